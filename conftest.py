@@ -1,0 +1,45 @@
+"""Settings for every test and docstring example. They must be made before JAX starts."""
+
+import importlib.metadata
+import os
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+# Compiling is most of a test's time, and the shapes are too small for optimisation to pay. These
+# flags make it seven times cheaper; XLA aborts on one that it does not know, hence the version.
+_FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32():
+    """Run the test as a user who has not enabled x64."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled program holds memory maps, of which a process may have only so many."""
+    yield
+    with open("/proc/self/maps" if os.path.exists("/proc/self/maps") else os.devnull) as maps:
+        if sum(1 for _ in maps) > 25_000:
+            jax.clear_caches()

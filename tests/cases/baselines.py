@@ -1,0 +1,3 @@
+from tests.support import Case
+
+CASES = {"sgd": Case(tol=1e-3)}

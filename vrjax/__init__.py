@@ -1,0 +1,26 @@
+"""Stochastic convex optimisation in JAX: optax methods with certified answers."""
+
+from vrjax import datasets, losses, penalties, sampling, theory
+from vrjax.methods.baselines import *
+from vrjax.methods.coordinate import *
+from vrjax.methods.dual_averaging import *
+from vrjax.methods.frank_wolfe import *
+from vrjax.methods.interpolation import *
+from vrjax.methods.newton import *
+from vrjax.methods.pursuit import *
+from vrjax.methods.registry import methods
+from vrjax.methods.reporting import eval_params
+from vrjax.methods.sensitivity import *
+from vrjax.methods.variance_reduction import *
+from vrjax.problems.finite_sum import finite_sum
+from vrjax.problems.glm import glm
+from vrjax.problems.sharding import *
+from vrjax.problems.streamed import *
+from vrjax.screening import *
+from vrjax.solvers.cross_validation import *
+from vrjax.solvers.path import *
+from vrjax.solvers.result import ConvergenceWarning, Result, Status
+from vrjax.solvers.solve import solve
+from vrjax.solvers.sweep import sweep
+
+__version__ = "0.1.0"

@@ -1,0 +1,72 @@
+"""Argument checks. They run on the host, and pass over values that are being traced."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from vrjax._tree import is_traced
+
+
+def suggestion(name: Any, valid: Iterable[Any]) -> str:
+    """Word the end of an error message: the nearest valid name, and all of them."""
+    valid = list(valid)
+    near = difflib.get_close_matches(str(name).lower(), [str(v) for v in valid], n=1, cutoff=0.5)
+    listing = f"Choose from: {', '.join(map(repr, valid))}."
+    return f"Did you mean {near[0]!r}? {listing}" if near else listing
+
+
+def check_choice(name: str, value: Any, valid: Iterable[Any]) -> None:
+    """Require one of a few named values."""
+    valid = list(valid)
+    if not (value is None or isinstance(value, str)) or value not in valid:
+        raise ValueError(f"Unknown {name} {value!r}. {suggestion(value, valid)}")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Require an integer known before compilation, such as a size."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(
+            f"{name} must be a Python integer, not {value!r}. It fixes the shape of the "
+            "program, so it cannot be traced or swept."
+        )
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def check_real(name: str, value: Any, *, positive: bool = False, scalar: bool = True) -> None:
+    """Require finite numbers that are not negative, or with `positive`, not zero either."""
+    if scalar and np.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, not an array of shape {np.shape(value)}. "
+            "To try several values, use vrjax.sweep or jax.vmap."
+        )
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iufV":
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or inf.")
+    if (array < 0).any():
+        raise ValueError(f"{name} must not be negative, but holds {array.min():g}.")
+    if positive and (array == 0).any():
+        raise ValueError(f"{name} must be positive, not 0.")
+
+
+def check_finite(name: str, array: np.ndarray) -> None:
+    """Require that a host array hold no NaN or inf, and say where the first one is."""
+    bad = ~np.isfinite(array)
+    if bad.any():
+        where = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0])
+        kind = "NaN" if np.isnan(np.atleast_1d(array)[where]) else f"inf (in {array.dtype})"
+        raise ValueError(f"{name} must be finite, but holds {kind} at index {list(where)}.")
+
+
+def check_params_given(method: str, params: Any) -> None:
+    """Require the `params` argument of `update`, which optax lets a caller leave out."""
+    if params is None:
+        raise ValueError(f"{method} needs the current params: call update(grads, state, params).")

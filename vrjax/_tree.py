@@ -1,0 +1,55 @@
+"""The few array and pytree operations that optax does not already have."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Params = Any
+"""Any pytree of floating-point arrays."""
+
+Scalar = Any
+"""A Python number or a zero-dimensional array, possibly traced."""
+
+T = TypeVar("T")
+
+
+def mix(old: T, new: T, weight: Scalar) -> T:
+    """Return `(1 - weight) * old + weight * new`, exactly `new` when the weight is 1."""
+    return jax.tree.map(lambda a, b: (1 - weight) * a + weight * b, old, new)
+
+
+def like(tree: T, model: Any) -> T:
+    """Cast each leaf to the dtype of its counterpart, so that a loop's carry keeps its type."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, model)
+
+
+def per_row(values: jax.Array, array: jax.Array) -> jax.Array:
+    """Reshape `values` so that it broadcasts along the leading axes of `array`."""
+    return jnp.reshape(values, jnp.shape(values) + (1,) * (jnp.ndim(array) - jnp.ndim(values)))
+
+
+def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
+    """Divide where the denominator is not zero, with no NaN in the value or its gradient."""
+    nonzero = denominator != 0
+    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), otherwise)
+
+
+def is_traced(tree: Any) -> bool:
+    """Tell whether any leaf is being traced, so that its value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: jax.Array) -> jax.Array:
+    """Return `flag`; under `vmap`, one flag for all lanes that is set if any lane's is.
+
+    A loop or branch on a per-lane flag turns everything it carries into per-lane arrays, so the
+    lanes stop sharing their sampled rows. One on a common flag does not.
+    """
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_rule(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(jnp.any(flags, axis=0)), False

@@ -1,0 +1,3 @@
+"""Readers for data files."""
+
+__all__: list[str] = []

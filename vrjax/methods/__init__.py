@@ -1,0 +1,1 @@
+"""The methods: one folder for each family, one file for each algorithm."""

@@ -1,0 +1,7 @@
+"""Dual methods."""
+
+from vrjax.methods.record import Method
+
+__all__: list[str] = []
+
+METHODS: tuple[Method, ...] = ()

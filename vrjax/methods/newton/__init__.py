@@ -1,0 +1,7 @@
+"""Methods that use curvature."""
+
+from vrjax.methods.record import Method
+
+__all__: list[str] = []
+
+METHODS: tuple[Method, ...] = ()

@@ -1,0 +1,111 @@
+"""A method's entry in the registry, and the tests of what suits it."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import optax
+
+from vrjax._checks import suggestion
+from vrjax.problems.base import Problem, SumProblem
+from vrjax.problems.glm import GLM
+
+Factory = Callable[..., optax.GradientTransformationExtraArgs]
+
+
+class Need(NamedTuple):
+    """Something that a method asks of a problem, in words and as a test of its structure."""
+
+    words: str
+    met_by: Callable[[Any], bool]
+
+
+SUM = Need("a glm or finite_sum problem", lambda p: isinstance(p, SumProblem))
+LINEAR = Need("a glm problem", lambda p: isinstance(p, GLM))
+SMOOTH = Need("a differentiable loss", lambda p: not isinstance(p, GLM) or p.loss.differentiable)
+SEPARABLE = Need("a separable penalty", lambda p: p.penalty.separable)
+
+
+def require(name: str, problem: Any, needs: Sequence[Need] = (SUM, SMOOTH)) -> None:
+    """Refuse a problem that does not suit a method. Needs are tested in order."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"{name} takes a problem first, such as vrjax.glm(X, y), not {type(problem).__name__}."
+        )
+    for need in needs:
+        if not need.met_by(problem):
+            raise ValueError(
+                f"{name} does not suit this problem: it needs {need.words}. "
+                "vrjax.methods(problem) lists the methods that do."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """What `vrjax.methods()` knows of a method.
+
+    Attributes:
+        factory: The function `vrjax.<name>`.
+        paper: Authors and title.
+        rate: How its error falls, in a few words.
+        memory: What it stores besides the data, for n rows and d params.
+        requirements: What it asks of a problem.
+        bind: For a factory that takes no problem, `(problem, **options) -> transformation`: the
+            method as `solve` runs it, with smoothness and penalty taken from the problem.
+    """
+
+    factory: Factory
+    paper: str
+    rate: str
+    memory: str
+    requirements: Sequence[Need] = dataclasses.field(default=(SUM, SMOOTH), repr=False)
+    bind: Factory | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def name(self) -> str:
+        return self.factory.__name__
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The requirements in words."""
+        return tuple(need.words for need in self.requirements)
+
+    @property
+    def seeded(self) -> bool:
+        """Whether it takes a `key`."""
+        return "key" in (option_names(*filter(None, (self.bind, self.factory))) or ("key",))
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether the method can run on the problem."""
+        return all(need.met_by(problem) for need in self.requirements)
+
+    def build(self, problem: Problem, **options: Any) -> optax.GradientTransformationExtraArgs:
+        """The method on a problem, as `solve` runs it."""
+        require(self.name, problem, self.requirements)
+        check_options(self.name, options, *filter(None, (self.bind, self.factory)))
+        return (self.bind or self.factory)(problem, **options)
+
+
+@functools.lru_cache(maxsize=256)
+def option_names(*functions: Callable[..., Any]) -> tuple[str, ...] | None:
+    """The options of the first function, and of the next if it passes `**options` on to that.
+
+    None if the last one still takes any.
+    """
+    names: list[str] = []
+    for position, function in enumerate(functions):
+        parameters = list(inspect.signature(function).parameters.values())[position == 0 :]
+        names += [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+        if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+            return tuple(dict.fromkeys(names))
+    return None
+
+
+def check_options(name: str, options: dict[str, Any], *functions: Callable[..., Any]) -> None:
+    """Refuse an option that the factory does not have."""
+    valid = option_names(*functions)
+    for option in options:
+        if valid is not None and option not in valid:
+            raise TypeError(f"{name} has no option {option!r}. {suggestion(option, valid)}")

@@ -1,0 +1,7 @@
+"""Methods that sample rows by local sensitivity."""
+
+from vrjax.methods.record import Method
+
+__all__: list[str] = []
+
+METHODS: tuple[Method, ...] = ()

@@ -1,0 +1,305 @@
+"""The adapter that turns an algorithm's start, step and finish into an optax transformation.
+
+Most methods repeat a stage: start it (often with a pass over the data), take some steps, finish
+it. A method's file gives those as pure functions of its own state, and `Stages` runs them in two
+ways that yield the same iterates: one step at a time as optax's `update`, and a whole stage at a
+time for `solve`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_params_given
+from vrjax._tree import Params, any_lane, like
+from vrjax.methods.reporting import eval_params
+from vrjax.methods.step_size import Guard, StepSize, empty_guard
+from vrjax.problems.base import Evaluation
+from vrjax.sampling import draws
+from vrjax.sampling.rows import Minibatch, as_indices
+
+
+class Tick(NamedTuple):
+    """Where a run stands, as a method's functions see it.
+
+    Attributes:
+        stage: How many stages are finished.
+        step: How many steps of this stage are finished.
+        count: How many steps are finished in all.
+        learning_rate: The step size, or None if the method has none.
+        seed: Randomness for this call alone, apart from that which draws the rows.
+        constants: What `Stages.prepare` returned.
+    """
+
+    stage: Array
+    step: Array
+    count: Array  # type: ignore[assignment]
+    learning_rate: Any
+    seed: draws.Seed
+    constants: Any
+
+
+class Setup(NamedTuple):
+    """What is computed once, by `init`, and then only read."""
+
+    seed: draws.Seed
+    base_rate: Array | None
+    table: Any
+    constants: Any
+
+
+class StagedState(NamedTuple):
+    """The state of every method that takes a problem.
+
+    Attributes:
+        inner: The algorithm's own state.
+        passes: The example gradients of the finished stages and this one's snapshot, over n.
+    """
+
+    inner: Any
+    stage: Array
+    step: Array
+    count: Array  # type: ignore[assignment]
+    passes: Array
+    guard: Guard | None
+    setup: Setup
+
+    @property
+    def applies_penalty(self) -> bool:
+        return True
+
+
+def _unchanged(inner: Any, params: Params, *unused: Any) -> tuple[Any, Params]:
+    return inner, params
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Stages:
+    """An algorithm. Building one must do no array work: that belongs in `prepare` and `init`.
+
+    Attributes:
+        name: For messages.
+        problem: What it minimises.
+        init: `(params, constants) -> inner`. If `inner` has a method `reported(params)`, that
+            gives the point that the paper reports.
+        start: `(inner, params, evaluation, tick) -> (inner, params)`. The evaluation is None
+            unless `snapshot` is set. The first start must leave the params as they are, and no
+            start may move the reported point.
+        step: `(inner, params, minibatch, tick) -> (inner, params)`.
+        finish: `(inner, params, tick) -> (inner, params)`.
+        length: The number of steps in a stage, at least 1, or a function of `inner` that gives it.
+        passes: `(inner, steps) ->` the example gradients, over n, that this stage has computed
+            after that many steps, those of `start` included and the snapshot left out.
+        snapshot: Whether a stage starts with an evaluation at the reported point. `solve` then
+            certifies that point from the same pass.
+        rows: A `RowSampler`; or None, and each minibatch is the whole problem.
+        rate: From `step_size`; or None.
+        key: The user's key.
+        prepare: `() -> constants`, computed once.
+        takes_gradients: False if the method's guarantee rests on its own sampling.
+        needs_indices: False if a method with `rows` can use a gradient without knowing them.
+        run: `(inner, params, steps, draw) -> (inner, params)`, a faster way to take the first
+            `steps` steps of a stage, where `draw(step) -> (minibatch, tick)`.
+        dual: `inner ->` a dual point for the problem's `certify`.
+        diagnostics: `inner ->` a dict of scalars, for the trace's `extras`.
+    """
+
+    name: str
+    problem: Any
+    init: Callable[[Params, Any], Any]
+    start: Callable[[Any, Params, Any, Tick], tuple[Any, Params]] = _unchanged
+    step: Callable[[Any, Params, Minibatch, Tick], tuple[Any, Params]]
+    finish: Callable[[Any, Params, Tick], tuple[Any, Params]] = _unchanged
+    length: int | Callable[[Any], Array]
+    passes: Callable[[Any, Any], Any]
+    snapshot: bool = False
+    rows: Any = None
+    rate: StepSize | None = None
+    key: Any = None
+    prepare: Callable[[], Any] | None = None
+    takes_gradients: bool = True
+    needs_indices: bool = True
+    run: Callable[..., tuple[Any, Params]] | None = None
+    dual: Callable[[Any], Any] | None = None
+    diagnostics: Callable[[Any], dict[str, Array]] | None = None
+
+    def transformation(self) -> optax.GradientTransformationExtraArgs:
+        """The optax pair. Its `update` carries this object, for `solve` to find."""
+        draws.key_data(self.key)
+
+        def init(params: Params) -> StagedState:
+            params = self._checked(params)
+            return self._begin_afresh(self.blank_state(params), params)[0]
+
+        def update(
+            updates: Params, state: Any, params: Params = None, *, indices: Any = None, **extra: Any
+        ) -> tuple[Params, StagedState]:
+            check_params_given(self.name, params)
+            batch = self._given_minibatch(state, updates, indices)
+            state, new = self._step(state, like(params, self.problem.params_shape()), batch)
+            over = state.step >= self.stage_length(state)
+
+            def turn() -> tuple[StagedState, Params]:
+                return optax.tree.where(
+                    over, self._begin_afresh(*self.end(state, new)), (state, new)
+                )
+
+            state, new = jax.lax.cond(any_lane(over), turn, lambda: (state, new))
+            return like(optax.tree.sub(new, params), params), state
+
+        update.stages = self  # type: ignore[attr-defined]
+        return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+    @property
+    def evaluates(self) -> bool:
+        """Whether each stage starts with a pass over the data."""
+        return self.snapshot or (self.rate is not None and self.rate.guarded)
+
+    def blank_state(self, params: Params) -> StagedState:
+        """The state before the first stage has begun."""
+        rate, dtype, zero = self.rate, self.problem.dtype, jnp.zeros((), jnp.int32)
+        setup = Setup(
+            draws.seed(self.key),
+            rate.base().astype(dtype) if rate and rate.base else None,
+            self.rows.prepare() if self.rows else None,
+            self.prepare() if self.prepare else None,
+        )
+        guard = None
+        if rate and rate.guarded:
+            guard = empty_guard(jax.eval_shape(self.problem.evaluate, params))
+        inner = self.init(params, setup.constants)
+        state = StagedState(inner, zero, zero, zero, jnp.zeros((), dtype), guard, setup)
+        return like(state, state)  # no weak types, which a first update would change
+
+    def point(self, state: StagedState, params: Params) -> Params:
+        """The reported point, which is also where a snapshot is taken."""
+        return self.problem.restore(eval_params(state.inner, params))
+
+    def begin(
+        self, state: StagedState, params: Params, evaluation: Evaluation | None
+    ) -> tuple[StagedState, Params, Array]:
+        """Start a stage. Also say whether the guard went back to an earlier snapshot for it."""
+        inner, refused = state.inner, jnp.array(False)
+        if state.guard is not None:
+            assert evaluation is not None
+            guard, refused = state.guard.review(evaluation, first=state.stage == 0)
+            evaluation, state = guard.accepted, state._replace(guard=guard)
+            afresh = like(self.init(evaluation.params, state.setup.constants), inner)
+            inner, params = optax.tree.where(refused, (afresh, evaluation.params), (inner, params))
+        tick = self.tick(state, purpose=1)
+        started = self.start(inner, params, evaluation if self.snapshot else None, tick)
+        inner, params = like(started, (state.inner, params))
+        return state._replace(inner=inner, passes=state.passes + self.evaluates), params, refused
+
+    def advance(
+        self, state: StagedState, params: Params, steps: Array
+    ) -> tuple[StagedState, Params]:
+        """Take the first `steps` steps of a stage that has begun."""
+
+        def draw(step: Array) -> tuple[Minibatch, Tick]:
+            at = state._replace(step=step, count=state.count + step)
+            return self.minibatch(at), self.tick(at)
+
+        def one_step(step: Array, carry: tuple[Any, Params]) -> tuple[Any, Params]:
+            return like(self.step(*carry, *draw(step)), carry)
+
+        carry = state.inner, params
+        if self.run is None:
+            inner, params = jax.lax.fori_loop(jnp.int32(0), steps, one_step, carry)
+        else:
+            inner, params = like(self.run(*carry, steps, draw), carry)
+        return state._replace(inner=inner, step=steps, count=state.count + steps), params
+
+    def end(self, state: StagedState, params: Params) -> tuple[StagedState, Params]:
+        """Finish a stage whose steps are all taken."""
+        finished = self.finish(state.inner, params, self.tick(state, purpose=2))
+        inner, params = like(finished, (state.inner, params))
+        counters: Any = {
+            "stage": state.stage + 1,
+            "step": state.step * 0,
+            "passes": self.spent(state),
+        }
+        return state._replace(inner=inner, **counters), params
+
+    def stage_length(self, state: StagedState) -> Array:
+        """The number of steps in the stage that has begun."""
+        length = self.length(state.inner) if callable(self.length) else self.length
+        return jnp.asarray(length, jnp.int32)
+
+    def spent(self, state: StagedState) -> Array:
+        """The passes so far, those of the stage that has begun included."""
+        steps = state.step.astype(state.passes.dtype)
+        return like(state.passes + self.passes(state.inner, steps), state.passes)
+
+    def tick(self, state: StagedState, purpose: int = 0) -> Tick:
+        """What a function called now is told. Start and finish have purposes 1 and 2."""
+        rate, setup = None, state.setup
+        if self.rate is not None:
+            rate = jnp.asarray(self.rate.schedule(state.count), self.problem.dtype)
+            rate *= 1 if setup.base_rate is None else setup.base_rate
+            rate *= 1 if state.guard is None else state.guard.caution
+        seed = self._seed(state, purpose)
+        return Tick(state.stage, state.step, state.count, rate, seed, setup.constants)
+
+    def minibatch(self, state: StagedState) -> Minibatch:
+        """The rows that the next step draws."""
+        if self.rows is None:
+            return Minibatch(None, self.problem)
+        table = state.setup.table
+        return self.rows.gather(table, self.rows.draw(table, self._seed(state, purpose=3)))
+
+    def _seed(self, state: StagedState, purpose: int) -> draws.Seed:
+        return draws.fold(draws.fold(state.setup.seed, 4 * state.stage + purpose), state.step)
+
+    def _step(
+        self, state: StagedState, params: Params, batch: Minibatch
+    ) -> tuple[StagedState, Params]:
+        stepped = self.step(state.inner, params, batch, self.tick(state))
+        inner, params = like(stepped, (state.inner, params))
+        return state._replace(inner=inner, step=state.step + 1, count=state.count + 1), params
+
+    def _begin_afresh(self, state: StagedState, params: Params) -> tuple[StagedState, Params]:
+        evaluation = self.problem.evaluate(self.point(state, params)) if self.evaluates else None
+        return self.begin(state, params, evaluation)[:2]
+
+    def _checked(self, params: Params) -> Params:
+        def masked(tree: Any) -> bool:
+            return "MaskedNode" in str(jax.tree.structure(tree))
+
+        if masked(params) and not masked(self.problem.params_shape()):
+            raise ValueError(
+                f"{self.name} evaluates the problem, so it must see all the params. Put "
+                "optax.masked or optax.partition later in the chain, for instance after "
+                "vrjax.svrg_gradient(problem)."
+            )
+        return self.problem.as_params(params)
+
+    def _given_minibatch(self, state: StagedState, grads: Params, indices: Any) -> Minibatch:
+        if grads is None and indices is None:
+            return self.minibatch(state)
+        if not self.takes_gradients:
+            raise ValueError(
+                f"{self.name} rests on its own sampling, so it takes no gradients or indices: "
+                "call update(None, state, params)."
+            )
+        if indices is None:
+            if self.rows is not None and self.needs_indices:
+                raise ValueError(
+                    f"{self.name} must know which rows the gradient came from: pass indices=rows, "
+                    "or call update(None, state, params) to let it draw them."
+                )
+            return Minibatch(None, self.problem, grads)
+        indices = as_indices(indices, self.problem.num_examples)
+        if self.rows is None:
+            return Minibatch(indices, self.problem.take(indices), grads)
+        return self.rows.gather(state.setup.table, indices, grads)
+
+
+def stages_of(transformation: optax.GradientTransformation) -> Stages | None:
+    """The algorithm behind a transformation that `Stages` made; None for any other."""
+    return getattr(transformation.update, "stages", None)

@@ -1,0 +1,88 @@
+"""The `learning_rate` option, and the guard that keeps a default one safe."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_choice, check_real
+from vrjax._tree import Scalar, ratio
+from vrjax.problems.base import Evaluation
+
+LearningRate = Any
+"""None for the default, "theory" for the paper's safe value, a number, or an optax schedule."""
+
+
+class StepSize(NamedTuple):
+    """A method's step size, which is `base()` times `schedule(count)`.
+
+    Attributes:
+        base: Computes the constant factor. It is called once, by `init`, and None means 1.
+        schedule: The factor that the user gave or that changes with the step count.
+        guarded: Whether a stage that raises the objective is undone, and the step halved.
+    """
+
+    base: Callable[[], Array] | None
+    schedule: Callable[[Array], Scalar]
+    guarded: bool
+
+
+def step_size(
+    problem: Any,
+    learning_rate: LearningRate,
+    *,
+    default: Callable[[], Array],
+    theory: Callable[[], Array] | None = None,
+    bold: bool = False,
+    schedules: bool = True,
+) -> StepSize:
+    """Read a `learning_rate` option. A step that the user gave is never changed.
+
+    Args:
+        problem: The problem. If its smoothness is only an estimate, the default is guarded.
+        learning_rate: The option.
+        default: Computes the *inverse* of the default step, such as a smoothness constant.
+        theory: The same for the paper's safe step, if that is another one.
+        bold: Whether the default may be too large even for exact constants, and needs the guard.
+        schedules: Whether the method allows a step that changes.
+    """
+    if learning_rate is None or isinstance(learning_rate, str):
+        check_choice("learning_rate", learning_rate, (None, "theory"))
+        inverse = theory if learning_rate == "theory" and theory else default
+        guarded = learning_rate is None and (bold or not problem.smoothness_is_bound)
+        return StepSize(lambda: ratio(1, inverse(), 1), lambda count: 1.0, guarded)
+    if callable(learning_rate):
+        if not schedules:
+            raise TypeError("learning_rate must be a number: this method needs a constant step.")
+        return StepSize(None, learning_rate, False)
+    check_real("learning_rate", learning_rate, positive=True)
+    return StepSize(None, lambda count: learning_rate, False)
+
+
+class Guard(NamedTuple):
+    """The last snapshot that was accepted, the objective before it, and the step's factor."""
+
+    accepted: Evaluation
+    previous: Array
+    caution: Array
+
+    def review(self, evaluation: Evaluation, first: Array) -> tuple["Guard", Array]:
+        """Accept a snapshot unless it is worse than both of the last two. Say if it was refused."""
+        objective, last = evaluation.objective, self.accepted.objective
+        slack = jnp.finfo(objective.dtype).eps ** 0.75 * jnp.abs(last)
+        refused = ~first & ~(objective <= jnp.maximum(last, self.previous) + slack)
+        wild = ~(objective - last <= 1e3 * jnp.abs(last))
+        # The step creeps back up, so that a rise by chance does not slow the run for good.
+        factor = jnp.where(refused, jnp.where(wild, 0.125, 0.5), 1.05).astype(objective.dtype)
+        accepted = optax.tree.where(refused, self.accepted, evaluation)
+        previous = jnp.where(first, objective, last)
+        return Guard(accepted, previous, jnp.minimum(self.caution * factor, 1)), refused
+
+
+def empty_guard(evaluation: Evaluation) -> Guard:
+    """A guard that has seen nothing yet, for evaluations of the given shapes."""
+    blank = jax.tree.map(jnp.zeros_like, evaluation)
+    return Guard(blank, blank.objective, jnp.ones_like(blank.objective))

@@ -1,0 +1,174 @@
+"""Doubly accelerated stochastic variance-reduced dual averaging."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_count, check_real
+from vrjax._tree import Params, Scalar, is_traced, mix
+from vrjax.methods.baselines.fista import read_restart
+from vrjax.methods.record import require
+from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.methods.variance_reduction.svrg import blank_snapshot
+from vrjax.problems.base import Evaluation, SumProblem
+from vrjax.sampling.rows import Minibatch, row_sampler
+
+
+class SvrdaState(NamedTuple):
+    """One stage of accelerated SVRDA (Algorithm 7), in the paper's symbols."""
+
+    snapshot: Evaluation
+    """At x̃."""
+    origin: Params
+    """ỹ = z_0."""
+    x: Params
+    z: Params
+    mean_gradient: Params
+    """ḡ_k."""
+
+    def reported(self, params: Params) -> Params:
+        return self.x
+
+
+def svrda_init(problem: SumProblem, params: Params) -> SvrdaState:
+    """The state before any stage."""
+    zeros = optax.tree.zeros_like(params)
+    return SvrdaState(blank_snapshot(problem, params), params, params, params, zeros)
+
+
+def svrda_step(
+    state: SvrdaState, y: Params, batch: Minibatch, tick: Tick
+) -> tuple[SvrdaState, Params]:
+    """Step k of Algorithm 7, from y_k to y_{k+1}.
+
+    The weight 1 / θ_1 is 1, so the first step overwrites x, z and ḡ: a stage needs only its
+    `snapshot` and `origin` set.
+    """
+    k = (tick.step + 1).astype(tick.learning_rate.dtype)
+    previous, theta, following = k / 2, (k + 1) / 2, (k + 2) / 2
+    mean_gradient = mix(state.mean_gradient, batch.corrected_gradient(y, state.snapshot), 1 / theta)
+    z = batch.rows.prox_step(state.origin, mean_gradient, tick.learning_rate * theta * previous)
+    x = mix(state.x, z, 1 / theta)
+    return state._replace(x=x, z=z, mean_gradient=mean_gradient), mix(x, z, 1 / following)
+
+
+class DasvrdaState(NamedTuple):
+    """The inner stage, and how many stages have begun since the last restart (s)."""
+
+    stage: SvrdaState
+    age: Array
+
+
+def dasvrda(
+    problem: SumProblem,
+    *,
+    learning_rate: LearningRate = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    gamma: Scalar | None = None,
+    restart: str | int | None = "gradient",
+    sampling: str = "importance",
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """DASVRDA: momentum both inside the stages of variance-reduced dual averaging and across them.
+
+    With θ̃_s = (1 - 1/γ)(s + 1)/2, stage s runs `svrda_step` m times, with the snapshot x̃_{s-1},
+    from the point
+
+        ỹ_s = x̃_{s-1} + (θ̃_{s-1} - 1)/θ̃_s (x̃_{s-1} - x̃_{s-2}) + θ̃_{s-1}/θ̃_s (z̃_{s-1} - x̃_{s-1}).
+
+    `params` is the inner y_k, and `eval_params` gives x_k. These are Algorithms 6 to 8 of Murata
+    and Suzuki, "Doubly Accelerated Stochastic Variance Reduced Dual Averaging".
+
+    Args:
+        problem: A `glm` or `finite_sum`.
+        learning_rate: η. "theory" is the paper's `1 / ((1 + γ (m + 1) / b) L̄)`. The default is
+            several times that, and is halved whenever a stage raises the objective; without
+            restarts, where such rises are normal, it is the paper's.
+        batch_size: b. The default is √n, the largest that costs no extra passes.
+        inner_steps: m. The default is n / b.
+        gamma: γ > 1. The default is the paper's best, `(3 + sqrt(9 + 8 b / (m + 1))) / 2`.
+        restart: When the outer momentum is dropped: never (None), after that many stages, when
+            it points uphill ("gradient"), or when the objective rises ("function").
+        sampling: "importance" for rows in proportion to their smoothness, or "uniform".
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5)
+        >>> vrjax.solve(problem, "dasvrda", restart="function").params.round(2).tolist()
+        [0.5, 1.5]
+    """
+    require("dasvrda", problem)
+    restart = read_restart(restart)
+    rows = row_sampler(problem, batch_size, sampling, default=math.isqrt(problem.num_examples))
+    b = rows.batch_size
+    m = check_count("inner_steps", rows.steps_per_pass if inner_steps is None else inner_steps)
+    gamma = (3 + math.sqrt(9 + 8 * b / (m + 1))) / 2 if gamma is None else gamma
+    check_real("gamma", gamma)
+    if not is_traced(gamma) and np.asarray(gamma) <= 1:
+        raise ValueError(f"gamma must be above 1, not {gamma}.")
+
+    def init(params: Params, constants: None) -> DasvrdaState:
+        return DasvrdaState(svrda_init(problem, params), jnp.zeros((), jnp.int32))
+
+    def start(state: DasvrdaState, y: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+        last, x = state.stage, full.params
+        previous, theta = (
+            (1 - 1 / gamma) * (state.age + i).astype(problem.dtype) / 2 for i in (1, 2)
+        )
+        momentum = optax.tree.add_scale(
+            optax.tree.scale((previous - 1) / theta, optax.tree.sub(x, last.snapshot.params)),
+            previous / theta,
+            optax.tree.sub(last.z, x),
+        )
+        if restart == "gradient":
+            drop = optax.tree.vdot(optax.tree.sub(last.origin, x), momentum) > 0
+        elif restart == "function":
+            drop = full.objective > last.snapshot.objective
+        else:
+            drop = isinstance(restart, int) and state.age >= restart
+        drop |= state.age == 0
+        y = optax.tree.where(drop, last.x, optax.tree.add(x, momentum))
+        age = jnp.where(drop, 1, state.age + 1)
+        return DasvrdaState(last._replace(snapshot=full, origin=y), age), y
+
+    def step(state: DasvrdaState, y: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        stage, y = svrda_step(state.stage, y, batch, tick)
+        return state._replace(stage=stage), y
+
+    def row_smoothness() -> Array:
+        return problem.batch_smoothness(1, sampling=sampling)
+
+    def safe() -> Array:
+        return (1 + gamma * (m + 1) / b) * row_smoothness()
+
+    def bold() -> Array:
+        return rows.smoothness() + (m + 1) / (4 * b) * row_smoothness()
+
+    adaptive = restart is not None
+    return Stages(
+        name="dasvrda",
+        problem=problem,
+        init=init,
+        start=start,
+        step=step,
+        length=m,
+        passes=lambda state, steps: steps * rows.corrected_passes,
+        snapshot=True,
+        rows=rows,
+        rate=step_size(
+            problem,
+            learning_rate,
+            default=bold if adaptive else safe,
+            theory=safe,
+            bold=adaptive,
+            schedules=False,
+        ),
+        key=key,
+    ).transformation()

@@ -1,0 +1,106 @@
+"""Proximal stochastic variance-reduced gradient."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vrjax._checks import check_choice, check_count
+from vrjax._tree import Params, mix
+from vrjax.methods.record import require
+from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.problems.base import Evaluation, SumProblem
+from vrjax.sampling.rows import Minibatch, row_sampler
+
+
+class SvrgState(NamedTuple):
+    """The snapshot, and the mean of this stage's iterates if the next snapshot is to be that."""
+
+    snapshot: Evaluation
+    average: Params
+
+
+def blank_snapshot(problem: SumProblem, params: Params) -> Evaluation:
+    """A placeholder for the snapshot that the first stage will take."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.evaluate, params))
+
+
+def svrg(
+    problem: SumProblem,
+    *,
+    learning_rate: LearningRate = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    snapshot: str = "last",
+    sampling: str = "uniform",
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Proximal SVRG. Each stage takes the full gradient at a snapshot x̃, and then m steps
+
+        x <- prox(x - η (∇f_I(x) - ∇f_I(x̃) + ∇F(x̃)))
+
+    on minibatches I. See Xiao and Zhang, "A Proximal Stochastic Gradient Method with Progressive
+    Variance Reduction".
+
+    Args:
+        problem: A `glm` or `finite_sum`.
+        learning_rate: η, or a schedule. With L_b the smoothness of a batch, the default is
+            1 / L_b, halved whenever a stage raises the objective; "theory" is 0.1 / L_b.
+        batch_size: The rows in each step, drawn with replacement.
+        inner_steps: m. The default covers 2 n rows.
+        snapshot: The next stage starts from the "last" iterate or from their "average", which
+            is the choice that the paper's theorem covers.
+        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, vrjax
+        >>> opt = vrjax.svrg(vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5))
+        >>> params = jnp.zeros(2)
+        >>> updates, state = opt.update(None, opt.init(params), params)
+        >>> params = optax.apply_updates(params, updates)
+    """
+    require("svrg", problem)
+    check_choice("snapshot", snapshot, ("last", "average"))
+    rows = row_sampler(problem, batch_size, sampling)
+    length = 2 * rows.steps_per_pass if inner_steps is None else inner_steps
+    averaged = snapshot == "average"
+
+    def init(params: Params, constants: None) -> SvrgState:
+        return SvrgState(blank_snapshot(problem, params), params if averaged else None)
+
+    def start(state: SvrgState, x: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+        return state._replace(snapshot=full), x
+
+    def step(state: SvrgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        x = problem.prox_step(x, batch.corrected_gradient(x, state.snapshot), tick.learning_rate)
+        if averaged:
+            weight = 1 / (tick.step + 1).astype(problem.dtype)
+            state = state._replace(average=mix(state.average, x, weight))
+        return state, x
+
+    def finish(state: SvrgState, x: Params, tick: Tick) -> tuple[Any, Params]:
+        return state, state.average if averaged else x
+
+    return Stages(
+        name="svrg",
+        problem=problem,
+        init=init,
+        start=start,
+        step=step,
+        finish=finish,
+        length=check_count("inner_steps", length),
+        passes=lambda state, steps: steps * rows.corrected_passes,
+        snapshot=True,
+        rows=rows,
+        rate=step_size(
+            problem,
+            learning_rate,
+            default=rows.smoothness,
+            theory=lambda: 10 * rows.smoothness(),
+            bold=True,
+        ),
+        key=key,
+    ).transformation()

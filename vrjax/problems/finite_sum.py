@@ -1,0 +1,185 @@
+"""Sums of any differentiable loss, over params that are any pytree."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_finite, check_real
+from vrjax._tree import Params, Scalar, is_traced, like, ratio
+from vrjax.problems import inputs
+from vrjax.problems.base import Certificate, Evaluation, SumProblem, spread_rows, top_eigenvalue
+from vrjax.problems.penalty import Penalty, assemble
+
+_PROBES = 32
+"""How many rows the estimates look at. Each costs one copy of the params."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FiniteSum(SumProblem):
+    """The problem that `finite_sum` returns."""
+
+    data: Any
+    start: Params
+    weights: Array
+    penalty: Penalty
+    smoothness_bound: Array | None
+    loss_fn: Callable[[Params, Any], Array] = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"FiniteSum({self.num_examples} examples, {optax.tree.size(self.start)} params)"
+
+    @property
+    def size(self) -> int:
+        return super().size + self.num_examples * optax.tree.size(self.start)
+
+    @property
+    def smoothness_is_bound(self) -> bool:
+        return self.smoothness_bound is not None
+
+    def params_shape(self) -> Params:
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self.start)
+
+    def initial_params(self) -> Params:
+        return self.restore(self.start)
+
+    def take(self, indices: Array, scale: Array | None = None) -> "FiniteSum":
+        rows = (self.data, self.weights)
+        data, weights = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="clip"), rows)
+        weights = weights if scale is None else weights * scale
+        return dataclasses.replace(self, data=data, weights=weights)
+
+    def loss_value(self, params: Params) -> Array:
+        with jax.default_matmul_precision("highest"):
+            losses = jax.vmap(self.loss_fn, (None, 0))(params, self.data)
+        return jnp.mean(self.weights * losses).astype(self.dtype)
+
+    def slopes(self, params: Params) -> Params:
+        return jax.vmap(jax.grad(self.loss_fn), (None, 0))(params, self.data)
+
+    def combine(self, slopes: Params) -> Params:
+        shares = self.weights / self.num_examples
+        total = jax.tree.map(
+            lambda rows: jnp.tensordot(shares, rows, 1, precision="highest"), slopes
+        )
+        return like(total, self.start)
+
+    def gradient(self, params: Params, indices: Array | None = None) -> Params:
+        rows = self if indices is None else self.take(jnp.asarray(indices))
+        return jax.grad(rows.loss_value)(params)
+
+    def evaluate(self, params: Params) -> Evaluation:
+        loss, gradient = jax.value_and_grad(self.loss_value)(params)
+        return Evaluation(params, loss + self.penalty.value(params), gradient)
+
+    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+        """There is no gap, as the loss may not be convex: the test is of stationarity.
+
+        The gradient mapping's norm is compared with the size of one example's gradient at the
+        problem's start.
+        """
+        probes = self._probes()
+        squares = jax.vmap(lambda g: optax.tree.norm(g, squared=True))(probes.slopes(self.start))
+        typical = jnp.sqrt(ratio(jnp.sum(probes.weights * squares), jnp.sum(probes.weights)))
+        typical = jnp.where(typical > 0, typical, 1)
+        step = jnp.maximum(optax.tree.norm(evaluation.params), 1e-3) / typical
+        eps = jnp.asarray(jnp.finfo(self.dtype).eps)
+        error = optax.tree.norm(self.gradient_mapping(evaluation, 1e-2 * step)) / typical + eps
+        gap = jnp.full_like(evaluation.objective, jnp.inf)
+        return Certificate(evaluation.objective, gap, error, eps, probes.loss_value(self.start))
+
+    def example_smoothness(self) -> Array:
+        if self.smoothness_bound is not None:
+            return self.weights * self.smoothness_bound
+
+        def of_one(example: Any) -> Array:
+            gradient = jax.grad(lambda params: self.loss_fn(params, example))
+            return top_eigenvalue(lambda v: jax.jvp(gradient, (self.start,), (v,))[1], self.start)
+
+        largest = jnp.max(jax.vmap(of_one)(self._probes().data)).astype(self.dtype)
+        return self.weights * jnp.where(largest > 0, largest, 1)
+
+    def smoothness(self, *, rows: int | None = None) -> Array:
+        if self.smoothness_bound is not None:
+            return self.smoothness_bound
+        estimate = super().smoothness(rows=rows)
+        return jnp.where(estimate > 0, estimate, 1)
+
+    def curvature_product(self, direction: Params) -> Params:
+        return jax.jvp(self.gradient, (self.start,), (direction,))[1]
+
+    def _probes(self) -> "FiniteSum":
+        return self.take(spread_rows(self.num_examples, min(self.num_examples, _PROBES)))
+
+
+def finite_sum(
+    loss_fn: Callable[[Params, Any], Array],
+    data: Any,
+    params: Params,
+    *,
+    l1: Any = 0.0,
+    l2: Scalar = 0.0,
+    penalty: Penalty | None = None,
+    sample_weight: Any = None,
+    smoothness: Scalar | None = None,
+) -> FiniteSum:
+    """Minimise the weighted mean of `loss_fn(params, example)` over the data, plus penalties.
+
+    Args:
+        loss_fn: `(params, one_example) -> scalar`, differentiable by JAX. Pass the same function
+            object each time, or the solver compiles again.
+        data: A pytree of arrays that share a leading axis of examples.
+        params: Any pytree of arrays: the start point.
+        l1: The strength of `|params|_1`.
+        l2: The strength of `|params|² / 2`.
+        penalty: One from `vrjax.penalties`. It adds to `l1` and `l2`.
+        sample_weight: One weight for each example.
+        smoothness: A bound on the curvature of every example's loss. Without it the curvature is
+            estimated at the start point, and default steps shrink when the objective rises.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> def loss(params, x):
+        ...     return jnp.sum((params["centre"] - x) ** 2)
+        >>> problem = vrjax.finite_sum(loss, jnp.array([1.0, 2.0, 6.0]), {"centre": 0.0})
+        >>> round(float(vrjax.solve(problem).params["centre"]), 3)
+        3.0
+    """
+    if not callable(loss_fn):
+        raise TypeError(f"loss_fn must be a function of (params, example), not {loss_fn!r}.")
+    data, n = _as_examples(data)
+    params = inputs.as_params("params", params)
+    dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+    value = jax.eval_shape(loss_fn, params, example)
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise ValueError(f"loss_fn must return one real scalar for one example, not {value}.")
+    if smoothness is not None:
+        check_real("smoothness", smoothness, positive=True)
+        smoothness = inputs.as_params("smoothness", smoothness, dtype)
+    weights = inputs.as_weights(sample_weight, n, dtype)
+    penalty = assemble(penalty, l1, l2, params, dtype)
+    return FiniteSum(data, params, weights, penalty, smoothness, loss_fn)
+
+
+def _as_examples(data: Any) -> tuple[Any, int]:
+    arrays = jax.tree.map(lambda leaf: inputs.as_numbers("data", leaf), data)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
+    if len(lengths) != 1 or lengths == {()}:
+        raise ValueError(
+            "The arrays in data must share a leading axis of examples, but their lengths differ: "
+            f"the shapes are {jax.tree.map(np.shape, arrays)}."
+        )
+    ((n,),) = lengths
+    if n == 0:
+        raise ValueError("data has no rows.")
+    for leaf in jax.tree.leaves(arrays):
+        if not is_traced(leaf):
+            check_finite("data", leaf)
+    return jax.device_put(arrays, may_alias=False), n

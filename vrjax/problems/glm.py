@@ -1,0 +1,197 @@
+"""Generalised linear models."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax._tree import Params, Scalar, per_row
+from vrjax.problems import duality, inputs
+from vrjax.problems.base import Certificate, Evaluation, SumProblem
+from vrjax.problems.losses import Loss, as_loss
+from vrjax.problems.penalty import LinearModel, Penalty, assemble, penalised
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class GLM(SumProblem):
+    """The problem that `glm` returns.
+
+    Attributes:
+        X: The design matrix, `Dense` or `Sparse`.
+        y: The labels, in the form that `loss.labels` names.
+        column_squares: The mean square of each column of X, which sets the scale of rounding.
+    """
+
+    X: inputs.Design
+    y: Array
+    weights: Array
+    penalty: Penalty
+    column_squares: Array
+    loss: Loss = dataclasses.field(metadata=_STATIC)
+    fit_intercept: bool = dataclasses.field(metadata=_STATIC)
+    num_classes: int | None = dataclasses.field(metadata=_STATIC)
+
+    def __repr__(self) -> str:
+        n, d = self.X.shape
+        layout, intercept = type(self.X).__name__.lower(), ", intercept" * self.fit_intercept
+        return f"GLM({self.loss.name} loss, {n} x {d} {layout} {self.dtype}{intercept})"
+
+    @property
+    def num_features(self) -> int:
+        return self.X.shape[1]
+
+    @property
+    def size(self) -> int:
+        return self.X.size * (self.num_classes or 1)
+
+    @property
+    def smoothness_is_bound(self) -> bool:
+        return self.loss.smoothness is not None
+
+    @property
+    def stores_slopes(self) -> bool:
+        return True
+
+    def params_shape(self) -> Params:
+        classes = () if self.num_classes is None else (self.num_classes,)
+        shapes = (self.num_features, *classes), classes
+        return self.pack(*(jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes))
+
+    def initial_params(self) -> Params:
+        return self.restore(jax.tree.map(jnp.zeros_like, self.params_shape()))
+
+    def pack(self, coef: Any, intercept: Any) -> Params:
+        """Put params together, leaving out the intercept if the model has none."""
+        return LinearModel(coef, intercept) if self.fit_intercept else coef
+
+    def intercept(self, params: Params) -> Any:
+        """The intercept, which is 0 if the model has none."""
+        return params[1] if self.fit_intercept else 0
+
+    def margins(self, params: Params) -> Array:
+        """`X @ coef + intercept`."""
+        coef = params[0] if self.fit_intercept else params
+        return self.X.matvec(jnp.asarray(coef)) + self.intercept(params)
+
+    def weighted(self, values: Array) -> Array:
+        """Scale each row's values by its share of the mean."""
+        return _weighted(self.weights, values) / self.num_examples
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean over the rows."""
+        return jnp.mean(_weighted(self.weights, values), axis=0)
+
+    def take(self, indices: Array, scale: Array | None = None) -> "GLM":
+        y, weights = (array.at[indices].get(mode="clip") for array in (self.y, self.weights))
+        weights = weights if scale is None else weights * scale
+        return dataclasses.replace(self, X=self.X.take(indices), y=y, weights=weights)
+
+    def loss_value(self, params: Params) -> Array:
+        return self.mean(self.loss.value(self.y, self.margins(params)))
+
+    def slopes(self, params: Params) -> Array:
+        return self.loss.slope(self.y, self.margins(params))
+
+    def combine(self, slopes: Array) -> Params:
+        return self.pack(self.X.rmatvec(self.weighted(slopes)), self.mean(slopes))
+
+    def evaluate(self, params: Params) -> Evaluation:
+        def rule(products: Array, rows: Any) -> tuple[Array, Any]:
+            y, weights = rows
+            margins = products + self.intercept(params)
+            slopes = self.loss.slope(y, margins)
+            return _weighted(weights, slopes) / self.num_examples, (margins, slopes)
+
+        pulled, (margins, slopes) = self.X.round_trip(
+            penalised(params), rule, (self.y, self.weights)
+        )
+        objective = self.mean(self.loss.value(self.y, margins)) + self.penalty.value(params)
+        return Evaluation(params, objective, self.pack(pulled, self.mean(slopes)), margins, slopes)
+
+    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+        return duality.certify(self, evaluation, dual)
+
+    def curvature_bounds(self) -> Array:
+        """For each row, a bound on its loss's second derivative, or an estimate if none exists."""
+        if self.loss.smoothness is not None:
+            return jnp.full(self.num_examples, self.loss.smoothness, self.dtype)
+        if self.loss.labels == "counts":  # at a good fit the curvature exp(z) is near the count
+            return jnp.maximum(self.y, 1)
+        zero = jnp.zeros_like(self.y)
+        probes = jnp.stack([zero, zero + 1, zero - 1, jnp.clip(self.y, -5, 5), self.y])
+        curvatures = jnp.abs(self.loss.curvature(self.y, probes))
+        near = jnp.max(jnp.nan_to_num(curvatures[:3], posinf=0), axis=0)
+        # At its label a residual loss is most curved, but a log-link loss is absurdly so.
+        at_label = jnp.max(jnp.where(curvatures[3:] < 1e3, curvatures[3:], 0), axis=0)
+        estimate = jnp.maximum(near, at_label)
+        return jnp.where(jnp.any(estimate > 0), estimate, 1)
+
+    def example_smoothness(self) -> Array:
+        squares = self.X.row_squares(self.dtype) + self.fit_intercept
+        return self.weights * self.curvature_bounds() * squares
+
+    def curvature_product(self, direction: Params) -> Params:
+        margins = self.margins(direction)
+        return self.combine(per_row(self.curvature_bounds(), margins) * margins)
+
+
+def _weighted(weights: Array, values: Array) -> Array:
+    """Multiply by the weights, so that a row of weight zero is gone even if its value is inf."""
+    weights = per_row(weights, values)
+    return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+
+
+def glm(
+    X: Any,
+    y: Any,
+    loss: Any = "squared",
+    *,
+    l1: Any = 0.0,
+    l2: Scalar = 0.0,
+    penalty: Penalty | None = None,
+    fit_intercept: bool = False,
+    sample_weight: Any = None,
+    num_classes: int | None = None,
+) -> GLM:
+    """A linear model's fit: minimise `sum_i s_i loss(y_i, x_i·w + b) / sum_i s_i` plus penalties.
+
+    The params are the coefficients, of shape `(d,)` or `(d, K)`; with an intercept, the named
+    tuple `(coef, intercept)`. The problem is a pytree, and can be built under `jit` and `vmap`
+    from dense arrays.
+
+    Args:
+        X: An n × d NumPy or JAX array, SciPy sparse matrix, BCOO, BCSR or numeric DataFrame. Its
+            dtype sets the problem's, as far as JAX's x64 setting allows.
+        y: n labels. Two classes may be any two values, the larger being the positive one. Under
+            "multinomial", the columns of the params follow the sorted labels.
+        loss: "squared", "logistic", "multinomial", "squared_hinge", "smooth_hinge", "hinge",
+            "huber", "poisson", one from `vrjax.losses`, or your own function of `(y, z)`.
+        l1: The strength of `|w|_1`: one number, or one for each feature.
+        l2: The strength of `|w|² / 2`.
+        penalty: One from `vrjax.penalties`. It adds to `l1` and `l2`.
+        fit_intercept: Whether to fit `b`, which is never penalised.
+        sample_weight: n weights `s_i`. An integer repeats a row, and zero drops it.
+        num_classes: K, where `y` holds 0 to K - 1. Needed only if `y` is traced or lacks a class.
+
+    Example:
+        >>> import numpy as np, vrjax
+        >>> X, y = np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]]), np.array(["no", "yes", "yes"])
+        >>> bool(vrjax.solve(vrjax.glm(X, y, loss="logistic", l2=0.1)).converged)
+        True
+    """
+    if fit_intercept not in (True, False):
+        raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}.")
+    loss = as_loss(loss)
+    design, column_squares = inputs.as_design(X)
+    weights = inputs.as_weights(sample_weight, design.shape[0], column_squares.dtype)
+    y, num_classes = inputs.as_labels(y, loss, weights, num_classes)
+    bare = GLM(
+        design, y, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
+    )
+    penalty = assemble(penalty, l1, l2, bare.params_shape(), bare.dtype)
+    return dataclasses.replace(bare, penalty=penalty)

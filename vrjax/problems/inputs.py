@@ -1,0 +1,214 @@
+"""Check what the user passed and turn it into arrays.
+
+Values that are known are handled by NumPy, so that bad input is refused before anything compiles.
+Traced values can be checked only for their shapes.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from vrjax._checks import check_count, check_finite, check_real
+from vrjax._tree import Params, is_traced
+from vrjax.problems import sparse
+from vrjax.problems.dense import Dense
+from vrjax.problems.losses import Loss
+
+Design = Dense | sparse.Sparse
+
+
+def working_dtype(dtype: Any) -> Any:
+    """The dtype that sums over data of this dtype are taken in."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return jax.dtypes.canonicalize_dtype(float)
+    return jax.dtypes.canonicalize_dtype(np.float64 if np.dtype(dtype).itemsize > 4 else np.float32)
+
+
+def as_numbers(name: str, array: Any) -> Any:
+    """A traced array as it is; anything else as a NumPy array of real numbers."""
+    if is_traced(array):
+        return jnp.asarray(array)
+    try:
+        array = np.asarray(array)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array
+
+
+def as_design(X: Any) -> tuple[Design, Array]:
+    """Read the `X` argument. Also return the mean square of each column."""
+    if type(X).__name__ in ("BCOO", "BCSR"):
+        X = _jax_sparse_to_scipy(X)
+    given = X
+    if not scipy.sparse.issparse(X):
+        X = as_numbers("X", X)
+    if X.ndim != 2:
+        raise ValueError(f"X must be a matrix with one row for each example, not shape {X.shape}.")
+    if 0 in X.shape:
+        raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}.")
+    dtype = working_dtype(X.dtype)
+    if scipy.sparse.issparse(X):
+        return _sparse_design(X, dtype)
+
+    stored = X.dtype if X.dtype == jnp.bfloat16 else dtype
+    if is_traced(X):
+        return Dense(X.astype(stored)), jnp.mean(X.astype(dtype) ** 2, axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        X = X.astype(stored, copy=False)
+        squares = np.einsum("ij,ij->j", X, X, dtype=dtype, casting="unsafe") / len(X)
+    if not np.isfinite(squares).all():
+        check_finite("X", X)
+        _refuse_overflow(dtype)
+    keep = isinstance(given, jax.Array) and given.dtype == stored
+    # A copy, because JAX may otherwise share memory with an array that its owner later changes.
+    return Dense(given if keep else jax.device_put(X, may_alias=False)), jax.device_put(squares)
+
+
+def _refuse_overflow(dtype: Any) -> None:
+    raise ValueError(f"X holds values whose squares overflow {np.dtype(dtype)}: rescale it.")
+
+
+def _sparse_design(X: Any, dtype: Any) -> tuple[Design, Array]:
+    X = scipy.sparse.csr_array(X)
+    as_numbers("X", X.data)
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    with np.errstate(over="ignore"):
+        data = X.data.astype(dtype, copy=False)
+        squares = (np.bincount(X.indices, data * data, X.shape[1]) / X.shape[0]).astype(dtype)
+    if not np.isfinite(squares).all():
+        for first in np.flatnonzero(~np.isfinite(data))[:1]:
+            where = [int(np.searchsorted(X.indptr, first, "right")) - 1, int(X.indices[first])]
+            kind = "NaN" if np.isnan(data[first]) else "inf"
+            raise ValueError(f"X must be finite, but holds {kind} at index {where}.")
+        _refuse_overflow(dtype)
+    return sparse.from_scipy(X, dtype), jax.device_put(squares)
+
+
+def _jax_sparse_to_scipy(X: Any) -> scipy.sparse.coo_array:
+    if is_traced(X):
+        raise TypeError(
+            "A sparse X cannot be traced: build the problem outside jit, and pass it in."
+        )
+    if X.ndim != 2 or X.n_batch or X.n_dense:
+        raise ValueError("A BCOO or BCSR X must be a matrix with no batch or dense dimensions.")
+    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    data, (rows, columns) = np.asarray(X.data), np.asarray(X.indices).T
+    real = (rows < X.shape[0]) & (columns < X.shape[1])  # JAX pads with indices out of range
+    return scipy.sparse.coo_array((data[real], (rows[real], columns[real])), shape=X.shape)
+
+
+def check_length(name: str, array: Any, n: int) -> None:
+    """Require a vector with one entry for each row."""
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a vector, not shape {array.shape}: use {name}.ravel().")
+    if len(array) != n:
+        raise ValueError(f"{name} has length {len(array)}, but the data has {n} rows.")
+
+
+def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
+    """Read the `sample_weight` argument, and scale it to a mean of 1."""
+    if sample_weight is None:
+        return jax.device_put(np.ones(n, dtype))
+    weights = as_numbers("sample_weight", sample_weight)
+    check_length("sample_weight", weights, n)
+    if not is_traced(weights):
+        weights = weights.astype(float)
+        check_real("sample_weight", weights, scalar=False)
+        if not weights.any():
+            raise ValueError("sample_weight is zero for every row.")
+    return jax.device_put((weights / weights.mean()).astype(dtype))
+
+
+def as_labels(
+    y: Any, loss: Loss, weights: Array, num_classes: int | None
+) -> tuple[Array, int | None]:
+    """Read the `y` argument in the form that the loss wants. Also return the number of classes."""
+    if num_classes is not None:
+        check_count("num_classes", num_classes, 2)
+        if loss.labels != "classes":
+            raise ValueError("num_classes applies only to loss='multinomial'.")
+    if is_traced(y):
+        y = jnp.asarray(y)
+        check_length("y", y, len(weights))
+        return _traced_labels(y, loss, weights.dtype, num_classes), num_classes
+
+    y = np.asarray(y) if loss.labels in ("binary", "classes") else as_numbers("y", y)
+    check_length("y", y, len(weights))
+    if y.dtype.kind == "f":
+        check_finite("y", y)
+    if loss.labels == "binary":
+        kept = y if is_traced(weights) else y[np.asarray(weights) > 0]
+        classes = _classes(kept)
+        if len(classes) > 2:
+            raise ValueError(
+                f"y has {len(classes)} classes, but loss={loss.name!r} takes two. "
+                "Use loss='multinomial' for more, or a regression loss for real values."
+            )
+        y = np.where(y == classes[1], 1, -1)
+    elif loss.labels == "classes":
+        return _class_numbers(y, num_classes)
+    elif loss.labels == "counts" and (y < 0).any():
+        raise ValueError(f"y must not be negative under loss={loss.name!r}, but holds {y.min():g}.")
+    with np.errstate(over="ignore"):
+        y = y.astype(weights.dtype)
+    check_finite("y", y)
+    return jax.device_put(y), None
+
+
+def _classes(y: np.ndarray) -> np.ndarray:
+    try:
+        classes = np.unique(y)
+    except TypeError:
+        raise TypeError("y holds missing labels, or labels of types that do not compare.") from None
+    if (classes != classes).any():
+        raise ValueError("y must be finite, but holds NaN.")
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}: a classifier needs two.")
+    return classes
+
+
+def _class_numbers(y: np.ndarray, num_classes: int | None) -> tuple[Array, int]:
+    if num_classes is None:
+        classes = _classes(y)
+        if y.dtype.kind == "f" and len(classes) > max(len(y) // 2, 20) and (classes % 1).any():
+            raise ValueError("y looks like real values, but loss='multinomial' takes classes.")
+        y, num_classes = np.searchsorted(classes, y), len(classes)
+    elif not np.isin(y, np.arange(num_classes)).all():
+        raise ValueError(f"With num_classes={num_classes}, y must hold 0 to {num_classes - 1}.")
+    return jax.device_put(y.astype(np.int32)), num_classes
+
+
+def _traced_labels(y: Array, loss: Loss, dtype: Any, num_classes: int | None) -> Array:
+    if loss.labels == "classes":
+        if num_classes is None:
+            raise ValueError("A traced y needs num_classes=K, and must hold 0 to K - 1.")
+        return jnp.where((y >= 0) & (y < num_classes), y, -1).astype(jnp.int32)
+    if loss.labels == "binary":
+        # A third class cannot be refused here; as NaN it keeps the run from converging.
+        y = jnp.where(y == jnp.max(y), 1, jnp.where(y == jnp.min(y), -1, jnp.nan))
+    return y.astype(dtype)
+
+
+def as_params(name: str, params: Params, dtype: Any = None) -> Params:
+    """Turn each leaf into a finite floating-point array, of `dtype` if one is given."""
+
+    def convert(leaf: Any) -> Array:
+        leaf = as_numbers(name, leaf)
+        leaf = leaf.astype(dtype or working_dtype(leaf.dtype))
+        if not is_traced(leaf):
+            check_finite(name, leaf)
+        return jax.device_put(leaf)
+
+    if not jax.tree.leaves(params):
+        raise ValueError(f"{name} holds no arrays.")
+    return jax.tree.map(convert, params)

@@ -1,0 +1,3 @@
+"""Spread a problem over devices."""
+
+__all__: list[str] = []

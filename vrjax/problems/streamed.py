@@ -1,0 +1,3 @@
+"""Problems larger than memory."""
+
+__all__: list[str] = []

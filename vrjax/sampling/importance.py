@@ -1,0 +1,37 @@
+"""Draw indices in proportion to fixed scores."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax._tree import ratio
+from vrjax.sampling import draws
+
+
+class Lottery(NamedTuple):
+    """Index i holds the tickets from `ends[i - 1]` up to `ends[i]`.
+
+    Whole tickets make the probabilities known exactly, where a cumulative sum in float32 would
+    leave late indices with none, and bias an importance-weighted mean.
+    """
+
+    ends: Array
+    tickets: Array
+
+    def draw(self, seed: draws.Seed, shape: tuple[int, ...] = ()) -> Array:
+        """Independent indices."""
+        winners = draws.integers(seed, self.ends[-1], shape)
+        return jnp.searchsorted(self.ends, winners, side="right").astype(jnp.int32)
+
+    def scale(self, indices: Array, dtype: Any) -> Array:
+        """`1 / (n q_i)`, which makes a mean over drawn indices unbiased."""
+        mean = self.ends[-1].astype(dtype) / len(self.ends)
+        return ratio(mean, self.tickets[indices].astype(dtype))
+
+
+def lottery(scores: Array) -> Lottery:
+    """Share out 2²⁹ tickets, rounding up. If every score is zero, the shares are equal."""
+    shares = ratio(scores, jnp.sum(scores), 1 / len(scores))
+    tickets = jnp.ceil(shares * 2.0**29).astype(jnp.int32)
+    return Lottery(jnp.cumsum(tickets, dtype=jnp.int32), tickets)

@@ -1,0 +1,3 @@
+"""Leverage scores."""
+
+__all__: list[str] = []

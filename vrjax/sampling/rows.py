@@ -1,0 +1,126 @@
+"""Draw a minibatch of a problem's rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_choice, check_count
+from vrjax._tree import Params, is_traced
+from vrjax.problems.base import Evaluation, SumProblem
+from vrjax.sampling import draws
+from vrjax.sampling.importance import Lottery, lottery
+
+
+class Minibatch(NamedTuple):
+    """The rows of one step.
+
+    Attributes:
+        indices: Which rows they are; None if they are all the rows.
+        rows: The problem on those rows, weighted so that its gradient is unbiased.
+        grads: Their mean gradient at the current params, if the caller of `update` gave it.
+    """
+
+    indices: Any
+    rows: Any
+    grads: Params = None
+
+    def gradient(self, params: Params) -> Params:
+        """The mean gradient at the current params."""
+        return self.rows.gradient(params) if self.grads is None else self.grads
+
+    def corrected_gradient(self, params: Params, snapshot: Evaluation) -> Params:
+        """SVRG's estimate: these rows' gradient, less theirs at the snapshot, plus its full one."""
+        if snapshot.slopes is None:
+            change = optax.tree.sub(self.gradient(params), self.rows.gradient(snapshot.params))
+        else:
+            change = self.gradient_less(params, snapshot.slopes[self.indices])
+        return optax.tree.add(change, snapshot.gradient)
+
+    def gradient_less(self, params: Params, slopes: Any) -> Params:
+        """The mean gradient at the current params, less the one that earlier slopes stand for."""
+        if self.grads is None:
+            return self.rows.combine(optax.tree.sub(self.rows.slopes(params), slopes))
+        return optax.tree.sub(self.grads, self.rows.combine(slopes))
+
+
+class RowSampler(NamedTuple):
+    """`batch_size` rows with replacement: all alike, or by "importance", in proportion to L_i."""
+
+    problem: SumProblem
+    batch_size: int
+    sampling: str
+
+    @property
+    def steps_per_pass(self) -> int:
+        """How many minibatches hold n rows."""
+        return -(-self.problem.num_examples // self.batch_size)
+
+    @property
+    def passes(self) -> float:
+        """What one minibatch gradient costs."""
+        return self.batch_size / self.problem.num_examples
+
+    @property
+    def corrected_passes(self) -> float:
+        """What `Minibatch.corrected_gradient` costs."""
+        return self.passes * (1 if self.problem.stores_slopes else 2)
+
+    def smoothness(self) -> Array:
+        """The expected smoothness of one minibatch."""
+        return self.problem.batch_smoothness(self.batch_size, sampling=self.sampling)
+
+    def prepare(self) -> Lottery | None:
+        """What `draw` and `gather` need, computed once."""
+        return None if self.sampling == "uniform" else lottery(self.problem.example_smoothness())
+
+    def draw(self, table: Lottery | None, seed: draws.Seed) -> Array:
+        """The indices of one minibatch."""
+        if table is None:
+            return draws.integers(seed, self.problem.num_examples, (self.batch_size,))
+        return table.draw(seed, (self.batch_size,))
+
+    def gather(self, table: Lottery | None, indices: Array, grads: Params = None) -> Minibatch:
+        """Fetch rows. Given `grads` are a plain mean, so their rows count as drawn uniformly."""
+        weighted = table is not None and grads is None
+        scale = table.scale(indices, self.problem.dtype) if table and weighted else None
+        return Minibatch(indices, self.problem.take(indices, scale), grads)
+
+
+def row_sampler(
+    problem: SumProblem,
+    batch_size: int | None,
+    sampling: str = "uniform",
+    default: int | None = None,
+) -> RowSampler:
+    """Read a method's `batch_size` and `sampling` options. `default` replaces the usual size."""
+    check_choice("sampling", sampling, ("uniform", "importance"))
+    if batch_size is None:
+        batch_size = min(default or default_batch_size(problem), problem.num_examples)
+    return RowSampler(problem, check_count("batch_size", batch_size), sampling)
+
+
+def default_batch_size(problem: SumProblem) -> int:
+    """A size for methods without momentum, which need more passes as their batches grow.
+
+    A pass keeps at least 4096 steps. Rows beyond that go into the batch, to spread the fixed
+    cost of a step, which is far larger on an accelerator.
+    """
+    steps = 4096 if jax.default_backend() == "cpu" else 256
+    return int(np.clip(problem.num_examples // steps, 1, 256))
+
+
+def as_indices(indices: Any, n: int) -> Array:
+    """Check the `indices` argument of `update`."""
+    indices = jnp.atleast_1d(indices) if is_traced(indices) else np.atleast_1d(indices)
+    if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError(
+            f"indices must be a vector of row numbers, not {indices.dtype} "
+            f"of shape {indices.shape}."
+        )
+    if not is_traced(indices) and not 0 <= indices.min() <= indices.max() < n:
+        raise ValueError(f"indices must lie between 0 and {n - 1}, the problem's last row.")
+    return jnp.asarray(indices, jnp.int32)

@@ -1,0 +1,3 @@
+"""Safe adaptive importance sampling."""
+
+__all__: list[str] = []

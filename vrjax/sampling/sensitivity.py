@@ -1,0 +1,3 @@
+"""Local sensitivities."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Safe screening rules."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Cross-validation as one program."""
+
+__all__: list[str] = []

@@ -1,0 +1,92 @@
+"""One checked call of `solve`, as a pytree that can be compiled, vmapped and altered."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vrjax._checks import check_real
+from vrjax._tree import Params, Scalar, is_traced
+from vrjax.methods.record import require
+from vrjax.methods.stages import Stages
+from vrjax.sampling.draws import key_data
+from vrjax.solvers import loop
+from vrjax.solvers.plan import Plan, make_plan
+from vrjax.solvers.result import Result
+
+MAX_PASSES = 1000
+"""The default budget."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything that a run depends on. Jobs that differ only in their leaves share a program."""
+
+    problem: Any
+    params: Params | None
+    inputs: list[Any]
+    key: Any
+    limits: loop.Limits
+    plan: Plan = dataclasses.field(metadata={"static": True})
+
+    def stages(self) -> Stages:
+        """The method, built on the problem."""
+        return self.plan.stages(self.problem, self.inputs, self.key)
+
+
+def make_job(
+    problem: Any,
+    method: Any,
+    options: dict[str, Any],
+    *,
+    params: Params | None = None,
+    tol: Scalar = 1e-6,
+    max_passes: Scalar = MAX_PASSES,
+    key: Any = None,
+    check_every: Scalar | None = None,
+) -> Job:
+    """Check the arguments of `solve`, before anything compiles."""
+    require("solve", problem, ())
+    check_real("tol", tol)
+    if not (isinstance(max_passes, float) and max_passes == np.inf):
+        check_real("max_passes", max_passes)
+    if check_every is not None:
+        check_real("check_every", check_every, positive=True)
+
+    def number(value: Scalar) -> Any:
+        if is_traced(value):
+            return jnp.asarray(value, problem.dtype)
+        tiny = np.finfo(problem.dtype).tiny  # a tolerance must not round to 0, which means "none"
+        return np.asarray(max(float(value), tiny) if value else 0, problem.dtype)
+
+    limits = loop.Limits(
+        number(tol), number(max_passes), number(0 if check_every is None else check_every)
+    )
+    plan, inputs = make_plan(problem, method, options)
+    params = None if params is None else problem.as_params(params)
+    job = Job(problem, params, inputs, key_data(key), limits, plan)
+    job.stages()
+    return job
+
+
+@jax.jit
+def start(job: Job) -> loop.Run:
+    """A run that has done nothing yet."""
+    return loop.start(job.stages(), job.params)
+
+
+@jax.jit
+def resume(job: Job, run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
+    """Go on to the first check after `until` passes. The result counts once the run has stopped."""
+    run = loop.resume(job.stages(), run, job.limits, until)
+    return run, loop.result_of(run.monitor, job.plan.name)
+
+
+def run_whole(job: Job) -> Result:
+    """The whole run as one program, for use under `jit` and `vmap`."""
+    stages = job.stages()
+    run = loop.resume(stages, loop.start(stages, job.params), job.limits)
+    return loop.result_of(run.monitor, job.plan.name)

@@ -1,0 +1,3 @@
+"""Regularisation paths."""
+
+__all__: list[str] = []

@@ -1,0 +1,64 @@
+"""Drive a job from the host in short compiled rounds, since Ctrl-C cannot stop a program."""
+
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from vrjax._tree import is_traced
+from vrjax.solvers.job import Job, resume, run_whole, start
+from vrjax.solvers.monitor import RUNNING, trace_length
+from vrjax.solvers.result import Result
+
+_ROUND_SECONDS = 0.25
+
+_run_whole = jax.jit(run_whole)
+
+
+def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
+    """Run a job to its end. While it is being traced, that is one program with no bar."""
+    if is_traced(job) or _staging():
+        return _run_whole(job)
+    bar = _progress_bar(job) if progress else None
+    problem, passes = job.problem, 0.0
+    span = _ROUND_SECONDS / (2e-9 * problem.size + 1e-6 * problem.num_examples + 2e-5)
+    try:
+        run = start(job)
+        while True:
+            began = time.perf_counter()
+            run, result = resume(job, run, np.asarray(passes + span, problem.dtype))
+            stopped = int(run.monitor.status) != RUNNING
+            if bar is not None:
+                bar.set_postfix(
+                    objective=float(result.objective), gap=float(result.gap), refresh=False
+                )
+                bar.update(min(float(result.passes), bar.total or np.inf) - bar.n)
+            if stopped:
+                return trim(result, trace_length(int(run.monitor.checks), int(run.monitor.stride)))
+            passes = float(run.state.passes)
+            span *= np.clip(_ROUND_SECONDS / (time.perf_counter() - began), 0.25, 4)
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def trim(result: Result, length: int) -> Result:
+    """Cut the trace to its first entries. NumPy does it, as JAX would compile for each length."""
+    trace = jax.tree.map(lambda column: np.asarray(column)[..., :length], result.trace)
+    return dataclasses.replace(result, trace=jax.device_put(trace))
+
+
+def _staging() -> bool:
+    """Whether an outer `jit` or loop is recording, even though it passed us no traced value."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def _progress_bar(job: Job) -> Any:
+    from tqdm.auto import tqdm
+
+    total = float(job.limits.max_passes)
+    return tqdm(
+        desc=job.plan.name, total=total if total < np.inf else None, unit="pass", unit_scale=True
+    )

@@ -1,0 +1,66 @@
+"""Run a method until its answer is certified."""
+
+from typing import Any
+
+from vrjax._tree import Params, Scalar
+from vrjax.problems.base import Problem
+from vrjax.solvers.implicit import differentiable
+from vrjax.solvers.job import MAX_PASSES, Job, make_job
+from vrjax.solvers.result import Result, warn_unless_converged
+from vrjax.solvers.rounds import run_job
+from vrjax.solvers.screened import run_screened
+
+
+def solve(
+    problem: Problem,
+    method: Any = "auto",
+    params: Params | None = None,
+    tol: Scalar = 1e-6,
+    max_passes: Scalar = MAX_PASSES,
+    key: Any = None,
+    *,
+    screening: bool = False,
+    progress: bool = False,
+    checkpoint: Any = None,
+    check_every: Scalar | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise a problem, and prove how near the answer is.
+
+    It works under `jit`, `vmap` and `grad`. Outside them, a run that does not converge raises a
+    `ConvergenceWarning` that says what to change. A second call with the same shapes and other
+    numbers does not compile again.
+
+    Args:
+        problem: From `glm`, `finite_sum` or another of the problem builders.
+        method: "auto", a name from `methods()`, a factory, or any optax transformation. The last
+            is fed minibatch gradients of `batch_size` rows (32 by default), and `indices=`.
+        params: Where to start. The default is the problem's own start: zero, for a `glm`.
+        tol: Stop when `gap <= tol * |objective|` or, for a problem with no gap, when the relative
+            stationarity is that small. 0 runs the whole budget.
+        max_passes: The budget, in example gradients over n.
+        key: Seeds the method: a JAX key or an integer.
+        screening: Whether to drop the variables that safe rules prove fixed, as the run goes.
+        progress: Whether to show a bar.
+        checkpoint: A folder in which the run saves itself, and from which it resumes.
+        check_every: The passes between checks, for a method that takes no snapshots of its own.
+            By default checks grow rarer as the run goes on.
+        **options: For the method's factory.
+
+    Example:
+        >>> import numpy as np, vrjax
+        >>> X, y = np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]]), np.array([0, 1, 1])
+        >>> result = vrjax.solve(vrjax.glm(X, y, loss="logistic", l2=0.1), "saga", tol=1e-4)
+        >>> bool(result.gap <= 1e-4 * result.objective)
+        True
+    """
+    limits = {"tol": tol, "max_passes": max_passes, "check_every": check_every}
+    job = make_job(problem, method, options, params=params, key=key, **limits)
+
+    def run(job: Job) -> Result:
+        driver = run_screened if screening else run_job
+        return driver(job, progress=progress, checkpoint=checkpoint)
+
+    result = differentiable(run, job)
+    warn_unless_converged(result, tol)
+    return result

@@ -1,0 +1,132 @@
+"""Run a grid of options as one vmapped program."""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vrjax._checks import check_count, check_real
+from vrjax._tree import Params, Scalar, is_traced
+from vrjax.problems.base import Problem, SumProblem
+from vrjax.sampling.draws import key_data
+from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.solvers.result import Result, warn_unless_converged
+from vrjax.solvers.rounds import trim
+
+_STRENGTHS = ("l1", "l2")
+
+
+def sweep(
+    problem: Problem,
+    method: Any = "auto",
+    *,
+    params: Params | None = None,
+    tol: Scalar = 1e-6,
+    max_passes: Scalar = MAX_PASSES,
+    key: Any = None,
+    check_every: Scalar | None = None,
+    **options: Any,
+) -> Result:
+    """Run `solve` for every combination of the options that are given as vectors.
+
+    The result has one leading axis for each, in the order given. Lanes with the same seed draw the
+    same rows, which makes them cheap and their comparison fair. A diverging lane harms no other.
+
+    Args:
+        problem: As for `solve`, like `method`, `params`, `tol`, `max_passes` and `check_every`.
+        key: Seeds every lane, or with `seeds`, is folded with each seed.
+        **options: The method's. Any real-valued one may be a vector. Three more are understood:
+            `seeds` (a count, a vector of integers or a vector of keys), and `l1` and `l2`, which
+            replace the problem's strengths.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5)
+        >>> vrjax.sweep(problem, "svrg", learning_rate=[0.1, 0.2, 0.4], seeds=2).gap.shape
+        (3, 2)
+    """
+    if "seeds" in options and options["seeds"] is None:
+        del options["seeds"]
+    axes = {
+        name: _keys(value, key) if name == "seeds" else _values(name, value, problem.dtype)
+        for name, value in options.items()
+        if name == "seeds" or _is_vector(value)
+    }
+    if not axes:
+        raise ValueError(
+            "sweep needs an option with several values, such as learning_rate=[0.1, 1], or seeds=."
+        )
+    for name in options.keys() & _STRENGTHS:
+        check_real(name, axes.get(name, options[name]), scalar=False)
+        problem = _with_strength(problem, name, 0.0 if name in axes else options[name])
+    swept = [name for name in axes if name not in ("seeds", *_STRENGTHS)]
+    given = {name: value for name, value in options.items() if name not in ("seeds", *_STRENGTHS)}
+    limits = {"tol": tol, "max_passes": max_passes, "check_every": check_every}
+    # Both ends of each range are checked, and the last job made stands for all the lanes.
+    for end in ("max", "min"):
+        lane = given | {name: getattr(axes[name], end)() for name in swept}
+        job = make_job(problem, method, lane, params=params, key=key, **limits)
+
+    result = _run_grid(job, tuple(axes), tuple(axes.values()))
+    warn_unless_converged(result, tol)
+    if is_traced(result):
+        return result
+    passes = np.asarray(result.trace.passes)
+    return trim(result, 1 + int(np.max(np.sum(passes < passes[..., -1:], axis=-1))))
+
+
+@functools.partial(jax.jit, static_argnames="names")
+def _run_grid(job: Job, names: tuple[str, ...], axes: tuple[Any, ...]) -> Result:
+    def run(*values: Any) -> Result:
+        return run_whole(_lane(job, dict(zip(names, values, strict=True))))
+
+    # One vmap for each axis, so that what does not depend on an axis is computed once along it.
+    for axis in reversed(range(len(names))):
+        run = jax.vmap(run, tuple(0 if other == axis else None for other in range(len(names))))
+    return run(*axes)
+
+
+def _lane(job: Job, values: dict[str, Any]) -> Job:
+    problem, key = job.problem, values.pop("seeds", job.key)
+    for name in values.keys() & _STRENGTHS:
+        problem = _with_strength(problem, name, values.pop(name))
+    leaves = jax.tree.leaves(job.plan.options(job.inputs) | values)
+    inputs = [leaf if a is None else None for a, leaf in zip(job.plan.fixed, leaves, strict=True)]
+    return dataclasses.replace(job, problem=problem, key=key, inputs=inputs)
+
+
+def _with_strength(problem: Any, name: str, value: Scalar) -> Any:
+    if not isinstance(problem, SumProblem):
+        raise ValueError(f"{name} can be swept only for a glm or finite_sum problem.")
+    strength: Any = {name: jnp.asarray(value, problem.dtype)}
+    whole: Any = problem
+    return dataclasses.replace(whole, penalty=dataclasses.replace(problem.penalty, **strength))
+
+
+def _is_vector(value: Any) -> bool:
+    return type(value) in (list, tuple, range) or getattr(value, "ndim", None) == 1
+
+
+def _values(name: str, value: Any, dtype: Any) -> Any:
+    values = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "iuf":
+        raise ValueError(f"To be swept, {name} must be a vector of real numbers, not {value!r}.")
+    return values.astype(dtype)
+
+
+def _keys(seeds: Any, key: Any) -> Any:
+    """The key of each lane, as words. With no `key`, seed s is what `solve` makes of `key=s`."""
+    if isinstance(seeds, numbers.Integral):
+        seeds = range(check_count("seeds", seeds))
+    if not hasattr(seeds, "__len__") or len(seeds) == 0:
+        raise ValueError(f"seeds must be a count, or a vector of integers or keys, not {seeds!r}.")
+    words: Any = [key_data(seed) for seed in seeds]
+    words = jnp.stack(words) if is_traced(words) else np.stack(words)
+    if key is None:
+        return words
+    base = jax.random.wrap_key_data(jnp.asarray(key_data(key)), impl="threefry2x32")
+    return jax.vmap(lambda w: key_data(jax.random.fold_in(base, w[0] ^ w[1])))(words)
