@@ -105,6 +105,9 @@ class Stages:
         needs_indices: False if a method with `rows` can use a gradient without knowing them.
         run: `(inner, params, steps, draw) -> (inner, params)`, a faster way to take the first
             `steps` steps of a stage, where `draw(step) -> (minibatch, tick)`.
+        latest: `inner ->` an evaluation at the reported point, for a method that takes one in
+            `init` and keeps it current. `solve` then certifies after every stage, with no
+            further pass.
         dual: `inner ->` a dual point for the problem's `certify`.
         diagnostics: `inner ->` a dict of scalars, for the trace's `extras`.
     """
@@ -125,6 +128,7 @@ class Stages:
     takes_gradients: bool = True
     needs_indices: bool = True
     run: Callable[..., tuple[Any, Params]] | None = None
+    latest: Callable[[Any], Evaluation] | None = None
     dual: Callable[[Any], Any] | None = None
     diagnostics: Callable[[Any], dict[str, Array]] | None = None
 
@@ -173,7 +177,8 @@ class Stages:
         if rate and rate.guarded:
             guard = empty_guard(jax.eval_shape(self.problem.evaluate, params))
         inner = self.init(params, setup.constants)
-        state = StagedState(inner, zero, zero, zero, jnp.zeros((), dtype), guard, setup)
+        passes = jnp.asarray(self.latest is not None, dtype)
+        state = StagedState(inner, zero, zero, zero, passes, guard, setup)
         return like(state, state)  # no weak types, which a first update would change
 
     def point(self, state: StagedState, params: Params) -> Params:

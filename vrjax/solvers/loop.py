@@ -55,7 +55,8 @@ def resume(stages: Stages, run: Run, limits: Limits, until: Any = jnp.inf) -> Ru
         run, moved = carry
         return any_lane((run.monitor.status == RUNNING) & ~(moved & (run.state.passes >= until)))
 
-    cycle = _cycle_with_snapshot if stages.evaluates else _cycle_without_snapshot
+    free_checks = stages.evaluates or stages.latest
+    cycle = _cycle_with_snapshot if free_checks else _cycle_without_snapshot
     return jax.lax.while_loop(
         unfinished,
         lambda carry: (like(cycle(stages, carry[0], limits), run), jnp.array(True)),
@@ -86,7 +87,10 @@ def _check(
     stages: Stages, state: StagedState, params: Params, passes: Array
 ) -> tuple[Evaluation, Check]:
     problem = stages.problem
-    evaluation = problem.evaluate(stages.point(state, params))
+    if stages.latest:
+        evaluation = stages.latest(state.inner)
+    else:
+        evaluation = problem.evaluate(stages.point(state, params))
     certificate = problem.certify(evaluation, stages.dual(state.inner) if stages.dual else None)
     numbers = (jnp.asarray(value, problem.dtype) for value in certificate[:-1])
     certificate = Certificate._make([*numbers, jnp.asarray(certificate.infeasible)])
@@ -117,7 +121,7 @@ def _cycle_with_snapshot(stages: Stages, run: Run, limits: Limits) -> Run:
     evaluation, check = _check(stages, run.state, run.params, run.state.passes)
     state, params, refused = stages.begin(run.state, run.params, evaluation)
     check = optax.tree.where(refused, run.monitor.last._replace(passes=check.passes), check)
-    monitor = _observe(run.monitor, check, 1, limits)
+    monitor = _observe(run.monitor, check, int(stages.evaluates), limits)
     going = any_lane(monitor.status == RUNNING)
     state, params = _run_stage(stages, state, params, limits.max_passes, going)
     return Run(state, params, run.overhead, monitor)
@@ -159,6 +163,12 @@ def _run_stage(
     stages: Stages, state: StagedState, params: Params, budget: Array, going: Array
 ) -> tuple[StagedState, Params]:
     """Run a stage that has begun, or as many of its steps as the budget pays for."""
+    if stages.length == 1:  # nothing to cut short, so no selecting between states that may be large
+        return jax.lax.cond(
+            going,
+            lambda: stages.end(*stages.advance(state, params, jnp.int32(1))),
+            lambda: (state, params),
+        )
     length, spent = stages.stage_length(state), stages.spent(state)
     price = stages.passes(state.inner, 1.0) - stages.passes(state.inner, 0.0)
     left = budget * (1 - 2 * jnp.finfo(spent.dtype).eps) - spent
