@@ -1,3 +1,0 @@
-"""Readers for data files."""
-
-__all__: list[str] = []

@@ -1,0 +1,5 @@
+"""Readers for data files."""
+
+from vrjax.datasets.idx import load_idx
+
+__all__ = ["load_idx"]
