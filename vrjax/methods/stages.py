@@ -98,6 +98,8 @@ class Stages:
         snapshot: Whether a stage starts with an evaluation at the reported point. `solve` then
             certifies that point from the same pass.
         rows: A `RowSampler`; or None, and each minibatch is the whole problem.
+        pick: `(inner, tick) -> indices`, for a method that chooses each step's rows itself. It may
+            read only what no step changes, so that rows on disk can be fetched ahead of time.
         rate: From `step_size`; or None.
         key: The user's key.
         prepare: `() -> constants`, computed once.
@@ -122,6 +124,7 @@ class Stages:
     passes: Callable[[Any, Any], Any]
     snapshot: bool = False
     rows: Any = None
+    pick: Callable[[Any, Tick], Array] | None = None
     rate: StepSize | None = None
     key: Any = None
     prepare: Callable[[], Any] | None = None
@@ -256,6 +259,8 @@ class Stages:
         if self.rows is None:
             return Minibatch(None, self.problem)
         table = state.setup.table
+        if self.pick is not None:
+            return self.rows.gather(table, self.pick(state.inner, self.tick(state, purpose=3)))
         return self.rows.gather(table, self.rows.draw(table, self._seed(state, purpose=3)))
 
     def _seed(self, state: StagedState, purpose: int) -> draws.Seed:

@@ -32,12 +32,16 @@ class Minibatch(NamedTuple):
         """The mean gradient at the current params."""
         return self.rows.gradient(params) if self.grads is None else self.grads
 
+    def read(self, columns: Any) -> Any:
+        """These rows' entries in a pytree of per-example arrays."""
+        return jax.tree.map(lambda column: column.at[self.indices].get(mode="clip"), columns)
+
     def corrected_gradient(self, params: Params, snapshot: Evaluation) -> Params:
         """SVRG's estimate: these rows' gradient, less theirs at the snapshot, plus its full one."""
         if snapshot.slopes is None:
             change = optax.tree.sub(self.gradient(params), self.rows.gradient(snapshot.params))
         else:
-            change = self.gradient_less(params, snapshot.slopes[self.indices])
+            change = self.gradient_less(params, self.read(snapshot.slopes))
         return optax.tree.add(change, snapshot.gradient)
 
     def gradient_less(self, params: Params, slopes: Any) -> Params:
