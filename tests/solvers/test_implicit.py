@@ -1,0 +1,178 @@
+"""Gradients through `solve`, against finite differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.flatten_util import ravel_pytree
+
+import vrjax
+from tests.support import L1, L2, D, N, data
+from vrjax import penalties
+
+X, Y = data()
+WEIGHTS = np.random.default_rng(1).uniform(0.5, 2, N)
+SKEWED = scipy.sparse.csr_array(X)
+
+
+def solved(problem):
+    """FISTA compiles quickest, and in this many steps is exact to rounding."""
+    return vrjax.solve(problem, "fista", tol=0, max_passes=3000)
+
+
+def ridge(X, y, l2):
+    return jnp.linalg.solve(X.T @ X / len(X) + l2 * jnp.eye(X.shape[1]), X.T @ y / len(X))
+
+
+def example_loss(params, example):
+    x, y = example
+    return jax.nn.softplus(-y * (x @ params["w"] + params["b"]))
+
+
+def constrained(penalty):
+    return lambda size, l2: vrjax.glm(X, Y, "logistic", l2=l2, penalty=penalty(size))
+
+
+CASES = {
+    "strengths, weights and data": (
+        lambda l1, l2, s, X: vrjax.glm(
+            X, Y, "logistic", l1=l1, l2=l2, sample_weight=s, fit_intercept=True
+        ),
+        (0.04, L2, WEIGHTS, X),
+    ),
+    "sparse lasso": (
+        lambda l1, s, y: vrjax.glm(SKEWED, y, l1=l1, sample_weight=s),
+        (np.full(D, 0.08), WEIGHTS, Y),
+    ),
+    "multinomial": (
+        lambda l1, l2: vrjax.glm(
+            X, np.arange(N) % 3, "multinomial", l1=l1, l2=l2, fit_intercept=True
+        ),
+        (L1, L2),
+    ),
+    "finite sum": (
+        lambda l1, s, X: vrjax.finite_sum(
+            example_loss, (X, Y), {"w": np.zeros(D), "b": 0.0}, l1=l1, l2=L2, sample_weight=s
+        ),
+        (L1, WEIGHTS, X),
+    ),
+    "simplex": (constrained(penalties.simplex), (1.0, L2)),
+    "group lasso": (
+        constrained(lambda size: penalties.group_lasso(size, [0, 0, 1, 1, 2, 2])),
+        (0.08, L2),
+    ),
+    "box": (constrained(lambda size: penalties.box(-size, size)), (0.3, L2)),
+    "l1 ball": (constrained(penalties.l1_ball), (1.0, L2)),
+    "l2 ball": (constrained(penalties.l2_ball), (0.5, L2)),
+}
+SLOW = ("box", "l1 ball", "l2 ball", "group lasso")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES]
+)
+def test_gradients_match_finite_differences(name):
+    build, point = CASES[name]
+
+    def outputs(point):
+        result = solved(build(*point))
+        params = result.params
+        if name == "multinomial":  # a common shift of the intercepts is the solver's choice
+            params = params.coef, params.intercept - params.intercept.mean()
+        flat = ravel_pytree(params)[0]
+        values = jnp.stack([jnp.sum(jnp.sin(flat + jnp.arange(flat.size))), result.objective])
+        return values, values
+
+    differentiate = jax.jit(jax.jacrev(outputs, has_aux=True))
+    jacobians, _ = differentiate(point)
+    for place, jacobian in enumerate(jacobians):
+        step = 1e-6 * np.random.default_rng(place).normal(size=np.shape(point[place]))
+        moved = ([*point[:place], point[place] + h, *point[place + 1 :]] for h in (step, -step))
+        up, down = (
+            np.asarray(differentiate(tuple(a if np.ndim(a) else float(a) for a in at))[1])
+            for at in moved
+        )
+        predicted = np.reshape(jacobian, (2, -1)) @ np.ravel(step)
+        np.testing.assert_allclose(predicted, (up - down) / 2, rtol=2e-4, atol=1e-14)
+        assert np.all(predicted != 0)
+
+
+def test_forward_mode_and_second_derivatives_under_vmap():
+    def derivatives(solution):
+        def norm(l2):
+            return jnp.sum(solution(l2) ** 2)
+
+        both = jax.vmap(lambda l2: jax.jvp(jax.grad(norm), (l2,), (1.0,)))
+        return jax.jit(both)(np.array([0.01, 1.0]))
+
+    found = derivatives(lambda l2: solved(vrjax.glm(X, Y, l2=l2)).params)
+    np.testing.assert_allclose(found, derivatives(lambda l2: ridge(X, Y, l2)), rtol=1e-6)
+
+
+def test_float32_with_a_stochastic_method_outside_jit(float32):
+    def norm(l2, **options):
+        return jnp.sum(vrjax.solve(vrjax.glm(X, Y, l2=l2), "svrg", **options).params ** 2)
+
+    exact = jax.jit(jax.grad(lambda l2: jnp.sum(ridge(X, Y, l2) ** 2)))(L2)
+    found = jax.grad(norm)(L2, tol=1e-5)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, exact, rtol=1e-2)
+    with pytest.warns(vrjax.ConvergenceWarning, match="budget"):
+        jax.grad(norm)(L2, max_passes=2)
+
+
+@pytest.fixture(scope="module")
+def pull_back():
+    """The gradient of `direction · params` in the labels, for least squares started at `start`."""
+
+    def along(y, X, l2, start, direction):
+        problem = vrjax.glm(X, y, l2=l2)
+        return direction @ vrjax.solve(problem, "fista", start, tol=0, max_passes=0).params
+
+    return jax.jit(jax.grad(along))
+
+
+def exact_pull_back(X, l2, direction):
+    return X @ np.linalg.solve(X.T @ X + N * l2 * np.eye(D), direction)
+
+
+def test_badly_scaled_columns(pull_back):
+    scaled = (X + 3) * np.logspace(-3, 5, D)
+    optimum = np.linalg.solve(scaled.T @ scaled + N * 1e-8 * np.eye(D), scaled.T @ Y)
+    found = pull_back(Y, scaled, 1e-8, optimum, np.ones(D))
+    np.testing.assert_allclose(found, exact_pull_back(scaled, 1e-8, np.ones(D)), rtol=1e-6)
+
+
+def test_a_coefficient_that_is_zero_by_chance_still_moves(pull_back):
+    found = pull_back(0 * Y, X, L2, np.zeros(D), np.ones(D))
+    np.testing.assert_allclose(found, exact_pull_back(X, L2, np.ones(D)), rtol=1e-8)
+
+
+def test_where_the_optimum_is_not_unique_only_what_it_determines_has_a_gradient(pull_back):
+    twins = X[:, [0, 0, 1, 2, 3, 4]]
+    inverse = np.linalg.pinv(twins)
+    found = pull_back(Y, twins, 0.0, inverse @ Y, twins[0])
+    np.testing.assert_allclose(found, twins[0] @ inverse, atol=1e-10)
+    assert np.isnan(pull_back(Y, twins, 0.0, inverse @ Y, np.eye(D)[0])).all()
+
+
+def test_the_gradient_stores_no_steps_and_a_plain_solve_has_no_linear_system():
+    def norm(l2, passes):
+        return jnp.sum(vrjax.solve(vrjax.glm(X, Y, l2=l2), "fista", max_passes=passes).params ** 2)
+
+    def stored(passes):
+        backward = jax.eval_shape(lambda l2: jax.vjp(lambda l2: norm(l2, passes), l2)[1], L2)
+        return sum(leaf.size for leaf in jax.tree.leaves(backward))
+
+    assert stored(10) == stored(10**6) < 4 * X.size
+    assert "linear_solve" not in str(jax.make_jaxpr(norm)(L2, 10.0))
+
+
+def test_a_transformation_built_on_the_traced_problem():
+    def norm(l2):
+        problem = vrjax.glm(X, Y, l2=l2)
+        return jnp.sum(vrjax.solve(problem, vrjax.fista(problem), tol=1e-13).params ** 2)
+
+    exact = jax.jit(jax.grad(lambda l2: jnp.sum(ridge(X, Y, l2) ** 2)))(L2)
+    np.testing.assert_allclose(jax.jit(jax.grad(norm))(L2), exact, rtol=1e-5)
