@@ -1,0 +1,68 @@
+"""The problem that a command line describes, and the outcome of a run on it."""
+
+import argparse
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from vrjax.cli.model import Model
+from vrjax.datasets.libsvm import read_libsvm
+from vrjax.problems.glm import GLM, glm
+from vrjax.problems.penalty import penalised
+from vrjax.solvers.result import Result, Status
+
+
+class Task(NamedTuple):
+    """A file's problem, and what ties its params to the file's columns and labels.
+
+    Attributes:
+        columns: The file's columns that the problem holds, out of `width`.
+    """
+
+    problem: GLM
+    columns: np.ndarray | slice
+    width: int
+    classes: np.ndarray
+    index_base: int
+
+    def model(self, params: Any) -> Model:
+        """The model that some params stand for."""
+        fitted = np.asarray(penalised(params))
+        coef = np.zeros((self.width, *fitted.shape[1:]))
+        coef[self.columns] = fitted
+        intercept = np.zeros(fitted.shape[1:]) + np.asarray(self.problem.intercept(params))
+        return Model(self.problem.loss.name, coef, intercept, self.classes, self.index_base)
+
+
+def read_task(arguments: argparse.Namespace, l1: float, l2: float) -> Task:
+    """Read the data file and set up its problem."""
+    X, y, base = read_libsvm(arguments.file, zero_based=arguments.zero_based or None)
+    width = X.shape[1]
+    if X.nnz == 0:
+        raise ValueError(f"{arguments.file}: no row has a nonzero index:value entry.")
+    columns: Any = slice(None)
+    if width > X.nnz:  # an empty column's coefficient is zero, and need not cost time or memory
+        columns, indices = np.unique(X.indices, return_inverse=True)
+        X = scipy.sparse.csr_matrix((X.data, indices, X.indptr), (len(y), len(columns)))
+    try:
+        problem = glm(X, y, arguments.loss, l1=l1, l2=l2, fit_intercept=arguments.intercept)
+    except ValueError as error:
+        raise ValueError(f"{arguments.file}: {error}") from None
+    classes = np.unique(y) if problem.loss.labels in ("binary", "classes") else np.empty(0)
+    return Task(problem, columns, width, classes, base)
+
+
+def outcome(result: Result, lane: tuple[int, ...] = ()) -> dict[str, Any]:
+    """A run's figures as Python values; from a sweep, those of one lane."""
+    fields = result.objective, result.gap, result.converged, result.status, result.passes
+    objective, gap, converged, status, passes = (a[lane].item() for a in jax.device_get(fields))
+    return {
+        "method": result.method,
+        "status": Status(status).name.lower(),
+        "converged": converged,
+        "objective": objective,
+        "gap": gap,
+        "passes": passes,
+    }
