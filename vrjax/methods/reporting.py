@@ -1,5 +1,6 @@
 """Find things in an optimiser's state, however deep in a chain they are."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,9 +33,16 @@ def eval_params(state: Any, params: Params) -> Params:
     """
     result = params
     for part in states_with("reported", state):
-        result = jax.tree.map(
-            lambda old, new: old if isinstance(new, optax.MaskedNode) else new,
-            result,
-            part.reported(params),
-        )
+        result = where_unmasked(lambda new, old: new, part.reported(result), result)
     return result
+
+
+def where_unmasked(function: Callable[[Any, Any], Any], part: Params, params: Params) -> Params:
+    """Combine each leaf of `part` with that of `params`, which stay as they are under a mask."""
+
+    def masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    return jax.tree.map(
+        lambda new, old: old if masked(new) else function(new, old), part, params, is_leaf=masked
+    )

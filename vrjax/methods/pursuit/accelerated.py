@@ -1,0 +1,265 @@
+"""Accelerated matching pursuit and accelerated random pursuit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_choice, check_params_given, check_real
+from vrjax._tree import Params, Scalar, like, mix, ratio
+from vrjax.methods.baselines.fista import read_restart
+from vrjax.methods.pursuit.atoms import AtomSet, Geometry, Oracle, Sampler, atom_set, flatten
+from vrjax.methods.pursuit.matching import check_gradient_given
+from vrjax.sampling import draws
+
+
+class Momentum(NamedTuple):
+    """All that a restart forgets.
+
+    Attributes:
+        point: b_t, the minimiser of the model ψ_t, flattened.
+        code: Its weights on the atoms.
+        total: L β_t.
+        credit: By how much the steps so far have outdone the proof's inequality for ν.
+        age: The steps since the last restart.
+        trend: For the restart schemes: this window's first-order change in f, or f before it.
+    """
+
+    point: Array
+    code: Array | None
+    total: Array
+    credit: Array
+    age: Array
+    trend: Array
+
+
+class AcceleratedPursuitState(NamedTuple):
+    """The state of both accelerated pursuits.
+
+    Attributes:
+        iterate: x_t.
+        weights: Its code: `eval_params(state, params) = start + weights @ atoms`. None if an
+            oracle or sampler gives atoms that have no number.
+        nu: The ν of the next step.
+        geometry: The constants derived from the atoms; None if `nu` was given.
+    """
+
+    iterate: Params
+    weights: Array | None
+    momentum: Momentum
+    nu: Array
+    geometry: Geometry | None
+    count: Array  # type: ignore[assignment]
+    seed: draws.Seed
+
+    def reported(self, params: Params) -> Params:
+        return self.iterate
+
+
+def accelerated_matching_pursuit(
+    atoms: Any,
+    smoothness: Scalar,
+    *,
+    nu: Scalar | str | None = None,
+    restart: str | int | None = None,
+    oracle: Oracle | None = None,
+    sampler: Sampler | None = None,
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Accelerated matching pursuit; on coordinates, accelerated greedy coordinate descent.
+
+    With α² L ν = β + α, the steepest atom z and a random atom z̃,
+
+        y = (β x + α b) / (β + α)
+        x <- y - ⟨∇f(y), z⟩ / (L |z|²) z
+        b <- b - α ⟨∇f(y), z̃⟩ z̃
+        β <- β + α
+
+    The expected error is at most `2 L ν |x* - x_0|²_P / (t (t + 1))`, where P = E[z̃ z̃ᵀ]⁺.
+    `params` is y, `eval_params` gives x, and `state.weights` is x's code. The bound needs exact
+    gradients and unaltered updates, so a clip before it or a scale after it voids it. This is
+    Algorithm 12 of Locatello, Raj, Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching
+    Pursuit and Coordinate Descent".
+
+    Args:
+        atoms: A matrix with one atom in each row, or None for the coordinates.
+        smoothness: L, which need only hold along the atoms.
+        nu: ν. "theory" is the atoms' rank times their largest |z|², which holds for every
+            gradient. The default follows the smaller value that the run's own gradients need,
+            and keeps the bound of "theory". A number is used as it is; too small a one diverges.
+        restart: When the momentum is dropped: never (None), after that many steps, or when a
+            window of as many steps as there are dimensions went uphill. That is judged by the
+            "gradient", or by the "function", for which `update` needs `value=f(params)`.
+        oracle: Your own search, as for `matching_pursuit`. It needs a number for `nu`.
+        sampler: Your own distribution, as for `random_pursuit`. It needs a number for `nu`.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, vrjax
+        >>> opt, x = vrjax.accelerated_matching_pursuit(None, 1.0), jnp.zeros(2)
+        >>> step = jax.jit(lambda x: opt.update(x - jnp.array([1.0, 3.0]), opt.init(x), x))
+        >>> step(x)[1].weights.tolist()
+        [0.0, 3.0]
+    """
+    chosen = atom_set(atoms, oracle, sampler)
+    if oracle is not None and sampler is None and chosen.matrix is None:
+        raise ValueError("An oracle needs a sampler of the same atoms: pass sampler= or atoms.")
+    return _accelerate("accelerated_matching_pursuit", chosen, True, smoothness, nu, restart, key)
+
+
+def accelerated_random_pursuit(
+    atoms: Any,
+    smoothness: Scalar,
+    *,
+    nu: Scalar | str | None = None,
+    restart: str | int | None = None,
+    sampler: Sampler | None = None,
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Accelerated random pursuit; on coordinates, accelerated random coordinate descent.
+
+    It is `accelerated_matching_pursuit` with one random atom as both z and z̃, and has the same
+    bound with ν' for ν, under the same conditions. This is Algorithm 11 of Locatello, Raj,
+    Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching Pursuit and Coordinate Descent".
+
+    Args:
+        atoms: A matrix with one atom in each row, or None for the coordinates.
+        smoothness: L, which need only hold along the atoms.
+        nu: ν'. The default and "theory" are the least value that Theorem D.3.2.3 allows: the
+            dimension, for coordinates. A number is used as it is.
+        restart: As for `accelerated_matching_pursuit`.
+        sampler: Your own distribution, as for `random_pursuit`. It needs a number for `nu`.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, vrjax
+        >>> opt = vrjax.accelerated_random_pursuit(None, 1.0)
+        >>> float(jax.jit(opt.init)({"w": jnp.zeros((2, 3)), "b": jnp.zeros(2)}).nu)
+        8.0
+    """
+    chosen = atom_set(atoms, sampler=sampler)
+    return _accelerate("accelerated_random_pursuit", chosen, False, smoothness, nu, restart, key)
+
+
+def _accelerate(
+    name: str, atoms: AtomSet, greedy: bool, smoothness: Scalar, nu: Any, restart: Any, key: Any
+) -> optax.GradientTransformationExtraArgs:
+    check_real("smoothness", smoothness, positive=True)
+    restart, derived = read_restart(restart), nu is None or isinstance(nu, str)
+    draws.key_data(key)
+    if not derived:
+        check_real("nu", nu, positive=True)
+    else:
+        check_choice("nu", nu, (None, "theory"))
+        if atoms.oracle is not None or atoms.sampler is not None:
+            raise ValueError(
+                "nu cannot be derived from your own oracle or sampler: pass a number. For unit "
+                "atoms drawn alike in all directions, the dimension is safe."
+            )
+
+    def init(params: Params) -> AcceleratedPursuitState:
+        (point, unflatten), weights = flatten(params), atoms.no_weights(params)
+        geometry = atoms.geometry(point) if derived else None
+        first = nu if geometry is None else geometry.greedy_nu if greedy else geometry.random_nu
+        momentum, first = _at_rest(point, weights), jnp.asarray(first, point.dtype)
+        state = AcceleratedPursuitState(
+            unflatten(point), weights, momentum, first, geometry, jnp.int32(0), draws.seed(key)
+        )
+        return jax.tree.map(jnp.copy, state)  # no buffer twice, so that all may be donated
+
+    def update(
+        updates: Params, state: Any, params: Params = None, *, value: Any = None, **extra: Any
+    ) -> tuple[Params, AcceleratedPursuitState]:
+        check_params_given(name, params)
+        check_gradient_given(name, updates)
+        if restart == "function" and value is None:
+            raise ValueError(f'{name} with restart="function" needs update(..., value=f(params)).')
+        (y, unflatten), gradient = flatten(params), flatten(updates)[0]
+        previous, old = flatten(state.iterate)[0], state.momentum
+        alpha, tau = _next_weight(old.total, state.nu)
+
+        drawn = atoms.sample(draws.fold(state.seed, state.count), y)
+        atom = atoms.steepest(updates) if greedy else drawn
+        descent = like(-ratio(atom.slope(gradient), smoothness * atom.square()), y)
+        x = y + descent * atom.vector
+        weights = atom.add_to(mix(state.weights, old.code, tau), descent)
+        push = like(-alpha / smoothness * drawn.slope(gradient), y)
+        momentum = old._replace(
+            point=old.point + push * drawn.vector,
+            code=drawn.add_to(old.code, push),
+            total=old.total + alpha,
+        )
+
+        following = state.nu if derived else like(nu, y)
+        if greedy and nu is None:
+            supply = ratio(atom.slope(gradient) ** 2, atom.square())
+            demand = jnp.sum(state.geometry.leverages * atoms.slopes(gradient) ** 2)
+            accepted, credit, following = _review(state, alpha, supply, demand)
+            x, weights, momentum = optax.tree.where(
+                accepted,
+                (x, weights, momentum._replace(credit=credit)),
+                (previous, state.weights, old),
+            )
+        momentum = momentum._replace(age=old.age + 1)
+        if restart is not None:
+            window = min(atoms.count(y), y.size)
+            change = jnp.sum(gradient * (x - previous))
+            drop, momentum = _went_uphill(restart, momentum, window, change, value)
+            momentum = optax.tree.where(drop, _at_rest(x, weights), momentum)
+        if greedy and nu is None:
+            following = _affordable(following, state.geometry.greedy_nu, momentum)
+
+        query = x + _next_weight(momentum.total, following)[1] * (momentum.point - x)
+        state = state._replace(iterate=unflatten(x), weights=weights, momentum=momentum)
+        return unflatten(query - y), state._replace(nu=following, count=state.count + 1)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _at_rest(point: Array, weights: Array | None) -> Momentum:
+    zero = jnp.zeros((), point.dtype)
+    return Momentum(point, weights, zero, zero, jnp.int32(0), zero)
+
+
+def _next_weight(total: Array, nu: Array) -> tuple[Array, Array]:
+    """L α_{t+1} and τ_t, from L β_t."""
+    alpha = (1 + jnp.sqrt(1 + 4 * nu * total)) / (2 * nu)
+    return alpha, alpha / (total + alpha)
+
+
+def _review(
+    state: AcceleratedPursuitState, alpha: Array, supply: Array, demand: Array
+) -> tuple[Array, Array, Array]:
+    """Say whether a step with an adapted ν may stand, and give the new credit and ν.
+
+    The proof of Lemma D.8.1.3 needs `ν ⟨∇f, z⟩² / |z|² >= E[⟨∇f, z̃⟩² |z̃|²_P]`, supply against
+    demand, but only summed over the steps with weights α². A step that would overdraw that sum
+    is not taken, and the next gradient is asked for with a larger ν.
+    """
+    assert state.geometry is not None
+    credit = state.momentum.credit + alpha**2 * (state.nu * supply - demand)
+    accepted = ~(credit < 0) | (state.nu >= state.geometry.greedy_nu)
+    needed = ratio(demand, supply, state.nu)
+    return accepted, credit, jnp.where(accepted, mix(state.nu, needed, 0.1), 1.25 * needed)
+
+
+def _affordable(nu: Array, safe: Array, momentum: Momentum) -> Array:
+    """Risk a ν below the safe one only if β could miss a step and still be as the theorem says."""
+    t = momentum.age.astype(nu.dtype)
+    return jnp.where(4 * safe * momentum.total >= (t + 1) * (t + 2), jnp.minimum(nu, safe), safe)
+
+
+def _went_uphill(
+    restart: str | int, momentum: Momentum, window: int, change: Array, value: Any
+) -> tuple[Array, Momentum]:
+    """Whether to restart. Single steps go uphill by chance, so whole windows are judged."""
+    if isinstance(restart, int):
+        return momentum.age >= restart, momentum
+    closed = momentum.age % window == 0
+    if restart == "gradient":
+        trend = momentum.trend + change
+        return closed & (trend > 0), momentum._replace(trend=jnp.where(closed, 0, trend))
+    drop = closed & (momentum.age > window) & (value > momentum.trend)
+    return drop, momentum._replace(trend=jnp.where(closed, like(value, change), momentum.trend))

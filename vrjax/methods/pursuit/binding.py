@@ -1,0 +1,65 @@
+"""The pursuits as `solve` runs them: on full gradients of the loss and its l2 term."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._tree import Scalar, is_traced
+from vrjax.methods.feeding import feed
+from vrjax.methods.pursuit.atoms import atom_set
+from vrjax.methods.record import Factory, Need
+from vrjax.methods.step_size import step_size
+from vrjax.problems.base import SumProblem
+from vrjax.problems.glm import GLM
+
+SMOOTH_PENALTY = Need(
+    "no penalty but l2",
+    lambda p: p.penalty.term is None and (is_traced(p.l1) or not np.any(np.asarray(p.l1))),
+)
+
+
+def bind(factory: Factory) -> Factory:
+    """Give a pursuit its smoothness from a problem, and coordinate atoms unless told otherwise."""
+
+    def on_problem(
+        problem: SumProblem, *, atoms: Any = None, smoothness: Scalar | None = None, **options: Any
+    ) -> optax.GradientTransformationExtraArgs:
+        factory(atoms, 1.0 if smoothness is None else smoothness, **options)  # checks the options
+        chosen = atom_set(atoms, options.get("oracle"), options.get("sampler"))
+        own = chosen.oracle is not None or chosen.sampler is not None
+        if smoothness is None and own and options.get("affine_invariant"):
+            raise ValueError("affine_invariant with your own oracle or sampler needs a smoothness.")
+        chosen.check_width(sum(leaf.size for leaf in jax.tree.leaves(problem.params_shape())))
+
+        def default() -> Array:
+            if chosen.matrix is None and not own:
+                return _coordinate_smoothness(problem) + problem.l2
+            whole = problem.smoothness() + problem.l2
+            if not options.get("affine_invariant"):
+                return whole
+            rows = jnp.asarray(chosen.matrix, problem.dtype).reshape(len(chosen.matrix), -1)
+            return whole * jnp.max(jnp.sum(rows**2, axis=1))  # Lemma D.2.1.1
+
+        return feed(
+            problem,
+            lambda constants, rate: factory(atoms, 1 / rate, **options),
+            name=factory.__name__,
+            rate=step_size(
+                problem, None if smoothness is None else 1 / smoothness, default=default
+            ),
+        )
+
+    return on_problem
+
+
+def _coordinate_smoothness(problem: SumProblem) -> Array:
+    """A bound on the curvature along any one coordinate, which is often far below L."""
+    whole = problem.smoothness()
+    if not isinstance(problem, GLM):
+        return whole
+    column = jnp.maximum(jnp.max(problem.column_squares), int(problem.fit_intercept))
+    return jnp.minimum(whole, column * jnp.max(problem.weights * problem.curvature_bounds()))
