@@ -20,8 +20,10 @@ from vrjax._tree import Params, any_lane, like
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.step_size import Guard, StepSize, empty_guard
 from vrjax.problems.base import Evaluation
+from vrjax.problems.sharded import lay_out
 from vrjax.sampling import draws
-from vrjax.sampling.rows import Minibatch, as_indices
+from vrjax.sampling.read_ahead import reads_ahead, run_in_blocks
+from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
 
 
 class Tick(NamedTuple):
@@ -182,7 +184,8 @@ class Stages:
         inner = self.init(params, setup.constants)
         passes = jnp.asarray(self.latest is not None, dtype)
         state = StagedState(inner, zero, zero, zero, passes, guard, setup)
-        return like(state, state)  # no weak types, which a first update would change
+        state = like(state, state)  # no weak types, which a first update would change
+        return lay_out(self.problem, state)
 
     def point(self, state: StagedState, params: Params) -> Params:
         """The reported point, which is also where a snapshot is taken."""
@@ -209,18 +212,32 @@ class Stages:
     ) -> tuple[StagedState, Params]:
         """Take the first `steps` steps of a stage that has begun."""
 
-        def draw(step: Array) -> tuple[Minibatch, Tick]:
-            at = state._replace(step=step, count=state.count + step)
-            return self.minibatch(at), self.tick(at)
+        def at(step: Array) -> StagedState:
+            return state._replace(step=step, count=state.count + step)
 
-        def one_step(step: Array, carry: tuple[Any, Params]) -> tuple[Any, Params]:
-            return like(self.step(*carry, *draw(step)), carry)
+        def draw(step: Array) -> tuple[Minibatch, Tick]:
+            return self.minibatch(at(step)), self.tick(at(step))
+
+        def take_step(step: Array, batch: Minibatch, carry: Any) -> tuple[Any, Params]:
+            return like(self.step(*carry, batch, self.tick(at(step))), carry)
+
+        def one_step(step: Array, carry: Any) -> tuple[Any, Params]:
+            return take_step(step, self.minibatch(at(step)), carry)
 
         carry = state.inner, params
-        if self.run is None:
-            inner, params = jax.lax.fori_loop(jnp.int32(0), steps, one_step, carry)
-        else:
+        if self.run is not None:
             inner, params = like(self.run(*carry, steps, draw), carry)
+        elif reads_ahead(self.rows):
+            inner, params = run_in_blocks(
+                self.rows,
+                state.setup.table,
+                lambda k: self._indices(at(k)),
+                take_step,
+                steps,
+                carry,
+            )
+        else:
+            inner, params = jax.lax.fori_loop(jnp.int32(0), steps, one_step, carry)
         return state._replace(inner=inner, step=steps, count=state.count + steps), params
 
     def end(self, state: StagedState, params: Params) -> tuple[StagedState, Params]:
@@ -258,10 +275,14 @@ class Stages:
         """The rows that the next step draws."""
         if self.rows is None:
             return Minibatch(None, self.problem)
-        table = state.setup.table
+        if self.pick is None and isinstance(self.rows, RowSampler):
+            return self.rows.sample(state.setup.table, self._seed(state, purpose=3))
+        return self.rows.gather(state.setup.table, self._indices(state))
+
+    def _indices(self, state: StagedState) -> Array:
         if self.pick is not None:
-            return self.rows.gather(table, self.pick(state.inner, self.tick(state, purpose=3)))
-        return self.rows.gather(table, self.rows.draw(table, self._seed(state, purpose=3)))
+            return self.pick(state.inner, self.tick(state, purpose=3))
+        return self.rows.draw(state.setup.table, self._seed(state, purpose=3))
 
     def _seed(self, state: StagedState, purpose: int) -> draws.Seed:
         return draws.fold(draws.fold(state.setup.seed, 4 * state.stage + purpose), state.step)

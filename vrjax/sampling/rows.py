@@ -1,5 +1,6 @@
 """Draw a minibatch of a problem's rows."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, is_traced
+from vrjax._tree import Params, is_traced, ratio
 from vrjax.problems.base import Evaluation, SumProblem
+from vrjax.problems.sharded import AXIS, SPLIT, WHOLE, Sharded
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
 
@@ -34,7 +36,26 @@ class Minibatch(NamedTuple):
 
     def read(self, columns: Any) -> Any:
         """These rows' entries in a pytree of per-example arrays."""
+        if isinstance(self.rows, Sharded):
+            return self.rows.read(columns, self.indices, own=self.rows.split)
         return jax.tree.map(lambda column: column.at[self.indices].get(mode="clip"), columns)
+
+    def write(self, columns: Any, indices: Array, values: Any) -> Any:
+        """Set the entries of per-example arrays at the rows of this batch or of an earlier one."""
+        if isinstance(self.rows, Sharded):
+            return self.rows.write(columns, indices, values, own=self.rows.split)
+        return jax.tree.map(lambda column, new: column.at[indices].set(new), columns, values)
+
+    def compare(self, function: Callable[[Array], Array]) -> Array:
+        """Apply to the indices a function that looks for repeats, which no two devices share."""
+        if isinstance(self.rows, Sharded) and self.rows.split:
+            return self.rows.each_device(function, SPLIT, SPLIT)(self.indices)
+        return function(self.indices)
+
+    @property
+    def scattered(self) -> bool:
+        """Whether these are rows of a sharded problem that its devices did not draw themselves."""
+        return isinstance(self.rows, Sharded) and not self.rows.split
 
     def corrected_gradient(self, params: Params, snapshot: Evaluation) -> Params:
         """SVRG's estimate: these rows' gradient, less theirs at the snapshot, plus its full one."""
@@ -89,9 +110,62 @@ class RowSampler(NamedTuple):
 
     def gather(self, table: Lottery | None, indices: Array, grads: Params = None) -> Minibatch:
         """Fetch rows. Given `grads` are a plain mean, so their rows count as drawn uniformly."""
-        weighted = table is not None and grads is None
-        scale = table.scale(indices, self.problem.dtype) if table and weighted else None
+        scale = self.scale(table, indices) if grads is None else None
         return Minibatch(indices, self.problem.take(indices, scale), grads)
+
+    def scale(self, table: Lottery | None, indices: Array) -> Array | None:
+        """The factors that make a mean over drawn rows unbiased; None if they are all 1."""
+        return None if table is None else table.scale(indices, self.problem.dtype)
+
+    def sample(self, table: Lottery | None, seed: draws.Seed) -> Minibatch:
+        """Draw one minibatch and fetch it."""
+        return self.gather(table, self.draw(table, seed))
+
+
+class PartitionSampler(RowSampler):
+    """Each device draws an equal share of the batch from its own rows, with its own lottery.
+
+    This is the remark in Section 4 of Murata and Suzuki, "Doubly Accelerated Stochastic Variance
+    Reduced Dual Averaging".
+    """
+
+    problem: Sharded
+
+    def prepare(self) -> Lottery | None:
+        if self.sampling == "uniform":
+            return None
+        return self.problem.each_device(lottery, SPLIT, SPLIT)(self.problem.example_smoothness())
+
+    def draw(self, table: Lottery | None, seed: draws.Seed) -> Array:
+        shape, stretch = (self.batch_size // self.problem.mesh.size,), self._stretch
+
+        def local(table: Lottery | None, seed: draws.Seed) -> Array:
+            device = jax.lax.axis_index(AXIS)
+            seed = draws.fold(seed, device)
+            own = draws.integers(seed, stretch, shape) if table is None else table.draw(seed, shape)
+            return device * stretch + own
+
+        return self.problem.each_device(local, (SPLIT, WHOLE), SPLIT)(table, seed)
+
+    def scale(self, table: Lottery | None, indices: Array) -> Array | None:
+        if table is None:
+            return None
+        last = indices - indices % self._stretch + self._stretch - 1
+        totals = self.problem.read(table.ends, last, own=False).astype(self.problem.dtype)
+        tickets = self.problem.read(table.tickets, indices, own=False).astype(self.problem.dtype)
+        return ratio(totals / self._stretch, tickets)
+
+    def sample(self, table: Lottery | None, seed: draws.Seed) -> Minibatch:
+        def local(table: Lottery, indices: Array) -> Array:
+            return table.scale(indices % self._stretch, self.problem.dtype)
+
+        indices = self.draw(table, seed)
+        scale = table and self.problem.each_device(local, SPLIT, SPLIT)(table, indices)
+        return Minibatch(indices, self.problem.take_own(indices, scale))
+
+    @property
+    def _stretch(self) -> int:
+        return self.problem.num_examples // self.problem.mesh.size
 
 
 def row_sampler(
@@ -104,15 +178,20 @@ def row_sampler(
     check_choice("sampling", sampling, ("uniform", "importance"))
     if batch_size is None:
         batch_size = min(default or default_batch_size(problem), problem.num_examples)
-    return RowSampler(problem, check_count("batch_size", batch_size), sampling)
+    batch_size = check_count("batch_size", batch_size)
+    if isinstance(problem, Sharded) and problem.split:
+        return PartitionSampler(problem, batch_size + -batch_size % problem.mesh.size, sampling)
+    return RowSampler(problem, batch_size, sampling)
 
 
 def default_batch_size(problem: SumProblem) -> int:
     """A size for methods without momentum, which need more passes as their batches grow.
 
     A pass keeps at least 4096 steps. Rows beyond that go into the batch, to spread the fixed
-    cost of a step, which is far larger on an accelerator.
+    cost of a step, which is far larger on an accelerator or with an all-reduce.
     """
+    if isinstance(problem, Sharded):
+        return int(np.clip(problem.num_examples // 256, 1, 256 * problem.mesh.size))
     steps = 4096 if jax.default_backend() == "cpu" else 256
     return int(np.clip(problem.num_examples // steps, 1, 256))
 

@@ -11,6 +11,7 @@ from vrjax._checks import check_real
 from vrjax._tree import Params, Scalar, is_traced
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
+from vrjax.problems.sharded import lay_out
 from vrjax.sampling.draws import key_data
 from vrjax.solvers import loop
 from vrjax.solvers.plan import Plan, make_plan
@@ -75,18 +76,28 @@ def make_job(
 @jax.jit
 def start(job: Job) -> loop.Run:
     """A run that has done nothing yet."""
-    return loop.start(job.stages(), job.params)
+    return _laid_out(job, loop.start(job.stages(), job.params))
 
 
 @jax.jit
 def resume(job: Job, run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
     """Go on to the first check after `until` passes. The result counts once the run has stopped."""
-    run = loop.resume(job.stages(), run, job.limits, until)
-    return run, loop.result_of(run.monitor, job.plan.name)
+    run = _laid_out(job, loop.resume(job.stages(), run, job.limits, until))
+    return run, _result(job, run)
 
 
 def run_whole(job: Job) -> Result:
     """The whole run as one program, for use under `jit` and `vmap`."""
     stages = job.stages()
     run = loop.resume(stages, loop.start(stages, job.params), job.limits)
-    return loop.result_of(run.monitor, job.plan.name)
+    return _result(job, run)
+
+
+def _result(job: Job, run: loop.Run) -> Result:
+    return lay_out(job.problem, loop.result_of(run.monitor, job.plan.name), per_example=False)
+
+
+def _laid_out(job: Job, run: loop.Run) -> loop.Run:
+    """Give a sharded run the same layout after every round, so that one program serves them all."""
+    state, rest = lay_out(job.problem, run.state), lay_out(job.problem, run[1:], per_example=False)
+    return loop.Run(state, *rest)

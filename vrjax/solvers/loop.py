@@ -98,14 +98,15 @@ def _check(
     return evaluation, Check(evaluation.params, certificate, passes, extras)
 
 
-def _exhausted(passes: Array, limits: Limits) -> Array:
+def budget_is_spent(passes: Any, limits: Limits) -> Array:
+    """Whether that many passes use up the budget, rounding aside."""
     return passes >= limits.max_passes * (1 - 4 * jnp.finfo(passes.dtype).eps)
 
 
 def _observe(monitor: Monitor, check: Check, charge: Any, limits: Limits) -> Monitor:
     """Show the monitor a check that costs `charge` passes, unless it only closes a spent budget."""
-    charged = check.passes + jnp.where(_exhausted(check.passes, limits), 0, charge)
-    seen = observe(monitor, check, limits.tol, _exhausted(charged, limits))
+    charged = check.passes + jnp.where(budget_is_spent(check.passes, limits), 0, charge)
+    seen = observe(monitor, check, limits.tol, budget_is_spent(charged, limits))
     # A run that stops here has paid for this check, and no later entry will show it.
     stopped = (monitor.status == RUNNING) & (seen.status != RUNNING)
     places = jnp.arange(len(seen.trace.passes))
@@ -138,7 +139,7 @@ def _cycle_without_snapshot(stages: Stages, run: Run, limits: Limits) -> Run:
         return _observe(run.monitor, check, charge, limits), run.overhead + charge
 
     # A budget of a pass or less has no room for a full gradient before it is spent.
-    wanted = (limits.max_passes > 1) | _exhausted(passes, limits)
+    wanted = (limits.max_passes > 1) | budget_is_spent(passes, limits)
     monitor, overhead = jax.lax.cond(any_lane(wanted), look, lambda: (run.monitor, run.overhead))
 
     own = run.state.passes
@@ -151,7 +152,7 @@ def _cycle_without_snapshot(stages: Stages, run: Run, limits: Limits) -> Run:
     def stage(carry: tuple[StagedState, Params, Array]) -> tuple[StagedState, Params, Array]:
         state, params, _ = stages.begin(*carry[:2], None)
         state, params = _run_stage(stages, state, params, budget.max_passes, going)
-        return state, params, any_lane(~_exhausted(state.passes, target))
+        return state, params, any_lane(~budget_is_spent(state.passes, target))
 
     state, params, _ = jax.lax.while_loop(
         lambda carry: carry[2], stage, (run.state, run.params, going)

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from vrjax._tree import is_traced
+from vrjax.solvers.checkpoint import Checkpoint
 from vrjax.solvers.job import Job, resume, run_whole, start
 from vrjax.solvers.monitor import RUNNING, trace_length
+from vrjax.solvers.processes import agreed, spans_processes
 from vrjax.solvers.result import Result
 
 _ROUND_SECONDS = 0.25
@@ -20,28 +22,41 @@ _run_whole = jax.jit(run_whole)
 def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
     """Run a job to its end. While it is being traced, that is one program with no bar."""
     if is_traced(job) or _staging():
+        if checkpoint is not None:
+            raise ValueError("checkpoint cannot be used under jit or vmap, which write no files.")
         return _run_whole(job)
+    store = None if checkpoint is None else Checkpoint(checkpoint, job)
+    run = store.open(start(job)) if store else start(job)
     bar = _progress_bar(job) if progress else None
     problem, passes = job.problem, 0.0
     span = _ROUND_SECONDS / (2e-9 * problem.size + 1e-6 * problem.num_examples + 2e-5)
     try:
-        run = start(job)
         while True:
             began = time.perf_counter()
-            run, result = resume(job, run, np.asarray(passes + span, problem.dtype))
+            # Any check may be the last that can be saved, so a checkpoint must see them all.
+            until = 0 if store else passes + span
+            run, result = resume(job, run, np.asarray(until, problem.dtype))
             stopped = int(run.monitor.status) != RUNNING
             if bar is not None:
-                bar.set_postfix(
-                    objective=float(result.objective), gap=float(result.gap), refresh=False
-                )
-                bar.update(min(float(result.passes), bar.total or np.inf) - bar.n)
+                _show(bar, result)
             if stopped:
-                return trim(result, trace_length(int(run.monitor.checks), int(run.monitor.stride)))
-            passes = float(run.state.passes)
-            span *= np.clip(_ROUND_SECONDS / (time.perf_counter() - began), 0.25, 4)
+                break
+            if store:
+                store.offer(run)
+            else:
+                passes = float(run.state.passes)
+                growth = _ROUND_SECONDS / (time.perf_counter() - began)
+                span *= agreed(problem, min(max(growth, 0.25), 4))
+    except KeyboardInterrupt:
+        if store and not spans_processes(problem):
+            store.flush()
+        raise
     finally:
         if bar is not None:
             bar.close()
+    if store:
+        store.flush()
+    return trim(result, trace_length(int(run.monitor.checks), int(run.monitor.stride)))
 
 
 def trim(result: Result, length: int) -> Result:
@@ -62,3 +77,8 @@ def _progress_bar(job: Job) -> Any:
     return tqdm(
         desc=job.plan.name, total=total if total < np.inf else None, unit="pass", unit_scale=True
     )
+
+
+def _show(bar: Any, result: Result) -> None:
+    bar.set_postfix(objective=float(result.objective), gap=float(result.gap), refresh=False)
+    bar.update(min(float(result.passes), bar.total or np.inf) - bar.n)

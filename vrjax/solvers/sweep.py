@@ -8,11 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from vrjax._checks import check_count, check_real
 from vrjax._tree import Params, Scalar, is_traced
 from vrjax.problems.base import Problem, SumProblem
+from vrjax.problems.sharded import Sharded
+from vrjax.problems.sharding import flat_mesh, replicate
 from vrjax.sampling.draws import key_data
+from vrjax.solvers import tiles
+from vrjax.solvers.implicit import differentiable
 from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
 from vrjax.solvers.result import Result, warn_unless_converged
 from vrjax.solvers.rounds import trim
@@ -29,6 +34,8 @@ def sweep(
     max_passes: Scalar = MAX_PASSES,
     key: Any = None,
     check_every: Scalar | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: int | None = None,
     **options: Any,
 ) -> Result:
     """Run `solve` for every combination of the options that are given as vectors.
@@ -39,6 +46,9 @@ def sweep(
     Args:
         problem: As for `solve`, like `method`, `params`, `tol`, `max_passes` and `check_every`.
         key: Seeds every lane, or with `seeds`, is folded with each seed.
+        mesh: Spread the lanes over all its devices, each of which gets a copy of the problem.
+        chunk_size: The most lanes that a device runs at once. The default is as many as fit in a
+            quarter of its memory.
         **options: The method's. Any real-valued one may be a vector. Three more are understood:
             `seeds` (a count, a vector of integers or a vector of keys), and `l1` and `l2`, which
             replace the problem's strengths.
@@ -49,6 +59,14 @@ def sweep(
         >>> vrjax.sweep(problem, "svrg", learning_rate=[0.1, 0.2, 0.4], seeds=2).gap.shape
         (3, 2)
     """
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    mesh = None if mesh is None else flat_mesh(mesh)
+    if mesh is not None and isinstance(problem, Sharded):
+        raise ValueError(
+            "mesh spreads the lanes, but this problem's rows are spread already. Leave out mesh, "
+            "or pass the problem as it was before shard."
+        )
     if "seeds" in options and options["seeds"] is None:
         del options["seeds"]
     axes = {
@@ -71,7 +89,10 @@ def sweep(
         lane = given | {name: getattr(axes[name], end)() for name in swept}
         job = make_job(problem, method, lane, params=params, key=key, **limits)
 
-    result = _run_grid(job, tuple(axes), tuple(axes.values()))
+    grid = job, tuple(axes.values())
+    if mesh is not None and not is_traced(grid):
+        grid = replicate(mesh, grid)
+    result = _run_grid(*grid, tuple(axes), mesh, chunk_size)
     warn_unless_converged(result, tol)
     if is_traced(result):
         return result
@@ -79,15 +100,18 @@ def sweep(
     return trim(result, 1 + int(np.max(np.sum(passes < passes[..., -1:], axis=-1))))
 
 
-@functools.partial(jax.jit, static_argnames="names")
-def _run_grid(job: Job, names: tuple[str, ...], axes: tuple[Any, ...]) -> Result:
-    def run(*values: Any) -> Result:
-        return run_whole(_lane(job, dict(zip(names, values, strict=True))))
+@functools.partial(jax.jit, static_argnames=("names", "mesh", "chunk_size"))
+def _run_grid(
+    job: Job, axes: tuple[Any, ...], names: tuple[str, ...], mesh: Any, chunk_size: int | None
+) -> Result:
+    def run(job: Job, *values: Any) -> Result:
+        return differentiable(run_whole, _lane(job, dict(zip(names, values, strict=True))))
 
     # One vmap for each axis, so that what does not depend on an axis is computed once along it.
     for axis in reversed(range(len(names))):
-        run = jax.vmap(run, tuple(0 if other == axis else None for other in range(len(names))))
-    return run(*axes)
+        run = jax.vmap(run, (None, *(0 if other == axis else None for other in range(len(names)))))
+    limit = chunk_size or tiles.lanes_that_fit(job, mesh)
+    return tiles.run_in_tiles(run, job, axes, limit, mesh)
 
 
 def _lane(job: Job, values: dict[str, Any]) -> Job:
