@@ -46,3 +46,9 @@ def where_unmasked(function: Callable[[Any, Any], Any], part: Params, params: Pa
     return jax.tree.map(
         lambda new, old: old if masked(new) else function(new, old), part, params, is_leaf=masked
     )
+
+
+def check_gradient_given(name: str, gradient: Params) -> None:
+    """Refuse the `None` that only a method with a problem of its own can take."""
+    if gradient is None:
+        raise ValueError(f"{name} needs the gradient: call update(grads, state, params).")

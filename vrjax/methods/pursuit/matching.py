@@ -11,6 +11,7 @@ from vrjax._checks import check_count, check_params_given, check_real
 from vrjax._tree import Params, Scalar, ratio
 from vrjax.methods.pursuit.atoms import Atom, AtomSet, Oracle, Sampler, atom_set, flatten
 from vrjax.methods.pursuit.line_search import line_search as search
+from vrjax.methods.reporting import check_gradient_given
 from vrjax.sampling import draws
 
 
@@ -27,12 +28,6 @@ class PursuitState(NamedTuple):
     count: Array  # type: ignore[assignment]
     seed: draws.Seed
     reach: Array
-
-
-def check_gradient_given(name: str, gradient: Params) -> None:
-    """Refuse the `None` that only a method with a problem of its own can take."""
-    if gradient is None:
-        raise ValueError(f"{name} needs the gradient: call update(grads, state, params).")
 
 
 def matching_pursuit(

@@ -1,0 +1,106 @@
+"""Accelerated proximal dual averaging: an optimistic learner inside anytime averaging."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_params_given, check_real
+from vrjax._tree import Params, Scalar
+from vrjax.methods.dual_averaging.conversion import AnytimeState, anytime_online_to_batch
+from vrjax.methods.dual_averaging.ftrl import optimistic_ftrl
+from vrjax.methods.dual_averaging.weights import Geometric
+from vrjax.methods.reporting import check_gradient_given
+from vrjax.problems.penalty import Penalty, as_penalty
+
+
+def accelerated_dual_averaging(
+    smoothness: Scalar,
+    penalty: Penalty | None = None,
+    *,
+    noise: Scalar | None = None,
+    strong_convexity: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Minimise f + φ at the optimal rate: `anytime_online_to_batch` around `optimistic_ftrl`.
+
+    The hint is the last gradient. With D the distance from the start to a solution and σ² the
+    variance of a gradient, the regimes of Corollary F.4.1.1 are:
+
+        options               α_t        η_t             error after T steps
+        noise=η               t          4 L + η t^1.5   L D² / T² + (η D² + σ² / η) / √T
+        none, φ holding l2    t          4 L             L D² / T² + σ² / (l2 T)
+        none, σ = 0           t          4 L             L D² / T²
+        strong_convexity=μ    geometric  0               (1 - 1 / sqrt(2 (L + μ) / μ))^T, if σ = 0
+
+    `params` is also the reported point. It is an average, so l1 makes its entries small rather
+    than zero; `state.iterate` is the sparse point. The bounds need unbiased gradients and
+    unaltered updates, so a clip before it or a scale after it voids them. See Joulani, Raj,
+    György and Szepesvári, "A Simpler Approach to Accelerated Stochastic Optimization: Iterative
+    Averaging Meets Optimism".
+
+    Args:
+        smoothness: L, the Lipschitz constant of f's gradient.
+        penalty: φ: a penalty or constraint from `vrjax.penalties`.
+        noise: η, best near σ / D. Noisy gradients need it unless φ is strongly convex.
+        strong_convexity: μ, that of f + φ, such as the penalty's l2. For exact gradients only.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, vrjax
+        >>> opt = vrjax.accelerated_dual_averaging(1.0, penalty=vrjax.penalties.l1(0.5))
+        >>> x = jnp.zeros(2)
+        >>> jax.jit(opt.update)(jnp.array([0.3, -1.5]), opt.init(x), x)[0].round(3).tolist()
+        [0.0, 0.5]
+    """
+    check_real("smoothness", smoothness, positive=True)
+    if strong_convexity is not None:
+        if noise is not None:
+            raise ValueError(
+                "Give noise or strong_convexity, not both: the linear rate needs exact gradients. "
+                "Under noise, a penalty's l2 term is used without being named."
+            )
+        check_real("strong_convexity", strong_convexity, positive=True)
+        return _linear_rate(smoothness, penalty, strong_convexity)
+    if noise is not None:
+        check_real("noise", noise)
+
+    def learning_rate(count: Array) -> Array:
+        t = count + 2.0  # the round of the point that is being chosen
+        return 1 / (4 * smoothness + (0 if noise is None else noise * t**1.5))
+
+    return anytime_online_to_batch(
+        optimistic_ftrl(learning_rate, weights="linear", penalty=penalty)
+    )
+
+
+def _linear_rate(
+    smoothness: Scalar, penalty: Penalty | None, mu: Scalar
+) -> optax.GradientTransformationExtraArgs:
+    """Regime (iii), with `μ |x - x_1|² / 2` in the place of φ's own l2 term.
+
+    The difference between the two goes to f. Since the weights are rescaled to a sum of 1, that
+    term is the learner's regulariser at a constant η = μ, and nothing grows with t.
+    """
+    phi = as_penalty(penalty)
+    kappa = (smoothness + jnp.maximum(phi.l2, mu)) / mu
+    rest = None if penalty is None else dataclasses.replace(phi, l2=0.0)
+    learner = optimistic_ftrl(1 / mu, weights=Geometric((2 * kappa) ** -0.5), penalty=rest)
+    method = anytime_online_to_batch(learner)
+
+    def update(
+        updates: Params, state: Any, params: Params = None, **extra: Any
+    ) -> tuple[Params, AnytimeState]:
+        check_params_given("accelerated_dual_averaging", params)
+        check_gradient_given("accelerated_dual_averaging", updates)
+        gradient = jax.tree.map(
+            lambda g, ridge, x, origin: g + ridge - mu * (x - origin),
+            updates,
+            jax.grad(Penalty(l2=phi.l2).value)(params),
+            params,
+            state.learner.origin,
+        )
+        return method.update(gradient, state, params, **extra)  # type: ignore[return-value]
+
+    return optax.GradientTransformationExtraArgs(method.init, update)  # type: ignore[arg-type]

@@ -1,0 +1,206 @@
+"""The methods that need only gradients, as `solve` runs them on a problem.
+
+Each takes full gradients unless it is given a `batch_size`, and the problem's penalty.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_real
+from vrjax._tree import Params, Scalar, like, ratio
+from vrjax.methods.dual_averaging import accelerated, conversion, ftrl, universal
+from vrjax.methods.dual_averaging.weights import Weights
+from vrjax.methods.feeding import feed
+from vrjax.methods.step_size import LearningRate, StepSize, step_size
+from vrjax.problems.base import SumProblem
+
+Transformation = optax.GradientTransformationExtraArgs
+
+_RADIUS_REVIEW = 16
+"""The steps between two looks at whether a guessed radius is too small."""
+
+
+def optimistic_ftrl(
+    problem: SumProblem,
+    *,
+    learning_rate: LearningRate = None,
+    weights: Weights = "uniform",
+    hint: str | None = "last",
+    adaptive: bool = False,
+    batch_size: int | None = None,
+    key: Any = None,
+) -> Transformation:
+    """The default step is 1 / (2 L α_t), since a hint makes 1 / L unstable."""
+    if adaptive and learning_rate is None:
+        learning_rate = 1.0  # an adaptive step is a distance, to which L says nothing
+    learner = functools.partial(
+        ftrl.optimistic_ftrl, weights=weights, hint=hint, penalty=problem.penalty, adaptive=adaptive
+    )
+    return _online("optimistic_ftrl", problem, learner, learning_rate, 2, weights, batch_size, key)
+
+
+def dual_averaging(
+    problem: SumProblem,
+    *,
+    learning_rate: LearningRate = None,
+    batch_size: int | None = None,
+    key: Any = None,
+) -> Transformation:
+    """The default step is 1 / L."""
+    learner = functools.partial(ftrl.dual_averaging, penalty=problem.penalty)
+    return _online("dual_averaging", problem, learner, learning_rate, 1, None, batch_size, key)
+
+
+def online_to_batch(
+    problem: SumProblem,
+    *,
+    learner: optax.GradientTransformation | None = None,
+    weights: Weights | None = None,
+    batch_size: int | None = None,
+    key: Any = None,
+) -> Transformation:
+    """The default learner is `dual_averaging`."""
+
+    def make(rate: Any) -> Transformation:
+        own = ftrl.dual_averaging(rate, problem.penalty) if learner is None else learner
+        return conversion.online_to_batch(own, weights=weights)
+
+    rate = None if learner is None else 1.0
+    return _online("online_to_batch", problem, make, rate, 1, weights, batch_size, key)
+
+
+def anytime_online_to_batch(
+    problem: SumProblem,
+    *,
+    learner: optax.GradientTransformation | None = None,
+    weights: Weights | None = None,
+    batch_size: int | None = None,
+    key: Any = None,
+) -> Transformation:
+    """The default learner is the `optimistic_ftrl` of `accelerated_dual_averaging`."""
+
+    def make(rate: Any) -> Transformation:
+        own = ftrl.optimistic_ftrl(rate, weights="linear", penalty=problem.penalty)
+        return conversion.anytime_online_to_batch(learner or own, weights=weights)
+
+    rate = None if learner is None else 1.0
+    shrink = None if batch_size is None else weights or "linear"
+    return _online("anytime_online_to_batch", problem, make, rate, 4, shrink, batch_size, key)
+
+
+def accelerated_dual_averaging(
+    problem: SumProblem,
+    *,
+    smoothness: Scalar | None = None,
+    noise: Scalar | None = None,
+    strong_convexity: Scalar | None = None,
+    batch_size: int | None = None,
+    key: Any = None,
+) -> Transformation:
+    """On minibatches, the default `noise` makes the steps fall as those of `sgd` do."""
+    given = 1.0 if smoothness is None else smoothness
+    accelerated.accelerated_dual_averaging(given, noise=noise, strong_convexity=strong_convexity)
+    if batch_size is not None and strong_convexity is not None:
+        raise ValueError("strong_convexity needs exact gradients: leave out it or batch_size.")
+
+    def make(constants: None, rate: Array) -> Transformation:
+        level = noise
+        if noise is None and batch_size is not None:
+            level = (batch_size / problem.num_examples) ** 0.5 / rate
+        return accelerated.accelerated_dual_averaging(
+            1 / rate, problem.penalty, noise=level, strong_convexity=strong_convexity
+        )
+
+    rate = _rate(problem, None if smoothness is None else 1 / smoothness, 1, batch_size)
+    name = "accelerated_dual_averaging"
+    return feed(problem, make, name=name, batch_size=batch_size, key=key, rate=rate)
+
+
+def universal_dual_averaging(
+    problem: SumProblem,
+    *,
+    radius: Scalar | None = None,
+    batch_size: int | None = None,
+    key: Any = None,
+) -> Transformation:
+    """By default the radius starts at a few gradient steps, and grows as the run needs."""
+    method = functools.partial(universal.universal_dual_averaging, penalty=problem.penalty)
+    if radius is not None:
+        check_real("radius", radius, positive=True)
+
+    def guess() -> Array:
+        slope = optax.tree.norm(problem.gradient(problem.initial_params()), ord="inf")
+        step = ratio(slope, problem.smoothness(rows=2048))
+        return jnp.where(step > 0, 8 * step, 1)
+
+    return feed(
+        problem,
+        lambda first, _: _growing(method, first) if radius is None else method(radius),
+        name="universal_dual_averaging",
+        batch_size=batch_size,
+        key=key,
+        prepare=guess if radius is None else None,
+    )
+
+
+def _rate(problem: SumProblem, given: LearningRate, factor: int, size: int | None) -> StepSize:
+    def default() -> Array:
+        return factor * (problem.smoothness() if size is None else problem.batch_smoothness(size))
+
+    return step_size(problem, given, default=default)
+
+
+def _online(
+    name: str,
+    problem: SumProblem,
+    make: Callable[[Any], Transformation],
+    learning_rate: LearningRate,
+    factor: int,
+    weights: Weights | None,
+    batch_size: int | None,
+    key: Any,
+) -> Transformation:
+    """Feed a learner whose default step is `1 / (factor L α_t)`, less as noisy passes go by."""
+    make(1.0)  # checks the options
+    rate = _rate(problem, learning_rate, factor, batch_size)
+
+    def falling(step: Array, count: Array) -> Array:
+        t = count.astype(problem.dtype) + 2
+        alpha = weights(t) if callable(weights) else t if weights == "linear" else 1
+        return step / (alpha * jnp.sqrt(1 + t * ((batch_size or 0) / problem.num_examples)))
+
+    def build(constants: None, step: Array) -> Transformation:
+        return make(step if rate.base is None else functools.partial(falling, step))
+
+    return feed(problem, build, name=name, batch_size=batch_size, key=key, rate=rate)
+
+
+class GrowingState(NamedTuple):
+    """A run of the universal method, and the box that it began with."""
+
+    run: Any
+    centre: Params
+    radius: Array
+
+
+def _growing(method: Callable[[Array], Transformation], first: Array) -> Transformation:
+    """Begin again with a larger radius whenever the params settle far out in their box."""
+
+    def begin(params: Params, radius: Array) -> GrowingState:
+        return GrowingState(method(radius).init(params), params, radius)
+
+    def update(
+        updates: Params, state: Any, params: Params = None, **extra: Any
+    ) -> tuple[Params, GrowingState]:
+        updates, run = method(state.radius).update(updates, state.run, params)
+        params, state = optax.apply_updates(params, updates), state._replace(run=run)
+        distance = optax.tree.norm(optax.tree.sub(params, state.centre), ord="inf")
+        grow = (distance > 0.8 * state.radius) & (state.run.round.t % _RADIUS_REVIEW == 0)
+        return updates, optax.tree.where(grow, like(begin(params, 3 * state.radius), state), state)
+
+    return Transformation(lambda params: begin(params, first), update)  # type: ignore[arg-type]

@@ -1,0 +1,159 @@
+"""Turn an online learner into an optimiser, by averaging the points that it plays."""
+
+from typing import Any, NamedTuple
+
+import optax
+
+from vrjax._checks import check_params_given
+from vrjax._tree import Params, like, per_row
+from vrjax.methods.dual_averaging.weights import (
+    Round,
+    Weights,
+    accumulator,
+    check_weights,
+    next_round,
+    no_round,
+    towards,
+)
+from vrjax.methods.reporting import check_gradient_given, states_with, where_unmasked
+
+
+class OnlineToBatchState(NamedTuple):
+    """The learner's state, the round of the current params, and the average of those before."""
+
+    learner: Any
+    round: Round
+    average: Params
+
+    def reported(self, params: Params) -> Params:
+        def include(average: Any, latest: Any) -> Any:
+            return like(towards(average, latest, per_row(self.round.share, average)), latest)
+
+        return where_unmasked(include, self.average, params)
+
+
+class AnytimeState(NamedTuple):
+    """The learner's state, the round of the current params, and the learner's own point x_t."""
+
+    learner: Any
+    round: Round
+    iterate: Params
+
+    def reported(self, params: Params) -> Params:
+        return params
+
+
+def online_to_batch(
+    learner: optax.GradientTransformation, *, weights: Weights | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Take gradients at a learner's own points, and report their weighted average.
+
+    The learner is sent `α_t g_t`, and `eval_params` gives `Σ α_t x_t / α_{1:T}`, whose expected
+    error is at most the learner's regret over α_{1:T}. This is Algorithm 16 of Joulani, Raj,
+    György and Szepesvári, "A Simpler Approach to Accelerated Stochastic Optimization: Iterative
+    Averaging Meets Optimism".
+
+    Args:
+        learner: Any optax optimiser.
+        weights: α_t: "uniform", "linear" (t), or a function of t = 1, 2, ... An `optimistic_ftrl`
+            learner takes these in place of its own, and applies them once. The default is the
+            learner's own if it has any, and else "uniform".
+
+    Example:
+        >>> import jax.numpy as jnp, optax, vrjax
+        >>> opt, x = vrjax.online_to_batch(optax.sgd(1.0)), jnp.zeros(1)
+        >>> updates, state = opt.update(jnp.ones(1), opt.init(x), x)
+        >>> vrjax.eval_params(state, x + updates).tolist()
+        [-0.5]
+    """
+    learner = _checked(learner, weights)
+
+    def init(params: Params) -> OnlineToBatchState:
+        return OnlineToBatchState(
+            learner.init(params), _first(weights, params), accumulator(params)
+        )
+
+    def update(
+        updates: Params, state: Any, params: Params = None, **extra: Any
+    ) -> tuple[Params, OnlineToBatchState]:
+        check_params_given("online_to_batch", params)
+        check_gradient_given("online_to_batch", updates)
+        average = towards(state.average, params, state.round.share)
+        move, inner, following = _play(learner, weights, updates, state, params, extra)
+        return move, OnlineToBatchState(inner, following, average)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def anytime_online_to_batch(
+    learner: optax.GradientTransformation, *, weights: Weights | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Take gradients at the running average of a learner's points, and report that average.
+
+        x̄_{t+1} = x̄_t + α_{t+1} / α_{1:t+1} (x_{t+1} - x̄_t)
+
+    The learner is sent `α_t g_t`. `params` is x̄_t, so the bound of `online_to_batch` holds for
+    the params themselves, and an optimistic learner is accelerated. A later link that changes
+    the updates voids both: put it inside, after the learner. This is Cutkosky's conversion,
+    Algorithm 17 of Joulani, Raj, György and Szepesvári, "A Simpler Approach to Accelerated
+    Stochastic Optimization: Iterative Averaging Meets Optimism".
+
+    Args:
+        learner: Any optax optimiser.
+        weights: As for `online_to_batch`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, vrjax
+        >>> opt, x = vrjax.anytime_online_to_batch(optax.sgd(1.0)), jnp.zeros(1)
+        >>> opt.update(jnp.ones(1), opt.init(x), x)[0].tolist()
+        [-0.5]
+    """
+    learner = _checked(learner, weights)
+
+    def init(params: Params) -> AnytimeState:
+        iterate = accumulator(params)
+        return AnytimeState(learner.init(iterate), _first(weights, params), iterate)
+
+    def update(
+        updates: Params, state: Any, params: Params = None, **extra: Any
+    ) -> tuple[Params, AnytimeState]:
+        check_params_given("Anytime averaging", params)
+        check_gradient_given("Anytime averaging", updates)
+        gradient = like(updates, state.iterate)
+        move, inner, following = _play(learner, weights, gradient, state, state.iterate, extra)
+        iterate = optax.apply_updates(state.iterate, move)
+        move = optax.tree.scale(following.share, optax.tree.sub(iterate, params))
+        return like(move, params), AnytimeState(inner, following, iterate)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _checked(learner: Any, weights: Weights | None) -> optax.GradientTransformationExtraArgs:
+    if not isinstance(learner, optax.GradientTransformation):
+        raise TypeError(
+            f"learner must be an optax transformation, such as optax.sgd(0.1), not {learner!r}."
+        )
+    if weights is not None:
+        check_weights(weights)
+    return optax.with_extra_args_support(learner)
+
+
+def _first(weights: Weights | None, params: Params) -> Round:
+    return next_round(weights or "uniform", no_round(params))
+
+
+def _play(
+    learner: Any, weights: Weights | None, gradient: Params, state: Any, point: Params, extra: Any
+) -> tuple[Params, Any, Round]:
+    """Send the learner one weighted loss. Return its move, its state and the next round."""
+    following = next_round(weights or "uniform", state.round)
+    weighs_itself = bool(states_with("next_share", state.learner))
+    if weights is not None and weighs_itself:
+        extra = {**extra, "averaging_weights": weights}
+    elif weights is not None:
+        gradient = like(optax.tree.scale(state.round.share * state.round.total, gradient), gradient)
+    move, inner = learner.update(gradient, state.learner, point, **extra)
+    if weighs_itself:
+        share = states_with("next_share", inner)[0].next_share
+        following = following._replace(share=like(share, following.share))
+    return move, inner, following
