@@ -34,7 +34,8 @@ def feed(
 
     If some link of it applies a penalty (its state's class has `applies_penalty`), it gets the
     gradient of the loss alone. Otherwise it also gets a subgradient of the problem's penalty, and
-    each step is projected onto the problem's constraint.
+    each step is projected onto the problem's constraint. The gradients that a link such as
+    `svrg_gradient` takes for itself count towards the passes.
 
     Args:
         problem: The source of the gradients.
@@ -50,6 +51,18 @@ def feed(
 
     def init(params: Params, constants: Any) -> Any:
         return make(constants, jnp.ones((), problem.dtype)).init(params)
+
+    def start(state: Any, params: Params, full: None, tick: Tick) -> tuple[Any, Params]:
+        def recount(node: Any) -> Any:
+            if not _counts_passes(node):
+                return node
+            return optax.tree.where(tick.stage == 0, node, node.recount())
+
+        return jax.tree.map(recount, state, is_leaf=_counts_passes), params
+
+    def passes(state: Any, steps: Any) -> Any:
+        links = sum(link.passes for link in states_with("recount", state))
+        return links + steps * (rows.passes if rows else 1)
 
     def step(state: Any, params: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
         optimiser = optax.with_extra_args_support(make(tick.constants, tick.learning_rate))
@@ -67,15 +80,20 @@ def feed(
         name=name,
         problem=problem,
         init=init,
+        start=start,
         step=step,
         length=rows.steps_per_pass if rows else FULL_GRADIENT_STAGE,
-        passes=lambda state, steps: steps * (rows.passes if rows else 1),
+        passes=passes,
         rows=rows,
         rate=rate,
         key=key,
         prepare=prepare,
         needs_indices=False,
     ).transformation()
+
+
+def _counts_passes(node: Any) -> bool:
+    return hasattr(type(node), "recount")
 
 
 def _subgradient(problem: SumProblem, params: Params) -> Params:

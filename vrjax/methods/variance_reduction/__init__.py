@@ -2,10 +2,24 @@
 
 from vrjax.methods.record import Method
 from vrjax.methods.variance_reduction.dasvrda import dasvrda
-from vrjax.methods.variance_reduction.saga import saga
-from vrjax.methods.variance_reduction.svrg import svrg
+from vrjax.methods.variance_reduction.k_svrg import k_svrg, k_svrg_gradient
+from vrjax.methods.variance_reduction.proximal import proximal
+from vrjax.methods.variance_reduction.saga import saga, saga_gradient
+from vrjax.methods.variance_reduction.scsg import scsg, scsg_gradient
+from vrjax.methods.variance_reduction.svrg import svrg, svrg_gradient
 
-__all__ = ["dasvrda", "saga", "svrg"]
+__all__ = [
+    "dasvrda",
+    "k_svrg",
+    "k_svrg_gradient",
+    "proximal",
+    "saga",
+    "saga_gradient",
+    "scsg",
+    "scsg_gradient",
+    "svrg",
+    "svrg_gradient",
+]
 
 METHODS = (
     Method(
@@ -20,6 +34,18 @@ METHODS = (
         "for Non-Strongly Convex Composite Objectives",
         "(n + κ) log(1/ε)",
         "d + n scalars (n d for a finite_sum)",
+    ),
+    Method(
+        scsg,
+        "Lei and Jordan, Less than a Single Pass: Stochastically Controlled Stochastic Gradient",
+        "min(1/ε², n/ε); (min(κ/ε, n) + κ) log(1/ε) if strongly convex",
+        "d + B scalars",
+    ),
+    Method(
+        k_svrg,
+        "Raj and Stich, k-SVRG: Variance Reduction for Large Scale Optimization",
+        "(n + κ) log(1/ε)",
+        "2 k d, or d k log k, and n small integers",
     ),
     Method(
         dasvrda,

@@ -8,9 +8,10 @@ from vrjax._tree import Params
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.methods.variance_reduction.estimator import Supply, descend, link
 from vrjax.methods.variance_reduction.table import Table, empty_table
 from vrjax.problems.base import SumProblem
-from vrjax.sampling.rows import Minibatch, row_sampler
+from vrjax.sampling.rows import Minibatch, RowSampler, row_sampler
 
 
 def saga(
@@ -44,24 +45,60 @@ def saga(
     require("saga", problem)
     rows = row_sampler(problem, batch_size)
 
+    rate = step_size(
+        problem,
+        learning_rate,
+        default=lambda: 2 * rows.smoothness(),
+        theory=lambda: 3 * rows.smoothness(),
+    )
+    return descend(_estimator("saga", problem, rows, rows.batch_size, key), rate).transformation()
+
+
+def saga_gradient(
+    problem: SumProblem, *, batch_size: int | None = None, key: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """SAGA's estimate of the loss's gradient, `∇f_I(x) - α_I + mean α`, as a link of a chain.
+
+    With `proximal` after it, this is `saga`. The table needs each row's own gradient, so the link
+    takes those even when it is given their mean. See Defazio, Bach and Lacoste-Julien, "SAGA: A
+    Fast Incremental Gradient Method with Support for Non-Strongly Convex Composite Objectives".
+
+    Args:
+        problem: A `glm` or `finite_sum`.
+        batch_size: The rows that the link draws when the caller gives none. A caller's batches
+            are quickest at this size too.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))
+        >>> opt = optax.chain(vrjax.saga_gradient(problem), optax.sgd(1.0))
+        >>> first = jax.jit(lambda w: opt.update(None, opt.init(w), w, indices=jnp.arange(2)))
+        >>> first(jnp.zeros(2))[0].tolist()
+        [0.5, 1.5]
+    """
+    require("saga_gradient", problem)
+    own = row_sampler(problem, batch_size).batch_size
+
+    def make(supply: Supply) -> Stages:
+        rows = row_sampler(problem, supply.rows or own)
+        return _estimator("saga_gradient", problem, rows, own, key)
+
+    return link(make)
+
+
+def _estimator(name: str, problem: SumProblem, rows: RowSampler, pending: int, key: Any) -> Stages:
     def step(table: Table, x: Params, batch: Minibatch, tick: Tick) -> tuple[Table, Params]:
         updated, difference = table.exchange(batch, x)
-        gradient = optax.tree.add(difference, table.mean)
-        return updated, problem.prox_step(x, gradient, tick.learning_rate)
+        return updated, optax.tree.add(difference, table.mean)
 
     return Stages(
-        name="saga",
+        name=name,
         problem=problem,
-        init=lambda params, constants: empty_table(problem, params, rows.batch_size),
+        init=lambda params, constants: empty_table(problem, params, pending),
         step=step,
         length=rows.steps_per_pass,
         passes=lambda table, steps: steps * rows.passes,
         rows=rows,
-        rate=step_size(
-            problem,
-            learning_rate,
-            default=lambda: 2 * rows.smoothness(),
-            theory=lambda: 3 * rows.smoothness(),
-        ),
         key=key,
-    ).transformation()
+    )

@@ -1,0 +1,3 @@
+from tests.support import Case
+
+CASES = {"scsg": Case(options={"growth": 1.5})}

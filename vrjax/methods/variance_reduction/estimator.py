@@ -1,0 +1,106 @@
+"""A gradient estimator, and its two uses: as a method, and as a link of an optax chain.
+
+An estimator is a `Stages` whose `step` returns its estimate of the loss's gradient in the place of
+the next params.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import optax
+from jax import Array
+
+from vrjax._checks import check_params_given
+from vrjax._tree import Params, any_lane, like
+from vrjax.methods.stages import StagedState, Stages, Tick
+from vrjax.methods.step_size import LearningRate, StepSize, step_size
+from vrjax.problems.base import SumProblem
+from vrjax.sampling.rows import Minibatch, as_indices
+
+
+def descend(estimator: Stages, rate: StepSize, **changes: Any) -> Stages:
+    """The method that takes a prox step along each estimate."""
+
+    def step(inner: Any, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        inner, gradient = estimator.step(inner, x, batch, tick)
+        return inner, estimator.problem.prox_step(x, gradient, tick.learning_rate)
+
+    return dataclasses.replace(estimator, step=step, rate=rate, **changes)
+
+
+def unguarded_step_size(
+    problem: SumProblem,
+    learning_rate: LearningRate,
+    *,
+    default: Callable[[], Array],
+    theory: Callable[[], Array],
+) -> StepSize:
+    """`step_size` for a method that must do without the guard, which takes full passes.
+
+    Where the smoothness is only an estimate, the default step is halved instead.
+    """
+    margin = 1 if problem.smoothness_is_bound else 2
+    rate = step_size(problem, learning_rate, default=lambda: margin * default(), theory=theory)
+    return rate._replace(guarded=False)
+
+
+class EstimatorState(NamedTuple):
+    """The state of a `*_gradient` link.
+
+    Attributes:
+        run: The fields of a `StagedState`, whose class would claim to apply the penalty.
+        passes: The example gradients that the link itself has computed, over n.
+    """
+
+    run: tuple[Any, ...]
+    passes: Array
+
+    def recount(self) -> "EstimatorState":
+        """The same state, with `passes` counted from now."""
+        run = StagedState(*self.run)
+        return EstimatorState(tuple(run._replace(passes=run.passes - self.passes)), self.passes * 0)
+
+
+class Supply(NamedTuple):
+    """What the caller of a link's `update` brought: how many rows, and whether their gradient."""
+
+    rows: int | None = None
+    gradient: bool = False
+
+
+def link(make: Callable[[Supply], Stages]) -> optax.GradientTransformationExtraArgs:
+    """The transformation whose updates are an estimator's gradients.
+
+    A link learns where a step has led only at its next call, so that is when it ends a stage.
+
+    Args:
+        make: Builds the estimator, with the stage length and cost that suit what the caller
+            supplies. The shapes of its state must not depend on that.
+    """
+    own = make(Supply())
+    begin = own.transformation().init
+
+    def init(params: Params) -> EstimatorState:
+        run: Any = begin(params)
+        return EstimatorState(tuple(run), own.spent(run))
+
+    def update(
+        updates: Params, state: Any, params: Params = None, *, indices: Any = None, **extra: Any
+    ) -> tuple[Params, EstimatorState]:
+        check_params_given(own.name, params)
+        stages, run, x = own, StagedState(*state.run), like(params, own.problem.params_shape())
+        if indices is not None:
+            indices = as_indices(indices, own.problem.num_examples)
+            stages = make(Supply(len(indices), updates is not None))
+        over = run.step >= stages.stage_length(run)
+
+        def turn() -> StagedState:
+            return optax.tree.where(over, stages._begin_afresh(*stages.end(run, x))[0], run)
+
+        run = jax.lax.cond(any_lane(over), turn, lambda: run)
+        run, gradient = stages._step(run, x, stages._given_minibatch(run, updates, indices))
+        return like(gradient, params), EstimatorState(tuple(run), stages.spent(run))
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,278 @@
+"""Stochastically controlled stochastic gradient."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_choice, check_count, check_real
+from vrjax._tree import Params, Scalar, is_traced, like, mix
+from vrjax.methods.record import require
+from vrjax.methods.stages import StagedState, Stages, Tick
+from vrjax.methods.step_size import LearningRate
+from vrjax.methods.variance_reduction.estimator import Supply, link, unguarded_step_size
+from vrjax.methods.variance_reduction.lengths import failures
+from vrjax.problems.base import SumProblem
+from vrjax.sampling import draws
+from vrjax.sampling.permutation import permuted
+from vrjax.sampling.rows import Minibatch, RowSampler, default_batch_size, row_sampler
+
+_CHUNK = 1024
+"""The most rows of a batch that are gathered at once."""
+
+
+class ScsgState(NamedTuple):
+    """A stage of Algorithm 2.
+
+    Attributes:
+        snapshot: x̃_{j-1}.
+        mean_gradient: g_j, the batch's gradient at the snapshot.
+        size: B.
+        length: N_j.
+        members: The batch's rows, if the steps draw from them.
+        slopes: Those rows' slopes at the snapshot, if each is a few numbers.
+        average: The mean of the x̃_j so far, if that is the output.
+    """
+
+    snapshot: Params
+    mean_gradient: Params
+    size: Array
+    length: Array
+    members: Array | None
+    slopes: Array | None
+    average: Params
+
+    def reported(self, params: Params) -> Params:
+        return params if self.average is None else self.average
+
+
+class _Members(Minibatch):
+    """A minibatch from the stage's batch, at the places that `_places` gives."""
+
+
+def _places(state: ScsgState, tick: Tick, count: int) -> Array:
+    return draws.integers(tick.seed, state.size, (count,))
+
+
+class _BatchStages(Stages):
+    """Stages whose steps draw from the batch, if the state holds one."""
+
+    def minibatch(self, state: StagedState) -> Minibatch:
+        if state.inner.members is None:
+            return super().minibatch(state)
+        places = _places(state.inner, self.tick(state), self.rows.batch_size)
+        return _Members(*self.rows.gather(state.setup.table, state.inner.members[places]))
+
+
+def scsg(
+    problem: SumProblem,
+    *,
+    learning_rate: LearningRate = None,
+    snapshot_size: int | None = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    length: str = "fixed",
+    sampling: str = "batch",
+    output: str = "last",
+    growth: Scalar | None = None,
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """SCSG: SVRG whose snapshot gradient comes from a batch, for a rough answer in under a pass.
+
+    Stage j draws a batch of B distinct rows, takes their gradient g_j at the snapshot x̃, and then
+    N_j steps
+
+        x <- prox(x - η (∇f_I(x) - ∇f_I(x̃) + g_j)).
+
+    A stage costs O(B) whatever n is. The error levels off unless the batch grows. The defaults are
+    the variant that the paper recommends; its theorems cover `length="geometric"` with
+    `sampling="uniform"`, which at B = n is R-SVRG. See Lei and Jordan, "Less than a Single Pass:
+    Stochastically Controlled Stochastic Gradient", and `vrjax.theory.scsg_plan`.
+
+    Args:
+        problem: A `glm` or `finite_sum`.
+        learning_rate: η, or a schedule. With L_b the smoothness of a minibatch, the default is
+            1 / (4 L_b). "theory" is 1 / (3 L_b) at B = n, and 1 / (26 L_b) below.
+        snapshot_size: B, at most n. The default is n / 20.
+        batch_size: b, the rows in each step, drawn with replacement.
+        inner_steps: The mean of N_j. The default is B / b.
+        length: Whether N_j is "fixed" or "geometric". A geometric one may be 0, and the stage is
+            then one `update` that does not move.
+        sampling: The steps draw their rows from the "batch", or "uniform" from all n.
+        output: `eval_params` gives the "last" iterate, or the "average" of the stages' last ones.
+        growth: A factor of at least 1, by which B and N_j grow in each stage until B = n.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5)
+        >>> vrjax.solve(problem, "scsg", growth=1.5).params.round(2).tolist()
+        [0.5, 1.5]
+    """
+    require("scsg", problem)
+    check_choice("output", output, ("last", "average"))
+    size, rows = _sizes(problem, snapshot_size, batch_size)
+    estimator = _estimator(
+        "scsg", problem, rows, Supply(), size, inner_steps, length, sampling, growth, key
+    )
+
+    def init(params: Params, constants: None) -> ScsgState:
+        state: ScsgState = estimator.init(params, constants)
+        return state._replace(average=params if output == "average" else None)
+
+    def finish(state: ScsgState, x: Params, tick: Tick) -> tuple[ScsgState, Params]:
+        if output == "average":
+            weight = 1 / (tick.stage + 1).astype(problem.dtype)
+            state = state._replace(average=mix(state.average, x, weight))
+        return state, x
+
+    def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        state, gradient = estimator.step(state, x, batch, tick)
+        moved = problem.prox_step(x, gradient, tick.learning_rate)
+        return state, moved if length == "fixed" else optax.tree.where(state.length > 0, moved, x)
+
+    rate = unguarded_step_size(
+        problem,
+        learning_rate,
+        default=lambda: 4 * rows.smoothness(),
+        theory=lambda: (3 if size == problem.num_examples else 26) * rows.smoothness(),
+    )
+    method = dataclasses.replace(estimator, init=init, step=step, finish=finish, rate=rate)
+    return method.transformation()
+
+
+def scsg_gradient(
+    problem: SumProblem,
+    *,
+    snapshot_size: int | None = None,
+    batch_size: int | None = None,
+    inner_steps: int | None = None,
+    length: str = "fixed",
+    sampling: str = "batch",
+    growth: Scalar | None = None,
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """SCSG's estimate of the loss's gradient, `∇f_I(x) - ∇f_I(x̃) + g_j`, as a link of a chain.
+
+    The options are those of `scsg`. Rows that the caller gives are used in place of the link's
+    own, and a stage of geometric length 0 still yields one estimate. See Lei and Jordan, "Less
+    than a Single Pass: Stochastically Controlled Stochastic Gradient".
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))
+        >>> opt, params = optax.chain(vrjax.scsg_gradient(problem), optax.adam(0.1)), jnp.zeros(2)
+        >>> jax.jit(lambda w: opt.update(None, opt.init(w), w))(params)[0].shape
+        (2,)
+    """
+    require("scsg_gradient", problem)
+
+    def make(supply: Supply) -> Stages:
+        size, rows = _sizes(problem, snapshot_size, supply.rows or batch_size)
+        settings = size, inner_steps, length, sampling, growth, key
+        return _estimator("scsg_gradient", problem, rows, supply, *settings)
+
+    return link(make)
+
+
+def _sizes(
+    problem: SumProblem, snapshot_size: int | None, batch_size: int | None
+) -> tuple[int, RowSampler]:
+    n = problem.num_examples
+    size = -(-n // 20) if snapshot_size is None else check_count("snapshot_size", snapshot_size)
+    if size > n:
+        raise ValueError(f"snapshot_size must be at most the {n} rows of the problem, not {size}.")
+    return size, row_sampler(problem, batch_size, default=min(default_batch_size(problem), size))
+
+
+def _estimator(
+    name: str,
+    problem: SumProblem,
+    rows: RowSampler,
+    supply: Supply,
+    first_size: int,
+    inner_steps: int | None,
+    length: str,
+    sampling: str,
+    growth: Scalar | None,
+    key: Any,
+) -> Stages:
+    check_choice("length", length, ("fixed", "geometric"))
+    check_choice("sampling", sampling, ("batch", "uniform"))
+    if inner_steps is not None:
+        check_count("inner_steps", inner_steps)
+    if growth is not None:
+        check_real("growth", growth)
+        if not is_traced(growth) and np.asarray(growth) < 1:
+            raise ValueError(f"growth must be at least 1, not {growth}.")
+    n, dtype = problem.num_examples, problem.dtype
+    chunk = -(-first_size // -(-first_size // _CHUNK))
+    capacity = -(-(first_size if growth is None else n) // chunk) * chunk
+    keeps_slopes = sampling == "batch" and problem.stores_slopes
+
+    def init(params: Params, constants: None) -> ScsgState:
+        members = jnp.zeros(capacity, jnp.int32) if sampling == "batch" else None
+        slopes = None
+        if keeps_slopes:
+            shape = jax.eval_shape(lambda: problem.take(jnp.zeros(1, jnp.int32)).slopes(params))
+            slopes = jnp.zeros((capacity, *shape.shape[1:]), shape.dtype)
+        one = jnp.ones((), jnp.int32)
+        return ScsgState(params, optax.tree.zeros_like(params), one, one, members, slopes, None)
+
+    def start(state: ScsgState, x: Params, full: None, tick: Tick) -> tuple[ScsgState, Params]:
+        size: Any = first_size
+        if growth is not None:
+            grown = first_size * jnp.asarray(growth, dtype) ** tick.stage.astype(dtype)
+            size = jnp.where(grown < n, jnp.round(grown).astype(jnp.int32), n)
+        steps = -(-size // rows.batch_size)
+        if inner_steps is not None:
+            steps = jnp.round(inner_steps * (size / first_size)).astype(jnp.int32)
+        if length == "geometric":
+            steps = failures(draws.fold(tick.seed, 1), 1 / (steps + 1), dtype)
+        seed = draws.fold(tick.seed, 0)
+
+        def add_chunk(number: Array, carry: Any) -> Any:
+            total, members, slopes = carry
+            places = number * chunk + jnp.arange(chunk, dtype=jnp.int32)
+            indices = permuted(seed, jnp.minimum(places, n - 1), n)
+            part = problem.take(indices, (places < size).astype(dtype))
+            if members is not None:
+                members = jax.lax.dynamic_update_slice_in_dim(members, indices, places[0], 0)
+            if slopes is None:
+                return optax.tree.add(total, part.gradient(x)), members, None
+            new = part.slopes(x)
+            slopes = jax.lax.dynamic_update_slice_in_dim(slopes, new, places[0], 0)
+            return optax.tree.add(total, part.combine(new)), members, slopes
+
+        carry = optax.tree.zeros_like(x), state.members, state.slopes
+        total, members, slopes = jax.lax.fori_loop(
+            jnp.int32(0), jnp.int32(-(-size // chunk)), add_chunk, carry
+        )
+        mean = like(optax.tree.scale(chunk / size, total), x)
+        return ScsgState(x, mean, size, steps, members, slopes, state.average), x
+
+    def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        if isinstance(batch, _Members) and state.slopes is not None:
+            change = batch.gradient_less(x, state.slopes[_places(state, tick, rows.batch_size)])
+        elif problem.stores_slopes:
+            change = batch.gradient_less(x, batch.rows.slopes(state.snapshot))
+        else:
+            change = optax.tree.sub(batch.gradient(x), batch.rows.gradient(state.snapshot))
+        return state, optax.tree.add(change, state.mean_gradient)
+
+    gradients = 1 if supply.gradient or (keeps_slopes and supply.rows is None) else 2
+    return _BatchStages(
+        name=name,
+        problem=problem,
+        init=init,
+        start=start,
+        step=step,
+        length=lambda state: jnp.maximum(state.length, 1),
+        passes=lambda state, steps: state.size.astype(dtype) / n + steps * gradients * rows.passes,
+        rows=rows,
+        key=key,
+    )
