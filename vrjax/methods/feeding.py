@@ -1,6 +1,6 @@
 """Run an optimiser that needs only gradients on a problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from vrjax._tree import Params, like
-from vrjax.methods.record import require
+from vrjax.methods.record import SMOOTH, SUM, Need, require
 from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import StepSize
@@ -29,6 +29,7 @@ def feed(
     key: Any = None,
     prepare: Callable[[], Any] | None = None,
     rate: StepSize | None = None,
+    needs: Sequence[Need] = (SUM, SMOOTH),
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap an optimiser as a method that draws its own batches and takes its own gradients.
 
@@ -45,8 +46,9 @@ def feed(
         key: Seeds the batches.
         prepare: Computes the `constants` once.
         rate: Gives the `learning_rate`, guarded if it is a default that needs it.
+        needs: What the optimiser asks of the problem.
     """
-    require(name, problem)
+    require(name, problem, needs)
     rows = None if batch_size is None else row_sampler(problem, batch_size)
 
     def init(params: Params, constants: Any) -> Any:

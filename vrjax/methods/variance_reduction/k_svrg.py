@@ -287,7 +287,7 @@ def _estimator(
         return jax.lax.cond(later, lambda: like(renew(state, tick), state), lambda: state), x
 
     def step(state: KSvrgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
-        old, visits = state.pool.slopes(batch.rows, batch.indices), state.visits
+        old, visits = state.pool.slopes(batch), state.visits
         weight = discount(tick) * state.weight + 1
         state = state._replace(
             average=mix(state.average, x, 1 / weight),
@@ -317,7 +317,7 @@ def _visit(visits: Visits, batch: Minibatch, old: Any, drawn: Array) -> Visits:
     places = drawn + jnp.arange(count, dtype=jnp.int32)
     # Writing before reading lets XLA work in place, and settles repeats within the batch too.
     first = visits.first.at[batch.indices].min(jnp.minimum(places, room).astype(visits.first.dtype))
-    new = (first[batch.indices] == places) & (places < room)
+    new = (batch.read(first) == places) & (places < room)
     share = batch.rows.combine(jax.tree.map(lambda s: jnp.where(per_row(new, s), s, 0), old))
     return Visits(
         visits.rows.at[places].set(jnp.where(new, batch.indices, n), mode="drop"),

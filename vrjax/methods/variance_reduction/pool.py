@@ -10,6 +10,7 @@ from jax import Array
 
 from vrjax._tree import Params, any_lane, like, per_row
 from vrjax.problems.base import SumProblem
+from vrjax.sampling.rows import Minibatch
 
 NO_SLOT = -1
 """The slot of a row that has no snapshot yet, and whose remembered gradient α_i is zero."""
@@ -30,15 +31,15 @@ class Pool(NamedTuple):
     counts: Array
     mean_gradient: Params
 
-    def slopes(self, rows: SumProblem, indices: Array) -> Any:
-        """The α_i of some rows, which `rows` holds, in the form that its `combine` takes."""
-        slots = self.slots.at[indices].get(mode="clip").astype(jnp.int32)
+    def slopes(self, batch: Minibatch) -> Any:
+        """The α_i of a batch's rows, in the form that `combine` takes."""
+        rows, slots = batch.rows, batch.read(self.slots).astype(jnp.int32)
 
         def of_one(place: Array, slot: Array) -> Any:
             point = jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip"), self.points)
             return jax.tree.map(lambda leaf: leaf[0], rows.take(place[None]).slopes(point))
 
-        slopes = jax.vmap(of_one)(jnp.arange(len(indices), dtype=jnp.int32), slots)
+        slopes = jax.vmap(of_one)(jnp.arange(len(slots), dtype=jnp.int32), slots)
         return jax.tree.map(lambda s: jnp.where(per_row(slots != NO_SLOT, s), s, 0), slopes)
 
     def assign(
@@ -87,7 +88,7 @@ class Pool(NamedTuple):
         """The share of ᾱ that the first `count` of these rows have at `point`, or its rise."""
         n = problem.num_examples
         # Each row of a chunk may hold a copy of the params.
-        most = int(np.clip(2**18 // optax.tree.size(point), 4, 256))
+        most = int(np.clip(2**18 // optax.tree.size(point), 4, 2048))
         chunks = -(-len(indices) // most)
         chunk = -(-len(indices) // chunks)
         padding = chunks * chunk - len(indices)
@@ -97,7 +98,8 @@ class Pool(NamedTuple):
             own = jnp.minimum(indices[number], n - 1)
             rows = problem.take(own, (indices[number] < n).astype(problem.dtype))
             if less_old:
-                part = rows.combine(optax.tree.sub(rows.slopes(point), self.slopes(rows, own)))
+                batch = Minibatch(own, rows)
+                part = batch.gradient_less(point, self.slopes(batch))
             else:
                 part = rows.gradient(point)
             return like(optax.tree.add_scale(total, chunk / n, part), total)

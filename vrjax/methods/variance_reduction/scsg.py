@@ -1,6 +1,7 @@
 """Stochastically controlled stochastic gradient."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +13,16 @@ from jax import Array
 from vrjax._checks import check_choice, check_count, check_real
 from vrjax._tree import Params, Scalar, is_traced, like, mix
 from vrjax.methods.record import require
-from vrjax.methods.stages import StagedState, Stages, Tick
+from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
-from vrjax.methods.variance_reduction.estimator import Supply, link, unguarded_step_size
+from vrjax.methods.variance_reduction.estimator import Supply, descend, link, unguarded_step_size
 from vrjax.methods.variance_reduction.lengths import failures
 from vrjax.problems.base import SumProblem
 from vrjax.sampling import draws
 from vrjax.sampling.permutation import permuted
 from vrjax.sampling.rows import Minibatch, RowSampler, default_batch_size, row_sampler
 
-_CHUNK = 1024
+_CHUNK = 2048
 """The most rows of a batch that are gathered at once."""
 
 
@@ -33,6 +34,7 @@ class ScsgState(NamedTuple):
         mean_gradient: g_j, the batch's gradient at the snapshot.
         size: B.
         length: N_j.
+        seed: Draws the places in the batch that the steps use.
         members: The batch's rows, if the steps draw from them.
         slopes: Those rows' slopes at the snapshot, if each is a few numbers.
         average: The mean of the x̃_j so far, if that is the output.
@@ -42,6 +44,7 @@ class ScsgState(NamedTuple):
     mean_gradient: Params
     size: Array
     length: Array
+    seed: draws.Seed
     members: Array | None
     slopes: Array | None
     average: Params
@@ -49,23 +52,9 @@ class ScsgState(NamedTuple):
     def reported(self, params: Params) -> Params:
         return params if self.average is None else self.average
 
-
-class _Members(Minibatch):
-    """A minibatch from the stage's batch, at the places that `_places` gives."""
-
-
-def _places(state: ScsgState, tick: Tick, count: int) -> Array:
-    return draws.integers(tick.seed, state.size, (count,))
-
-
-class _BatchStages(Stages):
-    """Stages whose steps draw from the batch, if the state holds one."""
-
-    def minibatch(self, state: StagedState) -> Minibatch:
-        if state.inner.members is None:
-            return super().minibatch(state)
-        places = _places(state.inner, self.tick(state), self.rows.batch_size)
-        return _Members(*self.rows.gather(state.setup.table, state.inner.members[places]))
+    def places(self, step: Array, count: int) -> Array:
+        """Where in the batch a step's rows are."""
+        return draws.integers(draws.fold(self.seed, step), self.size, (count,))
 
 
 def scsg(
@@ -116,24 +105,7 @@ def scsg(
     require("scsg", problem)
     check_choice("output", output, ("last", "average"))
     size, rows = _sizes(problem, snapshot_size, batch_size)
-    estimator = _estimator(
-        "scsg", problem, rows, Supply(), size, inner_steps, length, sampling, growth, key
-    )
-
-    def init(params: Params, constants: None) -> ScsgState:
-        state: ScsgState = estimator.init(params, constants)
-        return state._replace(average=params if output == "average" else None)
-
-    def finish(state: ScsgState, x: Params, tick: Tick) -> tuple[ScsgState, Params]:
-        if output == "average":
-            weight = 1 / (tick.stage + 1).astype(problem.dtype)
-            state = state._replace(average=mix(state.average, x, weight))
-        return state, x
-
-    def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
-        state, gradient = estimator.step(state, x, batch, tick)
-        moved = problem.prox_step(x, gradient, tick.learning_rate)
-        return state, moved if length == "fixed" else optax.tree.where(state.length > 0, moved, x)
+    settings = size, inner_steps, length, sampling, growth, key
 
     rate = unguarded_step_size(
         problem,
@@ -141,8 +113,36 @@ def scsg(
         default=lambda: 4 * rows.smoothness(),
         theory=lambda: (3 if size == problem.num_examples else 26) * rows.smoothness(),
     )
-    method = dataclasses.replace(estimator, init=init, step=step, finish=finish, rate=rate)
-    return method.transformation()
+
+    def finish(state: ScsgState, x: Params, tick: Tick) -> tuple[ScsgState, Params]:
+        if output == "average":
+            weight = 1 / (tick.stage + 1).astype(problem.dtype)
+            state = state._replace(average=mix(state.average, x, weight))
+        return state, x
+
+    def method(supply: Supply) -> optax.GradientTransformationExtraArgs:
+        estimator = _estimator("scsg", problem, rows, supply, *settings)
+        stages = descend(estimator, rate)
+
+        def init(params: Params, constants: None) -> ScsgState:
+            state: ScsgState = estimator.init(params, constants)
+            return state._replace(average=params if output == "average" else None)
+
+        def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+            state, moved = stages.step(state, x, batch, tick)
+            return state, optax.tree.where(length == "fixed" or state.length > 0, moved, x)
+
+        return dataclasses.replace(stages, init=init, step=step, finish=finish).transformation()
+
+    # Rows from the caller need not be in the batch, so its stored slopes cannot serve them.
+    own, supplied = method(Supply()), method(Supply(rows.batch_size))
+
+    @functools.wraps(own.update)
+    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> Any:
+        chosen = own if extra.get("indices") is None else supplied
+        return chosen.update(updates, state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(own.init, update)
 
 
 def scsg_gradient(
@@ -213,6 +213,7 @@ def _estimator(
     chunk = -(-first_size // -(-first_size // _CHUNK))
     capacity = -(-(first_size if growth is None else n) // chunk) * chunk
     keeps_slopes = sampling == "batch" and problem.stores_slopes
+    reuses_slopes = keeps_slopes and supply.rows is None
 
     def init(params: Params, constants: None) -> ScsgState:
         members = jnp.zeros(capacity, jnp.int32) if sampling == "batch" else None
@@ -220,8 +221,8 @@ def _estimator(
         if keeps_slopes:
             shape = jax.eval_shape(lambda: problem.take(jnp.zeros(1, jnp.int32)).slopes(params))
             slopes = jnp.zeros((capacity, *shape.shape[1:]), shape.dtype)
-        one = jnp.ones((), jnp.int32)
-        return ScsgState(params, optax.tree.zeros_like(params), one, one, members, slopes, None)
+        one, zeros = jnp.ones((), jnp.int32), optax.tree.zeros_like(params)
+        return ScsgState(params, zeros, one, one, draws.seed(None), members, slopes, None)
 
     def start(state: ScsgState, x: Params, full: None, tick: Tick) -> tuple[ScsgState, Params]:
         size: Any = first_size
@@ -233,12 +234,11 @@ def _estimator(
             steps = jnp.round(inner_steps * (size / first_size)).astype(jnp.int32)
         if length == "geometric":
             steps = failures(draws.fold(tick.seed, 1), 1 / (steps + 1), dtype)
-        seed = draws.fold(tick.seed, 0)
 
         def add_chunk(number: Array, carry: Any) -> Any:
             total, members, slopes = carry
             places = number * chunk + jnp.arange(chunk, dtype=jnp.int32)
-            indices = permuted(seed, jnp.minimum(places, n - 1), n)
+            indices = permuted(draws.fold(tick.seed, 0), jnp.minimum(places, n - 1), n)
             part = problem.take(indices, (places < size).astype(dtype))
             if members is not None:
                 members = jax.lax.dynamic_update_slice_in_dim(members, indices, places[0], 0)
@@ -253,19 +253,23 @@ def _estimator(
             jnp.int32(0), jnp.int32(-(-size // chunk)), add_chunk, carry
         )
         mean = like(optax.tree.scale(chunk / size, total), x)
-        return ScsgState(x, mean, size, steps, members, slopes, state.average), x
+        seed = draws.fold(tick.seed, 2)
+        return ScsgState(x, mean, size, steps, seed, members, slopes, state.average), x
 
     def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
-        if isinstance(batch, _Members) and state.slopes is not None:
-            change = batch.gradient_less(x, state.slopes[_places(state, tick, rows.batch_size)])
+        if reuses_slopes and state.slopes is not None:
+            change = batch.gradient_less(x, state.slopes[state.places(tick.step, rows.batch_size)])
         elif problem.stores_slopes:
             change = batch.gradient_less(x, batch.rows.slopes(state.snapshot))
         else:
             change = optax.tree.sub(batch.gradient(x), batch.rows.gradient(state.snapshot))
         return state, optax.tree.add(change, state.mean_gradient)
 
-    gradients = 1 if supply.gradient or (keeps_slopes and supply.rows is None) else 2
-    return _BatchStages(
+    def pick(state: Any, tick: Tick) -> Array:
+        return state.members[state.places(tick.step, rows.batch_size)]
+
+    gradients = 1 if supply.gradient or reuses_slopes else 2
+    return Stages(
         name=name,
         problem=problem,
         init=init,
@@ -274,5 +278,6 @@ def _estimator(
         length=lambda state: jnp.maximum(state.length, 1),
         passes=lambda state, steps: state.size.astype(dtype) / n + steps * gradients * rows.passes,
         rows=rows,
+        pick=pick if sampling == "batch" else None,
         key=key,
     )
