@@ -1,0 +1,102 @@
+"""Stochastic dual coordinate ascent for GLMs, plain and accelerated."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from vrjax._checks import check_count
+from vrjax._tree import is_traced
+from vrjax.methods.interpolation.acceleration import acceleration, read_restart
+from vrjax.methods.interpolation.ascent import ascent
+from vrjax.methods.interpolation.duals import GlmDual
+from vrjax.methods.interpolation.strata import Strata
+from vrjax.methods.record import LINEAR, Need, require
+from vrjax.problems.glm import GLM
+from vrjax.sampling.rows import default_batch_size
+
+NEEDS = (
+    LINEAR,
+    Need("a loss whose conjugate is known", lambda p: p.loss.mismatch is not None),
+    Need("l2 above zero", lambda p: is_traced(p.l2) or bool(np.all(np.asarray(p.l2) > 0))),
+)
+
+
+def sdca(
+    problem: GLM, *, batch_size: int | None = None, key: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic dual coordinate ascent. With one multiplier α_i for each row, a step is
+
+        α_i <- argmin_u  loss_i*(u) - u x_i·w + |x_i|² (u - α_i)² / (2 n l2)
+        w <- ∇penalty*(-mean_i α_i x_i)
+
+    It has no step size, and takes the plain hinge loss. It starts from α = 0 whatever the params
+    are. See Shalev-Shwartz and Zhang, "Stochastic Dual Coordinate Ascent Methods for Regularized
+    Loss Minimization".
+
+    Args:
+        problem: A `glm` with `l2 > 0`. It may also have l1, another penalty, weights and an
+            intercept.
+        batch_size: The distinct rows in each step. Their steps are shortened as far as the rows
+            are correlated, so a larger batch takes more passes.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([0, 1]), loss="hinge", l2=0.1)
+        >>> vrjax.solve(problem, "sdca").params.round(3).tolist()
+        [-1.0, 1.0]
+    """
+    require("sdca", problem, NEEDS)
+    return ascent("sdca", _dual(problem, batch_size), key).transformation()
+
+
+def accelerated_sdca(
+    problem: GLM,
+    *,
+    batch_size: int | None = None,
+    restart: str | int | None = "adaptive",
+    shrinking: bool = True,
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The accelerated proximal coordinate gradient method (APCG) on a GLM's dual.
+
+        y = (1 - γ) x + γ z
+        z_i <- argmin_u  loss_i*(u) - u x_i·w(y) + n γ |x_i|² (u - z_i)² / (2 n l2)
+        x <- y + n γ (z_new - z)
+
+    γ falls from 1 / n like 2 / t, and for a smooth loss stops at the value that gives the linear
+    rate. The params are w(x). It starts from x = z = 0 whatever the params are. See Lin, Lu and
+    Xiao, "An Accelerated Proximal Coordinate Gradient Method and its Application to Regularized
+    Empirical Risk Minimization".
+
+    Args:
+        problem: A `glm` with `l2 > 0`, as for `sdca`.
+        batch_size: The distinct rows in each step.
+        restart: When the momentum is dropped: as the steps shrink ("adaptive"), never (None), or
+            after that many steps, rounded up to whole passes. An intercept needs restarts.
+        shrinking: Whether each adaptive restart sets aside the rows whose multipliers rest on a
+            bound, until the next. Steps then go to the rows that still matter.
+        key: Seeds the draws.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([0, 1]), loss="hinge", l2=0.1)
+        >>> vrjax.solve(problem, "accelerated_sdca").params.round(3).tolist()
+        [-1.0, 1.0]
+    """
+    require("accelerated_sdca", problem, NEEDS)
+    restart = read_restart(restart)
+    if restart is None and problem.fit_intercept:
+        raise ValueError("restart cannot be None with an intercept, which is set at each restart.")
+    dual = _dual(problem, batch_size)
+    return acceleration("accelerated_sdca", dual, key, restart, shrinking).transformation()
+
+
+def _dual(problem: GLM, batch_size: int | None) -> GlmDual:
+    if batch_size is None:
+        batch_size = 1 if jax.default_backend() == "cpu" else default_batch_size(problem)
+    return GlmDual(
+        Strata(problem, min(check_count("batch_size", batch_size), problem.num_examples))
+    )
