@@ -191,10 +191,8 @@ class Interpolation(Problem):
 
         scale = jnp.abs(objective)
         error = jnp.maximum(_share(gap, scale), relative(distances))
-        resolution = jnp.maximum(
-            ratio(rounding, scale),
-            relative(_lengths(noise) * (alpha != 0).reshape(len(alpha), -1).any(1)),
-        )
+        active = _lengths(alpha) > 0
+        resolution = jnp.maximum(ratio(rounding, scale), relative(active * _lengths(noise)))
         floor = objective - bregman - slackness
         beyond = floor - self.mirror.ceiling > 64 * rounding + eps**0.5 * (1 + jnp.max(jnp.abs(v)))
         baseline = jnp.full_like(objective, jnp.inf)
@@ -283,9 +281,9 @@ def perceptron(X: Any, y: Any, p: Scalar | str = 2.0) -> Interpolation:
     """
     design, column_squares = inputs.as_design(X)
     (n, d), dtype = design.shape, column_squares.dtype
-    if not is_traced(y) and np.shape(y) == (n,) and len(classes := set(np.asarray(y).tolist())) > 2:
-        if all(label == label for label in classes):
-            raise ValueError(f"y has {len(classes)} classes, but a perceptron separates two.")
+    classes = set() if is_traced(y) else set(np.ravel(y).tolist())
+    if len(classes) > 2 and all(label == label for label in classes):  # NaN is refused below
+        raise ValueError(f"y has {len(classes)} classes, but a perceptron separates two.")
     signs: Any = inputs.as_labels(y, losses.hinge(), inputs.as_weights(None, n, dtype), None)[0]
     xp, signs = (jnp, signs) if is_traced(signs) else (np, np.asarray(signs))
     bounds = xp.where(signs < 0, -np.inf, signs), xp.where(signs > 0, np.inf, signs)
