@@ -1,0 +1,164 @@
+"""The Frank-Wolfe method, plain, with away steps, and pairwise."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_choice
+from vrjax._tree import Params, is_traced, ratio
+from vrjax.methods.feeding import FULL_GRADIENT_STAGE
+from vrjax.methods.frank_wolfe.atoms import SETS, Atoms, atoms, onto_set
+from vrjax.methods.frank_wolfe.line_search import line_minimum
+from vrjax.methods.record import SMOOTH, Need, require
+from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.problems.glm import GLM
+from vrjax.problems.penalty import penalised
+from vrjax.problems.quadratic_duals import QuadraticDual, parts
+from vrjax.problems.terms import Box
+
+
+def _bounded(problem: Any) -> bool:
+    term = problem.penalty.term
+    if isinstance(term, Box) and not is_traced(term):
+        return bool(np.isfinite(term.lower).all() and np.isfinite(term.upper).all())
+    return isinstance(term, SETS)
+
+
+NEEDS = (
+    Need(
+        "a glm, svm_dual or minimum_enclosing_ball problem",
+        lambda p: isinstance(p, GLM | QuadraticDual),
+    ),
+    SMOOTH,
+    Need("a bounded constraint: a simplex, a ball or a finite box", _bounded),
+)
+
+
+class FrankWolfeState(NamedTuple):
+    """`X @ coef + intercept`."""
+
+    margins: Array
+
+
+class _Segment(NamedTuple):
+    """`w + γ direction` for γ up to `longest`; its last point; and the l1 term's slope on it."""
+
+    direction: Array
+    longest: Array
+    end: Array
+    l1_slope: Array
+
+
+def _segment(variant: str, w: Array, found: Atoms, gradient: Array, l1: Array) -> _Segment:
+    def between(source: Array, target: Array, longest: Array) -> _Segment:
+        direction = target - source
+        l1_slope = jnp.sum(l1 * (jnp.abs(target) - jnp.abs(source)))
+        return _Segment(direction, longest, w + longest * direction, l1_slope)
+
+    def dropping(segment: _Segment, exact: Any = True) -> _Segment:
+        emptied = (found.weight <= weight) & ~jnp.isnan(found.left) & exact
+        return segment._replace(end=jnp.where(emptied, found.left, segment.end))
+
+    def slope(segment: _Segment) -> Array:
+        return jnp.sum(gradient * segment.direction) + segment.l1_slope
+
+    plain = between(w, found.toward, jnp.ones((), w.dtype))._replace(end=found.toward)
+    weight = jnp.min(found.weight)
+    if variant == "plain":
+        return plain
+    if variant == "pairwise":
+        return dropping(between(found.away, found.toward, weight), found.toward == found.left)
+    away = dropping(between(found.away, w, ratio(weight, 1 - weight)))
+    return optax.tree.where((weight < 1) & (slope(away) < slope(plain)), away, plain)
+
+
+def frank_wolfe(
+    problem: Any, *, variant: str = "pairwise", learning_rate: LearningRate = None
+) -> optax.GradientTransformationExtraArgs:
+    """Frank-Wolfe. With s the point of the constraint set that minimises `∇F(w)·s`, and v the atom
+    of w that maximises `∇F(w)·v`, a step is `w <- w + γ d` along
+
+        "plain":     d = s - w
+        "away":      the steeper of s - w and w - v
+        "pairwise":  d = s - v
+
+    No step projects. The certificate is the Wolfe gap `∇F(w)·(w - s)`, or under l2 a smaller one.
+    The last two variants converge linearly on polytopes, and set coordinates exactly to zero. An
+    intercept gets a line search of its own. See Lacoste-Julien and Jaggi, "On the Global Linear
+    Convergence of Frank-Wolfe Optimization Variants".
+
+    Args:
+        problem: A `glm` on a simplex, an l1, l2 or elastic-net ball, or a finite box; an
+            `svm_dual`; or a `minimum_enclosing_ball`.
+        variant: "plain", "away" or "pairwise".
+        learning_rate: γ or a schedule, cut short where it would leave the set. The default is a
+            line search, and "theory" is `2 / (t + 2)`.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> ball = vrjax.penalties.l1_ball(1.0)
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), penalty=ball)
+        >>> vrjax.solve(problem, "frank_wolfe").params.tolist()
+        [0.0, 1.0]
+    """
+    require("frank_wolfe", problem, NEEDS)
+    check_choice("variant", variant, ("plain", "away", "pairwise"))
+    (glm, linear, ridge), term = parts(problem), problem.penalty.term
+    rate = None
+    if isinstance(learning_rate, str):
+        check_choice("learning_rate", learning_rate, ("theory",))
+        learning_rate = _open_loop
+    if learning_rate is not None:
+        rate = step_size(glm, learning_rate, default=glm.smoothness)
+
+    def loss_slope(margins: Array, change: Array) -> Array:
+        return jnp.sum(glm.mean(glm.loss.slope(glm.y, margins) * change))
+
+    def step(state: FrankWolfeState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+        w, margins, l1 = penalised(params), state.margins, glm.penalty.l1_for(penalised(params))
+        slopes = glm.loss.slope(glm.y, margins)
+        gradient = glm.X.rmatvec(glm.weighted(slopes)) + linear + ridge * w
+        direction, longest, end, l1_slope = _segment(
+            variant, w, atoms(term, w, gradient, l1), gradient, l1
+        )
+        change = glm.X.matvec(direction)
+        if rate is None:
+            rest = l1_slope + jnp.sum((linear + ridge * w) * direction)
+            bend = jnp.sum(ridge * direction**2)
+            gamma = line_minimum(
+                lambda t: loss_slope(margins + t * change, change) + rest + t * bend, longest
+            )
+        else:
+            gamma = jnp.minimum(tick.learning_rate, longest)
+        new = jnp.where((gamma == longest) & (gamma > 0), end, w + gamma * direction)
+        margins, intercept = margins + gamma * change, glm.intercept(params)
+        if glm.fit_intercept:
+            down = -glm.mean(glm.loss.slope(glm.y, margins))
+            down = ratio(down, jnp.max(jnp.abs(down)))
+            reach = 1 + jnp.max(jnp.abs(margins)) + jnp.max(jnp.abs(glm.y)).astype(glm.dtype)
+            shift = down * line_minimum(lambda t: loss_slope(margins + t * down, down), reach)
+            margins, intercept = margins + shift, intercept + shift
+        return FrankWolfeState(margins), glm.pack(onto_set(term, new), intercept)
+
+    def start(state: FrankWolfeState, params: Params, *unused: Any) -> tuple[Any, Params]:
+        return FrankWolfeState(glm.margins(params)), params
+
+    return Stages(
+        name="frank_wolfe",
+        problem=problem,
+        init=lambda params, constants: FrankWolfeState(glm.margins(params)),
+        start=start,
+        step=step,
+        length=FULL_GRADIENT_STAGE,
+        passes=lambda state, taken: taken,
+        rate=rate,
+        takes_gradients=False,
+    ).transformation()
+
+
+def _open_loop(count: Array) -> Array:
+    return 2 / (count + 2.0)
