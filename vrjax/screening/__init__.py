@@ -1,3 +1,5 @@
-"""Safe screening rules."""
+"""Safe rules, which prove from a duality gap where some variables lie at the optimum."""
 
-__all__: list[str] = []
+from vrjax.screening.rules import screen
+
+__all__ = ["screen"]

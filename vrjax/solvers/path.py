@@ -1,3 +1,166 @@
 """Regularisation paths."""
 
-__all__: list[str] = []
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_count, check_real
+from vrjax._tree import Params, Scalar, is_traced
+from vrjax.methods.record import SUM, require
+from vrjax.methods.stages import stages_of
+from vrjax.problems.inputs import as_numbers
+from vrjax.problems.penalty import penalised
+from vrjax.screening.region import why_not_screenable
+from vrjax.solvers.gram import GramWorkingSet, suits_gram
+from vrjax.solvers.implicit import differentiable
+from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.solvers.null_model import l1_max, null_model, with_strength
+from vrjax.solvers.result import Result, warn_unless_converged
+from vrjax.solvers.rounds import run_job
+from vrjax.solvers.screened import can_shrink, run_masked
+from vrjax.solvers.working_set import Look, WorkingSet
+
+__all__ = ["l1_max", "path"]
+
+
+def path(
+    problem: Any,
+    method: Any = "auto",
+    *,
+    l1: Any = None,
+    num: int = 100,
+    ratio: Scalar = 0.01,
+    params: Params | None = None,
+    tol: Scalar = 1e-6,
+    max_passes: Scalar = MAX_PASSES,
+    key: Any = None,
+    screening: bool = True,
+    **options: Any,
+) -> Result:
+    """Solve a problem at each of many l1 strengths, with a certified gap at every one.
+
+    They are taken from the largest down, each starting at the answer before it. The result has a
+    leading axis in the order given, and `trace.extras["l1"][:, 0]` holds the strengths.
+
+    Args:
+        problem: A `glm` or `finite_sum`. Each strength replaces its `l1`; but if that has an entry
+            for each feature, those are weights that the strength multiplies.
+        method: A name or a factory, as for `solve`. On the lasso and elastic net, "auto" is
+            coordinate descent on the working set's Gram matrix, finished by linear solves.
+        l1: The strengths. The default is a logarithmic grid down from `l1_max(problem)`.
+        num: The length of that grid.
+        ratio: Its last strength over its first.
+        params: Where to start at the largest strength.
+        tol: As for `solve`, at each strength, like `max_passes`, `key` and `options`.
+        screening: Whether to use safe rules and working sets, if the problem has a rule.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))
+        >>> vrjax.path(problem, l1=[0.25, 1.0]).params.round(3).tolist()
+        [[0.5, 2.5], [0.0, 1.0]]
+    """
+    require("path", problem, (SUM,))
+    strengths = None if l1 is None else _read_strengths(l1, problem.dtype)
+    check_count("num", num)
+    check_real("ratio", ratio, positive=True)
+    if not is_traced(ratio) and ratio > 1:
+        raise ValueError(f"ratio is the last strength over the first, at most 1, not {ratio}.")
+    screening = screening and why_not_screenable(problem) is None
+    gram = screening and isinstance(method, str) and method == "auto" and not options
+    gram = gram and suits_gram(problem)
+    limits = {"tol": tol, "max_passes": max_passes, "check_every": options.pop("check_every", None)}
+    # The method is chosen, and checked, for a problem that has an l1 term.
+    example = with_strength(problem, 1.0)
+    method = "coordinate_descent" if gram else method
+    job = make_job(example, method, options, params=params, key=key, **limits)
+    if isinstance(method, optax.GradientTransformation) and stages_of(method):
+        raise TypeError("path builds the method for each strength: pass its name or its factory.")
+
+    if strengths is None:
+        top, exponents = l1_max(problem), np.linspace(0, 1, num, dtype=problem.dtype)
+        strengths = (top if is_traced(top) else np.asarray(top)) * ratio**exponents
+        strengths = strengths.astype(problem.dtype)
+    start = job.params if params is not None else null_model(problem)
+    job = dataclasses.replace(job, problem=problem, params=start)
+    if is_traced(strengths) or not can_shrink(job):
+        result = _scanned(job, strengths, screening)
+    else:
+        search = (GramWorkingSet if gram else WorkingSet)(problem) if screening else None
+        result = _stepped(job, strengths, search)
+    warn_unless_converged(result, tol)
+    return result
+
+
+def _read_strengths(l1: Any, dtype: Any) -> Any:
+    strengths = as_numbers("l1", l1)
+    if strengths.ndim != 1 or strengths.size == 0:
+        raise ValueError(f"l1 must be a vector of strengths, not shape {strengths.shape}.")
+    check_real("l1", strengths, scalar=False)
+    return strengths.astype(dtype)
+
+
+def _at(job: Job, strength: Any, params: Params) -> Job:
+    return dataclasses.replace(job, problem=with_strength(job.problem, strength), params=params)
+
+
+def _labelled(result: Result, strengths: Any) -> Result:
+    column = strengths[:, None] + 0 * result.trace.passes
+    trace = result.trace._replace(extras=result.trace.extras | {"l1": column})
+    return dataclasses.replace(result, trace=trace)
+
+
+@functools.partial(jax.jit, static_argnames="screening")
+def _scanned(job: Job, strengths: Array, screening: bool) -> Result:
+    """The whole path as one program."""
+
+    def point(params: Params, strength: Array) -> tuple[Params, Result]:
+        result = differentiable(run_masked if screening else run_whole, _at(job, strength, params))
+        return result.params, result
+
+    order = jnp.argsort(-strengths)
+    results = jax.lax.scan(point, job.params, strengths[order])[1]
+    return _labelled(jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results), strengths)
+
+
+def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Result:
+    """The path from the host, one strength after another."""
+    results: dict[int, Result] = {}
+    params, look, last = job.params, None, strengths.max()
+    for place in np.argsort(-strengths, kind="stable"):
+        point = _at(job, strengths[place], params)
+        if search is None:
+            results[place] = run_job(point)
+        else:
+            fall = with_strength(job.problem, last - strengths[place]).l1
+            results[place], look = search.solve(point, look and _guess(look, fall, search.norms))
+        params, last = results[place].params, strengths[place]
+
+    length = max(len(result.trace.passes) for result in results.values())
+    names = {name for result in results.values() for name in result.trace.extras}
+    padded = [_padded(results[place], length, names) for place in range(len(strengths))]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    return jax.device_put(_labelled(stacked, strengths))
+
+
+def _guess(look: Look, fall: Any, norms: Any) -> Look:
+    """What a look would find at the same point after the strength has fallen, proofs apart."""
+    norms = np.asarray(norms)
+    fall = np.reshape(fall, (len(fall), -1)).max(axis=1) if np.ndim(fall) else fall
+    unproven = look.screening._replace(value=penalised(look.params))
+    distances = look.distances - fall / np.where(norms > 0, norms, 1)
+    return look._replace(screening=unproven, distances=distances)
+
+
+def _padded(result: Result, length: int, names: set[str]) -> Result:
+    """Repeat the trace's last entry. A point at which the method never ran reports zeros for it."""
+    blank = np.zeros(len(result.trace.passes), np.int8)
+    trace = result.trace._replace(extras=dict.fromkeys(names, blank) | result.trace.extras)
+    places = np.minimum(np.arange(length), len(blank) - 1)
+    return dataclasses.replace(result, trace=jax.tree.map(lambda a: np.asarray(a)[places], trace))

@@ -1,0 +1,126 @@
+"""Make the problem in which only some features may move: really smaller, or under `jit` masked."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from vrjax._tree import Params, per_row
+from vrjax.problems import sparse
+from vrjax.problems.dense import Dense
+from vrjax.problems.penalty import Penalty, penalised
+from vrjax.problems.quadratic_duals import QuadraticDual, parts
+from vrjax.problems.terms import Box, Groups
+
+_DENSE_FILL = 1 / 8
+_ALWAYS_DENSE = 1 << 16
+"""Columns this full, or with this few entries in all, are quicker as a dense block."""
+
+
+class Restriction(NamedTuple):
+    """A smaller problem with the same objective, its start, and the way back to all features."""
+
+    problem: Any
+    params: Params
+    expand: Callable[[Params], Params]
+
+
+class ColumnSource:
+    """Cuts columns out of one design matrix, on the host."""
+
+    def __init__(self, X: Any) -> None:
+        self.X = X
+
+    @functools.cached_property
+    def by_column(self) -> scipy.sparse.csc_array:
+        """A sparse matrix in the form that is quick to cut."""
+        return scipy.sparse.csc_array(sparse.to_scipy(self.X))
+
+    def design(self, kept: np.ndarray, extra: Array | None = None) -> Any:
+        """The kept columns, and after them one more if it is given."""
+        if isinstance(self.X, Dense):
+            return _dense_columns(self.X, kept, extra)
+        matrix = self.by_column[:, kept]
+        if extra is not None:
+            matrix = scipy.sparse.hstack([matrix, np.asarray(extra)[:, None]], format="csc")
+        cells = matrix.shape[0] * matrix.shape[1]
+        if cells <= _ALWAYS_DENSE or matrix.nnz >= _DENSE_FILL * cells:
+            return Dense(jax.device_put(matrix.toarray(order="C")))
+        return sparse.from_scipy(scipy.sparse.csr_array(matrix), matrix.dtype)
+
+
+@jax.jit
+def _dense_columns(X: Dense, kept: Array, extra: Array | None) -> Dense:
+    values = X.to_dense()[:, kept]
+    return Dense(values if extra is None else jnp.column_stack([values, extra]))
+
+
+@jax.jit
+def _product(X: Any, w: Array) -> Array:
+    return X.matvec(w)
+
+
+def restrict(problem: Any, source: ColumnSource, kept: np.ndarray, params: Params) -> Restriction:
+    """Hold every feature that is not kept where it is in `params`: at zero, or at a box's bound.
+
+    Those at a nonzero bound become one more variable, along their common direction and pinned by
+    its own bounds. The objective is then exactly that of the whole problem.
+    """
+    (glm, linear, ridge), term = parts(problem), problem.penalty.term
+    held = np.array(penalised(params))
+    start, held[kept] = held[kept], 0
+    length = np.linalg.norm(held)
+    unit = held / length if length else None
+
+    def cut(values: Any, merged: Callable[[np.ndarray], Any]) -> np.ndarray:
+        values = np.asarray(values)
+        if unit is None:
+            return values[kept] if values.ndim else values
+        values = np.broadcast_to(values, held.shape)
+        return np.append(values[kept], merged(values)).astype(values.dtype)
+
+    extra = None if unit is None else _product(glm.X, unit)
+    if isinstance(term, Box):
+        term = Box(cut(term.lower, lambda _: length), cut(term.upper, lambda _: length))
+    elif isinstance(term, Groups):
+        term = Groups(term.strengths, np.asarray(term.labels)[kept])
+    penalty = Penalty(cut(glm.l1, lambda l1: l1 @ np.abs(unit)), glm.l2, term)  # type: ignore[arg-type]
+    squares = cut(glm.column_squares, lambda _: np.mean(np.square(np.asarray(extra))))
+    fields: Any = jax.device_put({"penalty": penalty, "column_squares": squares})
+    smaller = dataclasses.replace(glm, X=source.design(kept, extra), **fields)
+    if isinstance(problem, QuadraticDual):
+        rest = cut(linear, lambda a: a @ unit), cut(ridge, lambda a: a @ (unit * unit))  # type: ignore[operator]
+        linear, ridge = jax.device_put(rest)
+        smaller = dataclasses.replace(problem, smooth=smaller, linear=linear, ridge=ridge)
+
+    def expand(small: Params) -> Params:
+        coef = held.copy()
+        coef[kept] = np.asarray(penalised(small))[: len(kept)]
+        return glm.pack(coef, glm.intercept(small))
+
+    start = start if unit is None else np.append(start, length)
+    return Restriction(smaller, glm.pack(start, glm.intercept(params)), expand)
+
+
+def masked(problem: Any, pinned: Array, value: Array, push: Array) -> Any:
+    """The problem with the same shapes and optimum, in which some fixed variables cannot move.
+
+    A box closes on them. Elsewhere they are zero, and a heavier l1 weight, by `push`, holds them.
+    """
+    (glm, linear, _), term = parts(problem), problem.penalty.term
+    penalty, push = glm.penalty, jnp.where(pinned, push, 0)
+    if isinstance(term, Box):
+        bounds = (jnp.where(pinned, value, per_row(b, value)) for b in (term.lower, term.upper))
+        penalty = dataclasses.replace(penalty, term=Box(*bounds))
+    elif isinstance(problem, QuadraticDual):
+        return dataclasses.replace(problem, linear=linear + push)
+    else:
+        penalty = dataclasses.replace(penalty, l1=penalty.l1_for(value) + push)
+    glm = dataclasses.replace(glm, penalty=penalty)
+    return dataclasses.replace(problem, smooth=glm) if isinstance(problem, QuadraticDual) else glm

@@ -1,0 +1,110 @@
+"""Where a path begins: the best model with every penalised coefficient at zero."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vrjax._tree import Params, is_traced, ratio
+from vrjax.methods.record import SUM, require
+from vrjax.problems.glm import GLM
+from vrjax.problems.penalty import penalised
+from vrjax.problems.terms import Box, Simplex
+from vrjax.solvers.job import make_job
+from vrjax.solvers.rounds import run_job
+
+
+def l1_max(problem: Any) -> Array:
+    """The least l1 strength at which every penalised coefficient of the optimum is zero.
+
+    An intercept is fitted first. The problem's own `l1` plays no part, unless it has an entry for
+    each feature. Those are then weights that the strength multiplies, and features of weight zero
+    are fitted first too.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> float(vrjax.l1_max(vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))))
+        1.5
+    """
+    require("l1_max", problem, (SUM,))
+    term = problem.penalty.term
+    known = isinstance(term, Box) and not is_traced(term)
+    if isinstance(term, Simplex) or (known and _excludes_zero(term)):
+        raise ValueError(
+            "The problem's constraint excludes zero, so no l1 strength makes every coefficient "
+            "zero. To follow a path, give its strengths as l1=."
+        )
+    return _threshold(problem, null_model(problem))
+
+
+def with_strength(problem: Any, strength: Any) -> Any:
+    """The problem at another l1 strength, which multiplies an l1 that is one for each feature."""
+    xp = jnp if is_traced((problem.l1, strength)) else np
+    weights = xp.asarray(problem.l1) if np.ndim(problem.l1) else 1
+    l1 = xp.asarray(strength * weights, problem.dtype)
+    return dataclasses.replace(problem, penalty=dataclasses.replace(problem.penalty, l1=l1))
+
+
+def null_model(problem: Any) -> Params:
+    """The optimum under an endless l1 strength."""
+    params = _intercept_only(problem)
+    if not np.ndim(problem.l1) or (not is_traced(problem.l1) and np.all(np.asarray(problem.l1))):
+        return params
+    info = np.finfo(problem.dtype)
+    l1 = jnp.where(problem.l1 > 0, info.max**0.25, 0).astype(problem.dtype)
+    held = dataclasses.replace(problem, penalty=dataclasses.replace(problem.penalty, l1=l1))
+    return run_job(make_job(held, "auto", {}, params=params, tol=float(info.eps) ** 0.7)).params
+
+
+def _excludes_zero(box: Any) -> bool:
+    return bool(np.any(np.asarray(box.lower) > 0) or np.any(np.asarray(box.upper) < 0))
+
+
+@jax.jit
+def _intercept_only(problem: Any) -> Params:
+    zeros = optax.tree.zeros_like(problem.initial_params())
+    if not (isinstance(problem, GLM) and problem.fit_intercept):
+        return zeros
+    if problem.num_classes is not None:
+        shares = problem.mean(jax.nn.one_hot(problem.y, problem.num_classes, dtype=problem.dtype))
+        logits = jnp.log(jnp.maximum(shares, jnp.finfo(problem.dtype).eps))
+        return zeros._replace(intercept=logits - jnp.mean(logits))
+
+    def rising(intercept: Array) -> Array:
+        return problem.mean(problem.loss.slope(problem.y, jnp.full_like(problem.y, intercept))) >= 0
+
+    reach = 64 + jnp.max(jnp.abs(problem.y))
+    return zeros._replace(intercept=_bisect(rising, -reach, reach))
+
+
+@jax.jit
+def _threshold(problem: Any, params: Params) -> Array:
+    pull = optax.tree.scale(-1, penalised(problem.gradient(params)))
+    pull = pull if isinstance(pull, jax.Array) else ravel_pytree(pull)[0]
+    weights = with_strength(problem, 1).penalty.l1_for(pull)
+    plain = jnp.max(ratio(jnp.abs(pull), weights))
+    if problem.penalty.term is None:
+        return plain
+
+    def all_zero(strength: Array) -> Array:
+        moved = with_strength(problem, strength).penalty.prox(jnp.where(weights > 0, pull, 0))
+        return jnp.all(moved == 0)
+
+    zero = jnp.zeros_like(plain)
+    return jnp.where(all_zero(zero), 0, _bisect(all_zero, zero, plain))
+
+
+def _bisect(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The least number in an interval at which a test holds, given that it holds from there on."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return optax.tree.where(holds(middle), (ends[0], middle), (middle, ends[1]))
+
+    return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 32, halve, (low, high))[1]
