@@ -20,7 +20,7 @@ from vrjax.problems.dense import Dense
 from vrjax.problems.penalty import Penalty
 
 Visit = Callable[[Any, Any], tuple[Any, Any]]
-"""`(piece, its part of some per-row arrays) -> (terms to add up, per-row outputs)`."""
+"""`(piece, argument) -> (terms to add up, per-row outputs)`."""
 
 PROBES = 32
 """How many rows of a `finite_sum` are kept at hand, for its estimates."""
@@ -40,13 +40,16 @@ class Pieces(SumProblem):
     weights: Array
     penalty: Penalty
 
-    def over_pieces(self, visit: Visit, per_row: Any = None) -> tuple[Any, Any]:
-        """Visit each piece. Its weights are scaled so that the pieces' means add up to the mean."""
+    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
+        """Visit each piece, with its weights scaled so that the pieces' means add up to the mean.
+
+        Each is given the whole argument, or with `cut`, the entries for its own rows.
+        """
         raise NotImplementedError
 
     def row_squares(self) -> Array:
         """The squared norm of each row of a GLM's matrix."""
-        return self.over_pieces(lambda piece, _: (None, piece.X.row_squares(self.dtype)))[1]
+        return self.over_pieces(lambda piece, _: (None, piece.X.row_squares(self.dtype)), None)[1]
 
     @property
     def linear(self) -> bool:
@@ -82,29 +85,29 @@ class Pieces(SumProblem):
 
     @jax.jit
     def loss_value(self, params: Params) -> Array:
-        return self.over_pieces(lambda piece, _: (piece.loss_value(params), None))[0]
+        return self.over_pieces(lambda piece, x: (piece.loss_value(x), None), params)[0]
 
     @jax.jit
     def slopes(self, params: Params) -> Any:
-        return self.over_pieces(lambda piece, _: (None, piece.slopes(params)))[1]
+        return self.over_pieces(lambda piece, x: (None, piece.slopes(x)), params)[1]
 
     @jax.jit
     def combine(self, slopes: Any) -> Params:
-        return self.over_pieces(lambda piece, own: (piece.combine(own), None), slopes)[0]
+        return self.over_pieces(lambda piece, u: (piece.combine(u), None), slopes, cut=True)[0]
 
     @jax.jit
     def gradient(self, params: Params, indices: Array | None = None) -> Params:
         if indices is not None:
             return self.take(jnp.asarray(indices)).gradient(params)
-        return self.over_pieces(lambda piece, _: (piece.gradient(params), None))[0]
+        return self.over_pieces(lambda piece, x: (piece.gradient(x), None), params)[0]
 
     @jax.jit
     def evaluate(self, params: Params) -> Evaluation:
-        def visit(piece: Any, _: None) -> tuple[Any, Any]:
+        def visit(piece: Any, params: Params) -> tuple[Any, Any]:
             found = piece.evaluate(params)
             return (found.objective, found.gradient), (found.margins, found.slopes)
 
-        (loss, gradient), per_row = self.over_pieces(visit)
+        (loss, gradient), per_row = self.over_pieces(visit, params)
         return Evaluation(params, loss + self.penalty.value(params), gradient, *per_row)
 
     @jax.jit
@@ -113,7 +116,7 @@ class Pieces(SumProblem):
         return dataclasses.replace(whole, penalty=self.penalty).certify(evaluation, dual)
 
     def curvature_product(self, direction: Params) -> Params:
-        return self.over_pieces(lambda piece, _: (piece.curvature_product(direction), None))[0]
+        return self.over_pieces(lambda piece, v: (piece.curvature_product(v), None), direction)[0]
 
     def example_smoothness(self) -> Array:
         if self.linear:
@@ -143,10 +146,10 @@ class _Matrix(NamedTuple):
         return self.problem.num_examples, self.problem.model.num_features
 
     def matvec(self, w: Array) -> Array:
-        return self.problem.over_pieces(lambda piece, _: (None, piece.X.matvec(w)))[1]
+        return self.problem.over_pieces(lambda piece, w: (None, piece.X.matvec(w)), w)[1]
 
     def rmatvec(self, u: Array) -> Array:
-        return self.problem.over_pieces(lambda piece, own: (piece.X.rmatvec(own), None), u)[0]
+        return self.problem.over_pieces(lambda piece, u: (piece.X.rmatvec(u), None), u, cut=True)[0]
 
     def row_squares(self, dtype: Any) -> Array:
         return self.problem.row_squares()

@@ -49,18 +49,28 @@ class Sharded(Pieces):
             function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
 
-    def over_pieces(self, visit: Visit, per_row: Any = None) -> tuple[Any, Any]:
-        def local(rows: Any, y: Any, weights: Array, given: Any) -> tuple[Any, Any]:
+    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
+        def local(own: Sharded, argument: Any) -> tuple[Any, Any]:
             if self.split:
-                terms, outputs = visit(self.piece(rows, y, weights / self.mesh.size), given)
+                piece = own.piece(own.rows, own.y, own.weights / self.mesh.size)
+                terms, outputs = visit(piece, argument)
                 return _add_up(terms), outputs
-            mine = self.owners == jax.lax.axis_index(AXIS)
-            terms, outputs = visit(self.piece(rows, y, weights * mine), _only(mine, given))
+            mine = own.owners == jax.lax.axis_index(AXIS)
+            piece = own.piece(own.rows, own.y, own.weights * mine)
+            terms, outputs = visit(piece, _only(mine, argument) if cut else argument)
             return _add_up(terms), _add_up(_only(mine, outputs))
 
-        layout = SPLIT if self.split else WHOLE
-        spread = self.each_device(local, (SPLIT, layout, layout, layout), (WHOLE, layout))
-        return spread(self.rows, self.y, self.weights, per_row)
+        by_row: Any = SPLIT if self.split else WHOLE
+        inputs = self._layout(), by_row if cut else WHOLE
+        return self.each_device(local, inputs, (WHOLE, by_row))(self, argument)
+
+    def locally(self, function: Callable[[Any, Any, Any], Any], shared: Any, columns: Any) -> Any:
+        """Have each device compute `function(its piece, shared, its entries of the columns)`."""
+
+        def local(own: Sharded, shared: Any, columns: Any) -> Any:
+            return function(own.piece(own.rows, own.y, own.weights), shared, columns)
+
+        return self.each_device(local, (self._layout(), WHOLE, SPLIT), SPLIT)(self, shared, columns)
 
     def take(self, indices: Array, scale: Array | None = None) -> "Sharded":
         indices = jnp.clip(indices, 0, self.num_examples - 1)
@@ -111,6 +121,11 @@ class Sharded(Pieces):
         means = jnp.mean(self.example_smoothness().reshape(self.mesh.size, -1), axis=1)
         return expected + (jnp.max(means) - jnp.mean(means)) / batch_size
 
+    def _layout(self) -> "Sharded":
+        by_row = SPLIT if self.split else WHOLE
+        fields: Any = WHOLE, by_row, by_row, WHOLE, SPLIT, WHOLE, self.mesh
+        return Sharded(*fields)
+
     def _take_rows(self, rows: Any, places: Array) -> Any:
         return rows.take(places) if self.linear else _entries(rows, places)
 
@@ -144,7 +159,7 @@ def _only(mine: Array, columns: Any) -> Any:
 
 
 def _locate(columns: Any, indices: Array) -> tuple[Array, Array]:
-    """Where rows are in this device's part, with those of others past its end; and which are its."""
+    """Each row's place in this device's part (past the end if it has none), and which have one."""
     size = len(jax.tree.leaves(columns)[0])
     places = indices - size * jax.lax.axis_index(AXIS)
     mine = (places >= 0) & (places < size)

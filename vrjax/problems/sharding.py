@@ -186,7 +186,7 @@ def _cutter(
 def _sparse_cutter(
     X: Sparse, starts: np.ndarray, stretch: int, gather: Callable[[Any], Any]
 ) -> Callable[[int], Sparse]:
-    """Each device gets a matrix with its own tail, padded to the width and length of the largest."""
+    """Each device gets a matrix with its own tail, padded to the shape of the largest."""
     n, tail = X.shape[0], X.tail
     counts = np.zeros(n, np.int32) if tail is None else np.asarray(tail.counts)
     ends = np.concatenate([[0], np.cumsum(counts)])

@@ -64,7 +64,7 @@ class Streamed(Pieces):
         piece = self.piece(rows, *_entries((self.y, self.weights), indices))
         return dataclasses.replace(piece, penalty=self.penalty)
 
-    def over_pieces(self, visit: Visit, per_row: Any = None) -> tuple[Any, Any]:
+    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
         n = self.num_examples
         count = -(-n // self.reader.block_rows)
         size = -(-n // count)
@@ -74,9 +74,10 @@ class Streamed(Pieces):
             rows = self._fetch(indices, indices + size, number + 1 < count)
             weights, own = jax.tree.map(
                 lambda column: column.at[indices].get(mode="fill", fill_value=0),
-                (self.weights, per_row),
+                (self.weights, argument if cut else None),
             )
-            return visit(self.piece(rows, _entries(self.y, indices), weights * (size / n)), own)
+            piece = self.piece(rows, _entries(self.y, indices), weights * (size / n))
+            return visit(piece, own if cut else argument)
 
         def add_block(carry: tuple[Any, Any], number: Array) -> tuple[Any, Any]:
             # Kahan's sum: over thousands of blocks a plain one would lose the gap's last digits.
@@ -113,19 +114,16 @@ class Streamed(Pieces):
         words = jax.pure_callback(
             read, shapes, self._in_source(indices), upcoming, more, vmap_method="sequential"
         )
-        rows = jax.tree.map(
-            lambda leaf, row: leaf if leaf.dtype == row.dtype else _from_words(leaf, row.dtype),
-            words,
-            reader.row,
-        )
+        rows = jax.tree.map(_from_words, words, reader.row)
         return Dense(rows) if self.linear else rows
-
-
-_from_words = jax.lax.bitcast_convert_type
 
 
 def _as_words(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rows)[..., None].view(np.uint32) if rows.itemsize == 8 else rows
+
+
+def _from_words(words: Array, row: Any) -> Array:
+    return words if words.dtype == row.dtype else jax.lax.bitcast_convert_type(words, row.dtype)
 
 
 def _lost(total: Array, term: Array, new: Array) -> Array:

@@ -13,7 +13,7 @@ from vrjax.sampling.rows import Minibatch, RowSampler
 T = TypeVar("T")
 
 _ROWS = 2048
-"""Enough rows to hide the cost of asking the host, and few enough that a short stage wastes little."""
+"""Enough rows to hide the cost of asking the host, yet few for a short stage to waste."""
 
 
 def reads_ahead(rows: Any) -> bool:

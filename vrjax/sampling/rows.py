@@ -52,6 +52,12 @@ class Minibatch(NamedTuple):
             return self.rows.each_device(function, SPLIT, SPLIT)(self.indices)
         return function(self.indices)
 
+    def locally(self, function: Callable[[Any, Any, Any], Any], shared: Any, columns: Any) -> Any:
+        """`function(rows, shared, columns)`, where the rows are. It must treat each row alone."""
+        if isinstance(self.rows, Sharded) and self.rows.split:
+            return self.rows.locally(function, shared, columns)
+        return function(self.rows, shared, columns)
+
     @property
     def scattered(self) -> bool:
         """Whether these are rows of a sharded problem that its devices did not draw themselves."""
