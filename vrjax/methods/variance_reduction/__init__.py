@@ -4,6 +4,7 @@ from vrjax.methods.record import Method
 from vrjax.methods.variance_reduction.dasvrda import dasvrda
 from vrjax.methods.variance_reduction.k_svrg import k_svrg, k_svrg_gradient
 from vrjax.methods.variance_reduction.proximal import proximal
+from vrjax.methods.variance_reduction.s2gd import s2gd, s2gd_plus
 from vrjax.methods.variance_reduction.saga import saga, saga_gradient
 from vrjax.methods.variance_reduction.scsg import scsg, scsg_gradient
 from vrjax.methods.variance_reduction.svrg import svrg, svrg_gradient
@@ -13,6 +14,8 @@ __all__ = [
     "k_svrg",
     "k_svrg_gradient",
     "proximal",
+    "s2gd",
+    "s2gd_plus",
     "saga",
     "saga_gradient",
     "scsg",
@@ -21,6 +24,8 @@ __all__ = [
     "svrg_gradient",
 ]
 
+_S2GD = "Konečný and Richtárik, Semi-Stochastic Gradient Descent Methods"
+
 METHODS = (
     Method(
         svrg,
@@ -28,6 +33,8 @@ METHODS = (
         "(n + κ) log(1/ε)",
         "d + n scalars",
     ),
+    Method(s2gd, _S2GD, "(n + κ) log(1/ε)", "d + n scalars"),
+    Method(s2gd_plus, _S2GD, "none proven; linear in practice", "d + n scalars"),
     Method(
         saga,
         "Defazio, Bach and Lacoste-Julien, SAGA: A Fast Incremental Gradient Method with Support "

@@ -14,6 +14,9 @@ from vrjax.methods.baselines.fista import read_restart
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
+from vrjax.methods.variance_reduction.lazy.prox_steps import Draw
+from vrjax.methods.variance_reduction.lazy.svrda_steps import PRICE, lazy_svrda_steps
 from vrjax.methods.variance_reduction.svrg import blank_snapshot
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
@@ -73,6 +76,7 @@ def dasvrda(
     gamma: Scalar | None = None,
     restart: str | int | None = "gradient",
     sampling: str = "importance",
+    lazy: bool | None = None,
     key: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """DASVRDA: momentum both inside the stages of variance-reduced dual averaging and across them.
@@ -96,6 +100,7 @@ def dasvrda(
         restart: When the outer momentum is dropped: never (None), after that many stages, when
             it points uphill ("gradient"), or when the objective rises ("function").
         sampling: "importance" for rows in proportion to their smoothness, or "uniform".
+        lazy: Whether `solve` updates only the coefficients that a batch touches, as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -142,6 +147,18 @@ def dasvrda(
         stage, y = svrda_step(state.stage, y, batch, tick)
         return state._replace(stage=stage), y
 
+    def run(state: DasvrdaState, y: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
+        snapshot, origin, eta = (
+            state.stage.snapshot,
+            state.stage.origin,
+            draw(steps)[1].learning_rate,
+        )
+        x, z, mean_gradient, moved = lazy_svrda_steps(
+            problem, snapshot, origin, eta, steps, m, draw
+        )
+        after = state._replace(stage=SvrdaState(snapshot, origin, x, z, mean_gradient)), moved
+        return optax.tree.where(steps > 0, after, (state, y))
+
     def row_smoothness() -> Array:
         return problem.batch_smoothness(1, sampling=sampling)
 
@@ -171,4 +188,5 @@ def dasvrda(
             schedules=False,
         ),
         key=key,
+        run=run if choose_lazy(lazy, rows, learning_rate, m, price=PRICE) else None,
     ).transformation()

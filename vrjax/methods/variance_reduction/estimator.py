@@ -17,7 +17,7 @@ from vrjax._tree import Params, any_lane, like
 from vrjax.methods.stages import StagedState, Stages, Tick
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.problems.base import SumProblem
-from vrjax.sampling.rows import Minibatch, as_indices
+from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
 
 
 def descend(estimator: Stages, rate: StepSize, **changes: Any) -> Stages:
@@ -28,6 +28,15 @@ def descend(estimator: Stages, rate: StepSize, **changes: Any) -> Stages:
         return inner, estimator.problem.prox_step(x, gradient, tick.learning_rate)
 
     return dataclasses.replace(estimator, step=step, rate=rate, **changes)
+
+
+def steady_smoothness(rows: RowSampler) -> Array:
+    """L_b + L_1 / b: the inverse of a step that is stable with no guard, even for least squares.
+
+    A remembered gradient doubles the part of a batch's smoothness that is due to sampling.
+    """
+    single = rows.problem.batch_smoothness(1, sampling=rows.sampling)
+    return rows.smoothness() + single / rows.batch_size
 
 
 def unguarded_step_size(

@@ -14,7 +14,13 @@ from vrjax._tree import Params, Scalar, any_lane, like, mix, per_row
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
-from vrjax.methods.variance_reduction.estimator import Supply, descend, link, unguarded_step_size
+from vrjax.methods.variance_reduction.estimator import (
+    Supply,
+    descend,
+    link,
+    steady_smoothness,
+    unguarded_step_size,
+)
 from vrjax.methods.variance_reduction.options import check_flag, check_fraction, strong_convexity_of
 from vrjax.methods.variance_reduction.pool import Pool, new_pool, smallest_integer
 from vrjax.problems.base import SumProblem
@@ -113,8 +119,8 @@ def k_svrg(
         variant: Φ is the rows that the stage drew ("v1"), q fresh ones ("v2"), or the next block
             of a random permutation ("k2").
         q: For "v2". The default is n / k.
-        learning_rate: η, or a schedule. With L_b the smoothness of a batch, the default is
-            1 / (2 L_b), and "theory" is the largest that Theorem E.4.1.1 or E.4.1.2 allows.
+        learning_rate: η, or a schedule. With L_b the smoothness of b rows, the default is
+            1 / (L_b + L_1 / b), and "theory" is the largest that the paper's theorems allow.
         batch_size: The rows in each step, drawn uniformly with replacement.
         strong_convexity: μ. The default is the problem's `l2`.
         pool_size: How many points are stored. The default is 2 k for "k2", which is always enough,
@@ -154,7 +160,7 @@ def k_svrg(
     return descend(
         estimator,
         unguarded_step_size(
-            problem, learning_rate, default=lambda: 2 * rows.smoothness(), theory=theory
+            problem, learning_rate, default=lambda: steady_smoothness(rows), theory=theory
         ),
         init=init,
         finish=lambda state, x, tick: (state._replace(output=state.average), x),

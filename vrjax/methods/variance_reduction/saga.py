@@ -3,12 +3,15 @@
 from typing import Any
 
 import optax
+from jax import Array
 
 from vrjax._tree import Params
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.estimator import Supply, descend, link
+from vrjax.methods.variance_reduction.estimator import Supply, descend, link, steady_smoothness
+from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
+from vrjax.methods.variance_reduction.lazy.prox_steps import PRICE, Draw, lazy_saga_steps
 from vrjax.methods.variance_reduction.table import Table, empty_table
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, RowSampler, row_sampler
@@ -19,6 +22,7 @@ def saga(
     *,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
+    lazy: bool | None = None,
     key: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SAGA. With α_i the gradient of row i when it was last drawn, each step is
@@ -31,9 +35,10 @@ def saga(
 
     Args:
         problem: A `glm` or `finite_sum`.
-        learning_rate: η, or a schedule. With L_b the smoothness of a batch, the default is
-            1 / (2 L_b), and "theory" is 1 / (3 L_b).
+        learning_rate: η, or a schedule. With L_b the smoothness of b rows, the default is
+            1 / (L_b + L_1 / b), and "theory" is 1 / (3 L_b).
         batch_size: The rows in each step, drawn uniformly with replacement.
+        lazy: Whether `solve` updates only the coefficients that a batch touches, as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -48,10 +53,16 @@ def saga(
     rate = step_size(
         problem,
         learning_rate,
-        default=lambda: 2 * rows.smoothness(),
+        default=lambda: steady_smoothness(rows),
         theory=lambda: 3 * rows.smoothness(),
     )
-    return descend(_estimator("saga", problem, rows, rows.batch_size, key), rate).transformation()
+    lazy = choose_lazy(lazy, rows, learning_rate, rows.steps_per_pass, price=PRICE)
+
+    def run(table: Table, x: Params, steps: Array, draw: Draw) -> tuple[Table, Params]:
+        return lazy_saga_steps(problem, table, x, draw(steps)[1].learning_rate, steps, draw)
+
+    estimator = _estimator("saga", problem, rows, rows.batch_size, key)
+    return descend(estimator, rate, run=run if lazy else None).transformation()
 
 
 def saga_gradient(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import Params, mix
@@ -12,6 +13,8 @@ from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.variance_reduction.estimator import Supply, link
+from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
+from vrjax.methods.variance_reduction.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 
@@ -36,6 +39,7 @@ def svrg(
     inner_steps: int | None = None,
     snapshot: str = "last",
     sampling: str = "uniform",
+    lazy: bool | None = None,
     key: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal SVRG. Each stage takes the full gradient at a snapshot x̃, and then m steps
@@ -54,6 +58,9 @@ def svrg(
         snapshot: The next stage starts from the "last" iterate or from their "average", which
             is the choice that the paper's theorem covers.
         sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        lazy: Whether `solve` updates only the coefficients that a batch touches, which gives the
+            same iterates in time that follows the nonzeros. It needs a `glm` with no penalty but
+            l1 and l2, and a constant step. The default is to do so when that is quicker.
         key: Seeds the draws.
 
     Example:
@@ -66,8 +73,10 @@ def svrg(
     require("svrg", problem)
     check_choice("snapshot", snapshot, ("last", "average"))
     rows = row_sampler(problem, batch_size, sampling)
-    length = 2 * rows.steps_per_pass if inner_steps is None else inner_steps
+    m = check_count("inner_steps", 2 * rows.steps_per_pass if inner_steps is None else inner_steps)
     averaged = snapshot == "average"
+    obstacle = "snapshot='last'" if averaged else None
+    lazy = choose_lazy(lazy, rows, learning_rate, m, price=PRICE, obstacle=obstacle)
 
     def init(params: Params, constants: None) -> SvrgState:
         return SvrgState(blank_snapshot(problem, params), params if averaged else None)
@@ -82,6 +91,10 @@ def svrg(
             state = state._replace(average=mix(state.average, x, weight))
         return state, x
 
+    def run(state: SvrgState, x: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
+        eta = draw(steps)[1].learning_rate
+        return state, lazy_svrg_steps(problem, state.snapshot, x, eta, steps, draw)
+
     def finish(state: SvrgState, x: Params, tick: Tick) -> tuple[Any, Params]:
         return state, state.average if averaged else x
 
@@ -92,7 +105,7 @@ def svrg(
         start=start,
         step=step,
         finish=finish,
-        length=check_count("inner_steps", length),
+        length=m,
         passes=lambda state, steps: steps * rows.corrected_passes,
         snapshot=True,
         rows=rows,
@@ -104,6 +117,7 @@ def svrg(
             bold=True,
         ),
         key=key,
+        run=run if lazy else None,
     ).transformation()
 
 

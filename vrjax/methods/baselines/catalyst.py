@@ -1,0 +1,188 @@
+"""Catalyst, which accelerates another method from the outside."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_choice, check_real
+from vrjax._tree import Params, Scalar, ratio
+from vrjax.methods.baselines.acc_prox_svrg import acc_prox_svrg
+from vrjax.methods.baselines.fista import read_restart
+from vrjax.methods.baselines.gradient_descent import gradient_descent
+from vrjax.methods.baselines.sag import sag
+from vrjax.methods.record import Factory, check_options, option_names, require
+from vrjax.methods.stages import Stages, Tick, stages_of
+from vrjax.methods.step_size import LearningRate
+from vrjax.methods.variance_reduction.anchor import anchored
+from vrjax.methods.variance_reduction.options import strong_convexity_of
+from vrjax.methods.variance_reduction.s2gd import s2gd
+from vrjax.methods.variance_reduction.saga import saga
+from vrjax.methods.variance_reduction.svrg import svrg
+from vrjax.problems.base import SumProblem
+from vrjax.sampling.rows import Minibatch
+
+_INNER: dict[str, Factory] = {
+    factory.__name__: factory
+    for factory in (svrg, s2gd, saga, sag, acc_prox_svrg, gradient_descent)
+}
+"""The methods that meet the penalty only in their prox, and can start a stage at any point."""
+
+
+class CatalystState(NamedTuple):
+    """The inner method's state, and the outer loop's.
+
+    Attributes:
+        iterate: x_k, the answer to the last subproblem.
+        previous: x_{k-1}.
+        centre: y, the centre of the present subproblem.
+        objective: The value at x_{k-1}, for the function scheme.
+        age: How many subproblems have begun since the last restart.
+    """
+
+    method: Any
+    iterate: Params
+    previous: Params
+    centre: Params
+    kappa: Array
+    alpha: Array
+    objective: Array
+    age: Array
+
+    def reported(self, params: Params) -> Params:
+        return self.iterate
+
+
+def catalyst(
+    problem: SumProblem,
+    inner: str | Factory = "svrg",
+    *,
+    learning_rate: LearningRate = None,
+    kappa: Scalar | None = None,
+    strong_convexity: Scalar | None = None,
+    restart: str | int | None = "gradient",
+    key: Any = None,
+    **options: Any,
+) -> optax.GradientTransformationExtraArgs:
+    """Catalyst: run one stage of another method on `P(x) + κ/2 |x - y_{k-1}|²`, and extrapolate.
+
+    With x_k the result of that stage and q = μ / (μ + κ),
+
+        α_k² = (1 - α_k) α_{k-1}² + q α_k,
+        y_k = x_k + α_{k-1} (1 - α_{k-1}) / (α_{k-1}² + α_k) (x_k - x_{k-1}).
+
+    α_0 is √q, or 1 if μ = 0 or after a restart. The next stage starts from y_k, and keeps the
+    inner method's memory. `eval_params` gives x_k. This is the form with a fixed budget for each
+    subproblem in Lin, Mairal and Harchaoui, "Catalyst Acceleration for First-order Convex
+    Optimization: from Theory to Practice".
+
+    Args:
+        problem: A `glm` or `finite_sum`.
+        inner: "svrg", "s2gd", "saga", "sag", "acc_prox_svrg" or "gradient_descent", or one of
+            those factories.
+        learning_rate: The inner method's, η.
+        kappa: κ. For stages of m steps the default is 1 / (η m) - μ, or 0 if that is negative: the
+            least that lets one stage solve a subproblem roughly.
+        strong_convexity: μ. The default is the problem's `l2`.
+        restart: When the momentum is dropped: never (None), after that many stages, when it points
+            uphill ("gradient"), or when the objective rises ("function", which makes every stage
+            start with a pass over the data).
+        key: Seeds the inner method.
+        **options: For the inner method.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5)
+        >>> vrjax.solve(problem, "catalyst", inner="saga", kappa=0.1).params.round(2).tolist()
+        [0.5, 1.5]
+    """
+    require("catalyst", problem)
+    restart, mu = read_restart(restart), strong_convexity_of(problem, strong_convexity)
+    if kappa is not None:
+        check_real("kappa", kappa)
+    build = _builder(inner, learning_rate, key, options)
+    plain = build(problem)
+
+    def method(state: CatalystState) -> Stages:
+        return build(anchored(problem, state.centre, state.kappa))
+
+    def init(params: Params, constants: Any) -> CatalystState:
+        zero, own = jnp.zeros((), problem.dtype), plain.init(params, constants)
+        return CatalystState(own, params, params, params, zero, zero, zero, jnp.int32(0))
+
+    def start(state: CatalystState, params: Params, full: Any, tick: Tick) -> tuple[Any, Params]:
+        x, strength, objective = state.iterate, kappa, state.objective
+        if strength is None:
+            typical = plain.length if isinstance(plain.length, int) else plain.rows.steps_per_pass
+            strength = jnp.maximum(1 / (tick.learning_rate * typical) - mu, 0)
+        q, move = ratio(mu, mu + strength, 1), optax.tree.sub(x, state.previous)
+        if restart == "gradient":
+            drop = optax.tree.vdot(optax.tree.sub(state.centre, x), move) > 0
+        elif restart == "function":
+            drop, objective = full.objective > objective, full.objective
+        else:
+            drop = isinstance(restart, int) and state.age >= restart
+        drop |= state.age == 0
+        old = state.alpha
+        alpha = (q - old**2 + jnp.sqrt((old**2 - q) ** 2 + 4 * old**2)) / 2
+        beta = jnp.where(drop, 0, ratio(old * (1 - old), old**2 + alpha))
+        alpha = jnp.where(drop, jnp.where((tick.stage == 0) & (q > 0), jnp.sqrt(q), 1), alpha)
+        y, age = optax.tree.add_scale(x, beta, move), jnp.where(drop, 1, state.age + 1)
+        state = CatalystState(state.method, x, x, y, strength, alpha, objective, age)
+        own, params = method(state).start(state.method, y, full, tick)
+        return state._replace(method=own), params
+
+    def step(state: CatalystState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        own, x = method(state).step(state.method, x, batch, tick)
+        return state._replace(method=own), x
+
+    def run(state: CatalystState, x: Params, steps: Array, draw: Any) -> tuple[Any, Params]:
+        lazily: Any = method(state).run
+        own, x = lazily(state.method, x, steps, draw)
+        return state._replace(method=own), x
+
+    def finish(state: CatalystState, x: Params, tick: Tick) -> tuple[Any, Params]:
+        own, x = plain.finish(state.method, x, tick)
+        return state._replace(method=own, iterate=x), x
+
+    length: Any = plain.length
+    return dataclasses.replace(
+        plain,
+        name="catalyst",
+        init=init,
+        start=start,
+        step=step,
+        finish=finish,
+        length=(lambda state: length(state.method)) if callable(length) else length,
+        passes=lambda state, steps: plain.passes(state.method, steps),
+        snapshot=plain.snapshot or restart == "function",
+        run=run if plain.run else None,
+    ).transformation()
+
+
+def _builder(
+    inner: Any, learning_rate: LearningRate, key: Any, options: dict[str, Any]
+) -> Callable[[SumProblem], Stages]:
+    """Read the `inner` option, and return what builds that method on a problem."""
+    name = next((name for name, factory in _INNER.items() if factory is inner), inner)
+    if not isinstance(name, str):
+        raise TypeError(
+            f"inner must be the name or the factory of one of {', '.join(_INNER)}, not "
+            f"{inner!r}. Give that method's options to catalyst."
+        )
+    check_choice("inner", name, _INNER)
+    factory = _INNER[name]
+    check_options(f"catalyst with {name}", options, factory)
+    if options.get("perturbation") is not None:
+        raise ValueError("perturbation has no use inside catalyst, whose kappa does its work.")
+    seed = {"key": key} if "key" in (option_names(factory) or ()) else {}
+
+    def build(problem: SumProblem) -> Stages:
+        stages = stages_of(factory(problem, learning_rate=learning_rate, **seed, **options))
+        assert stages is not None
+        return stages
+
+    return build
