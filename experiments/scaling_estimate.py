@@ -45,7 +45,7 @@ def snapshot(problem, params):
 
 
 def step_cost(problem, batch_size):
-    """One DASVRDA step. XLA would charge a gather for all of X, so X is given one batch's rows."""
+    """One DASVRDA step. X has just one batch's rows here, which is all that a step reads."""
 
     def method(problem):
         return vrjax.dasvrda(problem, batch_size=batch_size, sampling="uniform")

@@ -165,7 +165,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(change, words, tmp_path
 @pytest.mark.slow
 def test_functions_are_told_apart_by_what_they_compute(tmp_path):
     def run(delta, rate):
-        problem = vrjax.glm(*support.data(), vrjax.losses.huber(delta))
+        problem = vrjax.glm(*support.data(), vrjax.losses.huber(delta=delta))
         optimiser = optax.chain(optax.add_noise(0.01, 0.5, key=0), optax.adam(rate))
         return vrjax.solve(problem, optimiser, checkpoint=tmp_path, **LIMITS).params
 

@@ -92,6 +92,8 @@ def _check(
     else:
         evaluation = problem.evaluate(stages.point(state, params))
     certificate = problem.certify(evaluation, stages.dual(state.inner) if stages.dual else None)
+    if stages.dual:  # dual ascent may take the primal objective far above its start, and be sound
+        certificate = certificate._replace(baseline=jnp.array(jnp.inf))
     numbers = (jnp.asarray(value, problem.dtype) for value in certificate[:-1])
     certificate = Certificate._make([*numbers, jnp.asarray(certificate.infeasible)])
     extras = stages.diagnostics(state.inner) if stages.diagnostics else {}

@@ -80,7 +80,7 @@ def sweep(
         )
     for name in options.keys() & _STRENGTHS:
         check_real(name, axes.get(name, options[name]), scalar=False)
-        problem = _with_strength(problem, name, 0.0 if name in axes else options[name])
+        problem = _with_strength(problem, name, axes[name].min() if name in axes else options[name])
     swept = [name for name in axes if name not in ("seeds", *_STRENGTHS)]
     given = {name: value for name, value in options.items() if name not in ("seeds", *_STRENGTHS)}
     limits = {"tol": tol, "max_passes": max_passes, "check_every": check_every}

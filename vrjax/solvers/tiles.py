@@ -19,7 +19,8 @@ from jax.sharding import Mesh, NamedSharding
 from vrjax.problems.dense import Dense
 from vrjax.problems.sharded import SPLIT, WHOLE
 from vrjax.problems.streamed import Streamed
-from vrjax.solvers.job import Job, start
+from vrjax.solvers import loop
+from vrjax.solvers.job import Job
 
 
 def tile_shape(grid: tuple[int, ...], limit: int, devices: int) -> tuple[int, ...]:
@@ -68,7 +69,7 @@ def run_in_tiles(
 
 def lanes_that_fit(job: Job, mesh: Mesh | None) -> int:
     """How many lanes fill a quarter of a device's memory."""
-    run = jax.eval_shape(start, job)
+    run = jax.eval_shape(lambda: loop.start(job.stages(), job.params))
     evaluation = jax.eval_shape(job.problem.evaluate, run.params)
     kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((run, evaluation)))
     # A loop holds its old and new state and some temporaries. A sparse product, or the gradient
