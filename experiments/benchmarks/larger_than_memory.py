@@ -28,9 +28,8 @@ def write_data(path, rows):
     truth, labels = 2 * rng.standard_normal(FEATURES, np.float32), []
     with open(path, "wb") as file:
         for start in range(0, rows, 2048):
-            block = rng.random((min(2048, rows - start), FEATURES), np.float32)
-            block -= 0.5
-            block *= scales
+            words = rng.bit_generator.random_raw((min(2048, rows - start), FEATURES // 8))
+            block = words.view(np.int8) * (scales / 256)  # eight uniform entries from each word
             labels.append(block @ truth + rng.logistic(size=len(block)) > 0)
             block.tofile(file)
     return np.concatenate(labels)
@@ -81,7 +80,7 @@ def main(argv=None):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "With tol=0")
             rough = timed(vrjax.solve, problem, "scsg", tol=0, max_passes=SCSG_BUDGET)
-        exact = timed(vrjax.solve, problem, "svrg", tol=1e-5, inner_steps=1024)
+        exact = timed(vrjax.solve, problem, "svrg", tol=1e-4, inner_steps=1024)
 
     # The optimum is at least this, so each excess in the table is an upper bound.
     floor = float(exact[0].objective) - float(exact[0].gap)

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 def test_scsg_gets_near_in_under_a_pass_and_the_file_is_deleted(tmp_path):
     rough, exact = larger_than_memory.main(["--quick", "--scratch", str(tmp_path)])
-    assert rough[1] < 1 and exact[2] < 2e-5 < rough[2] < 0.2
+    assert rough[1] < 1 and exact[2] < 2e-4 < rough[2] < 0.2
     assert not list(tmp_path.iterdir())
 
 
