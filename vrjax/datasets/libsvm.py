@@ -208,7 +208,7 @@ def _describe(lines: str, position: int) -> str:
     is_label = lines[position] == "\n"
     if not token.isprintable():
         return f"{token!r} is not text. What is accepted: {_FORMAT}."
-    if ":" not in line and re.search("[,;]| .* ", line.rstrip()):
+    if not re.search("(^| )[0-9]+:", line) and re.search("[,;]| .* ", line.rstrip()):
         return (
             f"this looks like CSV or another table. What is accepted: {_FORMAT}. "
             "sklearn.datasets.dump_svmlight_file writes it."
