@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from vrjax._checks import check_choice, check_real
+from vrjax._tree import is_traced
 
 RowFunction = Callable[[Array, Array], Array]
 
@@ -45,6 +46,14 @@ class Loss:
 
 def _fenchel_young(value: RowFunction, conjugate: RowFunction) -> Callable[..., Array]:
     return lambda y, z, u: value(y, z) + conjugate(y, u) - u * z
+
+
+def _constant(name: str, value: Any) -> float:
+    """Read a loss's own parameter. Equal values then give the same loss, and share a program."""
+    check_real(name, value, positive=True)
+    if is_traced(value):
+        raise TypeError(f"{name} is part of the compiled loss, so it cannot be traced.")
+    return float(value)
 
 
 def _negative_entropy(p: Array) -> Array:
@@ -103,7 +112,8 @@ def multinomial() -> Loss:
         z = z - jnp.sum(jnp.where(is_label(y, z), z, 0), axis=-1, keepdims=True)
         top = jax.lax.stop_gradient(jnp.max(z, axis=-1))
         others = jnp.sum(jnp.where(is_label(y, z), 0, jnp.exp(z - top[..., None])), axis=-1)
-        return top + jnp.log1p(others + jnp.expm1(-top))
+        # A traced label that is out of range comes as -1. As NaN it keeps the run from converging.
+        return jnp.where(y < 0, jnp.nan, top + jnp.log1p(others + jnp.expm1(-top)))
 
     def slope(y: Array, z: Array) -> Array:
         others = jnp.where(is_label(y, z), 0, jax.nn.softmax(z))
@@ -142,11 +152,13 @@ def squared_hinge() -> Loss:
     )
 
 
-@functools.cache
 def smooth_hinge(*, width: float = 1.0) -> Loss:
     """The hinge with its corner rounded: quadratic for `1 - width < y z < 1`, linear below."""
-    check_real("width", width, positive=True)
+    return _smooth_hinge(_constant("width", width))
 
+
+@functools.cache
+def _smooth_hinge(width: float) -> Loss:
     def pull(y: Array, z: Array) -> Array:
         return jnp.clip((1 - y * z) / width, 0, 1)
 
@@ -183,11 +195,13 @@ def hinge() -> Loss:
     )
 
 
-@functools.cache
 def huber(*, delta: float = 1.0) -> Loss:
     """`(z - y)² / 2` up to `|z - y| = delta`, and linear beyond."""
-    check_real("delta", delta, positive=True)
+    return _huber(_constant("delta", delta))
 
+
+@functools.cache
+def _huber(delta: float) -> Loss:
     def slope(y: Array, z: Array) -> Array:
         return jnp.clip(z - y, -delta, delta)
 
@@ -234,7 +248,6 @@ def poisson() -> Loss:
     )
 
 
-@functools.lru_cache(maxsize=64)
 def custom(
     function: RowFunction,
     *,
@@ -249,18 +262,31 @@ def custom(
         conjugate: `(y, u) -> sup_z u z - function(y, z)`. Giving it declares the loss convex and
             bounded below, and gives the problem a duality gap.
     """
-    if smoothness is not None:
-        check_real("smoothness", smoothness, positive=True)
+    if not callable(function) or not (conjugate is None or callable(conjugate)):
+        raise TypeError("function must be a function of (y, z), and conjugate one of (y, u).")
+    bound = None if smoothness is None else _constant("smoothness", smoothness)
+    return _custom(function, bound, conjugate)
+
+
+@functools.lru_cache(maxsize=64)
+def _custom(function: RowFunction, smoothness: float | None, conjugate: RowFunction | None) -> Loss:
     scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
     if getattr(jax.eval_shape(function, scalar, scalar), "shape", None) != ():
         raise ValueError("loss must return one number for one label and one margin: loss(y, z).")
     value, slope = jnp.vectorize(function), jax.grad(function, argnums=1)
+
+    @jnp.vectorize
+    def bounded_conjugate(y: Array, u: Array) -> Array:
+        # `p log p` is NaN at the edge of its domain. As inf it rules out that dual point alone.
+        assert conjugate is not None
+        return jnp.nan_to_num(conjugate(y, u), nan=jnp.inf, posinf=jnp.inf)
+
     return Loss(
         getattr(function, "__name__", "custom"),
         value=value,
         slope=jnp.vectorize(slope),
         curvature=jnp.vectorize(jax.grad(slope, argnums=1)),
-        mismatch=_fenchel_young(value, jnp.vectorize(conjugate)) if conjugate else None,
+        mismatch=_fenchel_young(value, bounded_conjugate) if conjugate else None,
         smoothness=smoothness,
         nonnegative=False,
     )
