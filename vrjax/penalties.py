@@ -7,6 +7,8 @@ import numpy as np
 
 from vrjax._checks import check_real
 from vrjax._tree import Scalar, is_traced
+from vrjax.problems.elastic_ball import elastic_net_ball
+from vrjax.problems.inputs import as_numbers
 from vrjax.problems.penalty import Penalty
 from vrjax.problems.terms import Box, Groups, L1Ball, L2Ball, Simplex
 
@@ -14,6 +16,7 @@ __all__ = [
     "Penalty",
     "box",
     "elastic_net",
+    "elastic_net_ball",
     "group_lasso",
     "l1",
     "l1_ball",
@@ -69,8 +72,14 @@ def nonnegative() -> Penalty:
 
 
 def box(lower: Any, upper: Any) -> Penalty:
-    """The constraint `lower <= w <= upper`, with one bound in all or one for each feature."""
-    lower, upper = _floats(lower), _floats(upper)
+    """The constraint `lower <= w <= upper`, with one bound in all or one for each feature.
+
+    A side with no bound is infinite, or None.
+    """
+    lower = -np.inf if lower is None else _floats(as_numbers("lower", lower))
+    upper = np.inf if upper is None else _floats(as_numbers("upper", upper))
+    if np.ndim(lower) and np.ndim(upper) and len(lower) != len(upper):
+        raise ValueError(f"lower has length {len(lower)}, but upper has length {len(upper)}.")
     if not is_traced((lower, upper)):
         low, high = np.transpose(lower), np.transpose(upper)
         if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):

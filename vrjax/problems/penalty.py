@@ -27,13 +27,19 @@ def penalised(params: Params) -> Params:
     return params.coef if isinstance(params, LinearModel) else params
 
 
+def _floating(w: Any) -> Array:
+    """Integers become floats: strengths and steps take the dtype of the params."""
+    w = jnp.asarray(w)
+    return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
+
+
 def _as_array(params: Params) -> tuple[Array, Callable[[Array], Params]]:
     """View the penalised part as one array, with the function that puts it back."""
     if isinstance(params, LinearModel):
-        return params.coef, lambda coef: LinearModel(coef, params.intercept)
+        return _floating(params.coef), lambda coef: LinearModel(coef, params.intercept)
     if isinstance(params, jax.Array | np.ndarray):
-        return jnp.asarray(params), lambda w: w
-    return ravel_pytree(params)
+        return _floating(params), lambda w: w
+    return ravel_pytree(jax.tree.map(_floating, params))
 
 
 @jax.tree_util.register_dataclass
@@ -140,7 +146,7 @@ class Penalty:
         return jnp.sum(self.l1_for(w) * jnp.abs(w) + self._l2(w) / 2 * w**2)
 
     def _prox(self, w: Array, step: Any) -> Array:
-        w = jnp.asarray(w)
+        w = _floating(w)
         step = jnp.asarray(step, w.dtype)
         threshold, shrink = step * self.l1_for(w), 1 + step * self._l2(w)
         # On the simplex the l1 norm is linear, and a threshold would lose the negative entries.
@@ -165,13 +171,16 @@ def assemble(penalty: Any, l1: Any, l2: Any, params: Params, dtype: Any) -> Pena
     check_real("l1", l1, scalar=False)
     check_real("l2", l2)
     given = as_penalty(penalty)
+    for part in (given, Penalty(l1)):
+        part.check(params)
 
     def cast(leaf: Any) -> Any:
         xp = jnp if is_traced(leaf) else np
         return xp.asarray(leaf, dtype)
 
-    total = Penalty(cast(cast(given.l1) + cast(l1)), cast(cast(given.l2) + cast(l2)), given.term)
-    total.check(params)
+    # Transposed, strengths for each feature line up with strengths for each coefficient.
+    strength = (cast(given.l1).T + cast(l1).T).T
+    total = Penalty(cast(strength), cast(cast(given.l2) + cast(l2)), given.term)
     return jax.tree.map(
         lambda leaf: jax.device_put(leaf if np.result_type(leaf).kind == "i" else cast(leaf)), total
     )

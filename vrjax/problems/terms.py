@@ -5,15 +5,25 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from optax import projections
 
 from vrjax._tree import Scalar, per_row, ratio
 
 
+@jax.custom_jvp
 def soft_threshold(x: Array, threshold: Any) -> Array:
     """The prox of `threshold * |x|`."""
     return x - jnp.clip(x, -threshold, threshold)
+
+
+@soft_threshold.defjvp
+def _soft_threshold_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """With no threshold it is the identity even at zero, where `clip` would split a tie."""
+    (x, threshold), (x_dot, threshold_dot) = primals, tangents
+    moved = jnp.where(jnp.abs(x) < threshold, 0, x_dot - jnp.sign(x) * threshold_dot)
+    return soft_threshold(x, threshold), moved
 
 
 def _slack(w: Array) -> float:
@@ -63,9 +73,9 @@ class Term:
 
 def check_per_feature(name: str, array: Any, shape: tuple[int, ...]) -> None:
     """Require one entry in all, one for each feature, or one for each coefficient."""
-    if jnp.shape(array) != shape[: jnp.ndim(array)]:
+    if np.shape(array) != shape[: np.ndim(array)]:
         raise ValueError(
-            f"{name} has shape {jnp.shape(array)}, but the coefficients have shape {shape}: "
+            f"{name} has shape {np.shape(array)}, but the coefficients have shape {shape}: "
             "give one entry for each feature."
         )
 
@@ -128,7 +138,7 @@ class Simplex(Term):
 
     def prox(self, w: Array, step: Any) -> Array:
         # The projection ignores a common shift, and is accurate only without one.
-        return projections.projection_simplex(w - jnp.max(w), jnp.asarray(self.radius, w.dtype))
+        return projections.projection_simplex(w - jnp.max(w), self.radius).astype(w.dtype)
 
     def conjugate(self, v: Array, l1: Array) -> Array:
         return self.radius * jnp.max(v - l1)
