@@ -15,6 +15,8 @@ from vrjax._tree import Params, Scalar, is_traced, like, ratio
 from vrjax.problems import inputs
 from vrjax.problems.base import Certificate, Evaluation, SumProblem, spread_rows, top_eigenvalue
 from vrjax.problems.penalty import Penalty, assemble
+from vrjax.problems.sources import is_source
+from vrjax.problems.streamed import stored_examples, stream
 
 _PROBES = 32
 """How many rows the estimates look at. Each costs one copy of the params."""
@@ -82,12 +84,18 @@ class FiniteSum(SumProblem):
         """There is no gap, as the loss may not be convex: the test is of stationarity.
 
         The gradient mapping's norm is compared with the size of one example's gradient at the
-        problem's start.
+        problem's start or at zero, whichever is less: a distant start must not loosen the test.
         """
         probes = self._probes()
-        squares = jax.vmap(lambda g: optax.tree.norm(g, squared=True))(probes.slopes(self.start))
-        typical = jnp.sqrt(ratio(jnp.sum(probes.weights * squares), jnp.sum(probes.weights)))
-        typical = jnp.where(typical > 0, typical, 1)
+
+        def gradient_size(scale: Array) -> Array:
+            slopes = probes.slopes(like(optax.tree.scale(scale, self.start), self.start))
+            squares = jax.vmap(lambda g: optax.tree.norm(g, squared=True))(slopes)
+            return jnp.sqrt(ratio(jnp.sum(probes.weights * squares), jnp.sum(probes.weights)))
+
+        sizes = jax.vmap(gradient_size)(jnp.arange(2, dtype=self.dtype))
+        typical = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+        typical = jnp.where(typical < jnp.inf, typical, 1)
         step = jnp.maximum(optax.tree.norm(evaluation.params), 1e-3) / typical
         eps = jnp.asarray(jnp.finfo(self.dtype).eps)
         error = optax.tree.norm(self.gradient_mapping(evaluation, 1e-2 * step)) / typical + eps
@@ -134,7 +142,8 @@ def finite_sum(
     Args:
         loss_fn: `(params, one_example) -> scalar`, differentiable by JAX. Pass the same function
             object each time, or the solver compiles again.
-        data: A pytree of arrays that share a leading axis of examples.
+        data: A pytree of arrays that share a leading axis of examples. If one is an
+            `np.memmap`, or another object with a length and row access, all are read in blocks.
         params: Any pytree of arrays: the start point.
         l1: The strength of `|params|_1`.
         l2: The strength of `|params|² / 2`.
@@ -153,7 +162,11 @@ def finite_sum(
     """
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), not {loss_fn!r}.")
+    reader = None
+    if any(map(is_source, jax.tree.leaves(data))):
+        reader, data = stored_examples(data)
     data, n = _as_examples(data)
+    n = reader.num_rows if reader else n
     params = inputs.as_params("params", params)
     dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
@@ -165,7 +178,8 @@ def finite_sum(
         smoothness = inputs.as_params("smoothness", smoothness, dtype)
     weights = inputs.as_weights(sample_weight, n, dtype)
     penalty = assemble(penalty, l1, l2, params, dtype)
-    return FiniteSum(data, params, weights, penalty, smoothness, loss_fn)
+    problem = FiniteSum(data, params, weights, penalty, smoothness, loss_fn)
+    return stream(problem, reader) if reader else problem
 
 
 def _as_examples(data: Any) -> tuple[Any, int]:
