@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import optax
 
-from vrjax._checks import check_choice
+from vrjax._checks import check_choice, suggestion
+from vrjax._tree import is_traced
 from vrjax.methods.feeding import feed
-from vrjax.methods.record import Method
+from vrjax.methods.record import Method, option_names
 from vrjax.methods.registry import methods
 from vrjax.methods.stages import Stages, stages_of
 from vrjax.problems.base import Problem
@@ -19,6 +20,9 @@ from vrjax.solvers import auto
 
 _REAL = {"learning_rate", "smoothness", "radius", "gamma", "momentum", "strong_convexity", "nu"}
 """Options that are real numbers even when written as integers."""
+
+_OF_SOLVE = ("params", "tol", "max_passes", "screening", "progress", "checkpoint", "check_every")
+"""The arguments of `solve` itself, which arrive among the options when they are misspelt."""
 
 _FED_BATCH_SIZE = 32
 
@@ -78,10 +82,9 @@ class Plan(NamedTuple):
 def make_plan(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[Plan, list[Any]]:
     """Read the `method` argument and its options. Also return the program's inputs."""
     name, method = _resolve(problem, method, options)
-    options = {
-        option: float(value) if option in _REAL and _is_integer(value) else value
-        for option, value in options.items()
-    }
+    if isinstance(method, Method):
+        _refuse_unknown(method, options)
+    options = {option: _plain(option, value) for option, value in options.items()}
     leaves, structure = jax.tree.flatten(options)
     traced = [isinstance(leaf, float | np.floating | np.ndarray | jax.Array) for leaf in leaves]
     fixed = tuple(None if t else leaf for t, leaf in zip(traced, leaves, strict=True))
@@ -89,8 +92,23 @@ def make_plan(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[P
     return Plan(name, method, structure, fixed), inputs
 
 
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+def _refuse_unknown(method: Method, options: dict[str, Any]) -> None:
+    valid = option_names(*filter(None, (method.bind, method.factory)))
+    for option in options:
+        if valid is not None and option not in valid:
+            nearest = suggestion(option, [*valid, *(n for n in _OF_SOLVE if n != option)])
+            raise TypeError(f"{method.name} has no option {option!r}. {nearest}")
+
+
+def _plain(option: str, value: Any) -> Any:
+    """Make a real number a Python float, so that all its types share one program."""
+    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or np.ndim(value):
+        return value
+    kinds = "iuf" if option in _REAL else "f"
+    dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
+    if not isinstance(dtype, np.dtype) or dtype.kind not in kinds:
+        return value
+    return value * 1.0 if is_traced(value) else float(value)
 
 
 def _resolve(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[str, Any]:
