@@ -66,7 +66,6 @@ def new_monitor(check: Check) -> Monitor:
 def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Monitor:
     """Take in a check. A monitor that has stopped stays as it is."""
     now, first = check.certificate, monitor.checks == 0
-    eps = jnp.finfo(now.objective.dtype).eps
     best = monitor.best.certificate
     # Where a sound run raises the objective, the error says which point is better.
     better = jnp.where(
@@ -75,13 +74,7 @@ def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Mon
     start = jnp.maximum(now.objective, now.baseline)
     ceiling = jnp.where(first, start + jnp.abs(start), monitor.ceiling)
 
-    mark, noise = monitor.progress, 16 * eps * jnp.abs(now.objective)
-    improved = (now.error < 0.9 * mark.error) | (now.objective < mark.objective - noise)
-    lowest = jnp.fmin(now.error, mark.error), jnp.fmin(now.objective, mark.objective)
-    mark = optax.tree.where(improved, Progress(*lowest, check.passes, monitor.checks), mark)
-    idle = (monitor.checks - mark.checks >= 5) & (check.passes > 1.5 * mark.passes + 20)
-    wobble = noise + 4 * now.resolution * jnp.abs(now.objective)
-    flat = jnp.abs(now.objective - mark.objective) <= wobble
+    mark, stuck = _progress(monitor, check)
     unprovable = (now.resolution > tol) & (now.error <= 2 * now.resolution)
 
     # The params are tested too, since a bounded loss can stay finite when they do not.
@@ -92,7 +85,7 @@ def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Mon
         Status.DIVERGED: ~finite | exploded,
         Status.CONVERGED: (tol > 0) & (now.error <= tol),
         Status.INFEASIBLE: now.infeasible,
-        Status.STALLED: (tol > 0) & (unprovable | (idle & flat)),
+        Status.STALLED: (tol > 0) & (unprovable | stuck),
     }
     at_end = jnp.where(now.objective > ceiling, Status.DIVERGED.value, Status.BUDGET.value)
     status = jnp.where(exhausted, at_end, RUNNING)
@@ -103,6 +96,21 @@ def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Mon
     trace, stride = _record(monitor, check.entry())
     updated = Monitor(status, monitor.checks + 1, check, best_check, mark, ceiling, trace, stride)
     return optax.tree.where(monitor.status == RUNNING, like(updated, monitor), monitor)
+
+
+def _progress(monitor: Monitor, check: Check) -> tuple[Progress, Array]:
+    """Move the mark if the run has advanced. Say if the last third of it moved only by rounding."""
+    now, mark = check.certificate, monitor.progress
+    noise = 16 * jnp.finfo(now.objective.dtype).eps * jnp.abs(now.objective)
+    wobble = noise + 4 * now.resolution * jnp.abs(now.objective)
+    flat = jnp.abs(now.objective - mark.objective) <= wobble
+    may_rise = jnp.isinf(now.baseline)
+    moved = jnp.where(may_rise, ~flat, now.objective < mark.objective - noise)
+    improved = moved | (now.error < 0.9 * mark.error)
+    objective = jnp.where(may_rise, now.objective, jnp.fmin(now.objective, mark.objective))
+    latest = Progress(jnp.fmin(now.error, mark.error), objective, check.passes, monitor.checks)
+    idle = (monitor.checks - mark.checks >= 5) & (check.passes > 1.5 * mark.passes + 20)
+    return optax.tree.where(improved, latest, mark), ~improved & idle & flat
 
 
 def _record(monitor: Monitor, entry: Trace) -> tuple[Trace, Array]:
