@@ -1,11 +1,13 @@
 """A dense design matrix."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 RowRule = Callable[[Array, Any], tuple[Array, Any]]
@@ -15,6 +17,25 @@ RowRule = Callable[[Array, Any], tuple[Array, Any]]
 def exact_dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which TPUs and recent GPUs give only when asked."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """A host array that `jax.device_put` can adopt on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    offset = -memory.ctypes.data % 64
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _block_rows(n: int, d: int) -> int | None:
+    """On a CPU, `u @ X` for a large X is twice as fast as a batch of blocks of some 500 rows.
+
+    The size must divide n, since XLA would copy a slice of X.
+    """
+    if n * d < 1 << 22 or n < 4000 or jax.default_backend() != "cpu":
+        return None
+    sizes = [rows for rows in range(100, 1500) if n % rows == 0]
+    return min(sizes, key=lambda rows: abs(rows - 550), default=None)
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +64,21 @@ class Dense:
 
     def rmatvec(self, u: Array) -> Array:
         """`X.T @ u`."""
-        return exact_dot(u.T, self.values.astype(u.dtype)).T
+        values, rows = self.values.astype(u.dtype), _block_rows(*self.shape)
+        if u.ndim > 1 or rows is None:
+            return exact_dot(u.T, values).T
+        blocks = u.reshape(-1, rows), values.reshape(-1, rows, self.shape[1])
+        return jnp.sum(jnp.einsum("bn,bnd->bd", *blocks, precision="highest"), axis=0)
+
+    def squares_matvec(self, w: Array) -> Array:
+        """`X² @ w` for a vector, with each entry of X squared."""
+        values = self.values.astype(w.dtype)
+        return jnp.sum(w * values * values, axis=1)
+
+    def squares_rmatvec(self, u: Array) -> Array:
+        """`X².T @ u` for a vector."""
+        values = self.values.astype(u.dtype)
+        return jnp.sum(u[:, None] * values * values, axis=0)
 
     def round_trip(self, w: Array, rule: RowRule, row_data: Any) -> tuple[Array, Any]:
         """Apply `rule` to `X @ w`; return `X.T @ coefficients` and the rule's other outputs."""

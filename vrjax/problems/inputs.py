@@ -4,6 +4,8 @@ Values that are known are handled by NumPy, so that bad input is refused before 
 Traced values can be checked only for their shapes.
 """
 
+import concurrent.futures
+import os
 from typing import Any
 
 import jax
@@ -15,10 +17,13 @@ from jax import Array
 from vrjax._checks import check_count, check_finite, check_real
 from vrjax._tree import Params, is_traced
 from vrjax.problems import sparse
-from vrjax.problems.dense import Dense
+from vrjax.problems.dense import Dense, aligned_empty
 from vrjax.problems.losses import Loss
 
 Design = Dense | sparse.Sparse
+
+_INGESTED_BLOCK = 1 << 16
+"""How many entries are copied at a time, to be still in the cache when they are squared."""
 
 
 def working_dtype(dtype: Any) -> Any:
@@ -61,15 +66,39 @@ def as_design(X: Any) -> tuple[Design, Array]:
     stored = X.dtype if X.dtype == jnp.bfloat16 else dtype
     if is_traced(X):
         return Dense(X.astype(stored)), jnp.mean(X.astype(dtype) ** 2, axis=0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        X = X.astype(stored, copy=False)
-        squares = np.einsum("ij,ij->j", X, X, dtype=dtype, casting="unsafe") / len(X)
+    keep = isinstance(given, jax.Array) and given.dtype == stored
+    X, squares = _ingest(X, stored, dtype, copy=not keep)
     if not np.isfinite(squares).all():
         check_finite("X", X)
         _refuse_overflow(dtype)
-    keep = isinstance(given, jax.Array) and given.dtype == stored
-    # A copy, because JAX may otherwise share memory with an array that its owner later changes.
-    return Dense(given if keep else jax.device_put(X, may_alias=False)), jax.device_put(squares)
+    return Dense(given if keep else jax.device_put(X)), jax.device_put(squares)
+
+
+def _ingest(X: np.ndarray, stored: Any, dtype: Any, copy: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Copy a matrix, so that its owner may change it, and take its columns' mean squares.
+
+    JAX adopts an aligned array as it is, and is eight times slower than NumPy to make its own.
+    """
+    own = aligned_empty(X.shape, stored) if copy else X
+    rows = max(_INGESTED_BLOCK // X.shape[1], 1)
+
+    def stretch(starts: np.ndarray) -> np.ndarray:
+        total = np.zeros(X.shape[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in starts:
+                block = own[start : start + rows]
+                if copy:
+                    block[...] = X[start : start + rows]
+                total += np.einsum("ij,ij->j", block, block, dtype=dtype, casting="unsafe")
+        return total
+
+    starts = np.arange(0, len(X), rows)
+    workers = min(os.cpu_count() or 1, len(starts) // 16, 8)
+    if workers < 2:
+        return own, (stretch(starts) / len(X)).astype(dtype)
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        total = np.sum(list(pool.map(stretch, np.array_split(starts, workers))), axis=0)
+    return own, (total / len(X)).astype(dtype)
 
 
 def _refuse_overflow(dtype: Any) -> None:

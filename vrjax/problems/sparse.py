@@ -20,6 +20,9 @@ from vrjax.problems.dense import RowRule
 
 T = TypeVar("T")
 
+_UNROLLED_WIDTH = 24
+"""Up to this width, a row's sum is written out: XLA then stores no products, and is twice as fast."""
+
 
 class Tail(NamedTuple):
     """The pieces of the long rows: row i owns `counts[i]` of them from `starts[i]` on."""
@@ -88,11 +91,9 @@ class Sparse:
     def matvec(self, w: Array) -> Array:
         """`X @ w`."""
 
-        def products(block: Block) -> Array:
-            gathered = w.at[block.columns].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            return per_row(block.values.astype(w.dtype), gathered) * gathered
+        def products(columns: Array, values: Array) -> Array:
+            gathered = w.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return per_row(values.astype(w.dtype), gathered) * gathered
 
         return self._row_sums(products, jnp.zeros(self.shape[:1] + w.shape[1:], w.dtype))
 
@@ -106,6 +107,14 @@ class Sparse:
             return place.add(products, mode="promise_in_bounds", wrap_negative_indices=False)
 
         return self.fold(visit, jnp.zeros(self.shape[1:] + u.shape[1:], u.dtype))
+
+    def squares_matvec(self, w: Array) -> Array:
+        """`X² @ w` for a vector, with each entry of X squared."""
+        return self.map(lambda values: values.astype(w.dtype) ** 2).matvec(w)
+
+    def squares_rmatvec(self, u: Array) -> Array:
+        """`X².T @ u` for a vector."""
+        return self.map(lambda values: values.astype(u.dtype) ** 2).rmatvec(u)
 
     def round_trip(self, w: Array, rule: RowRule, row_data: Any) -> tuple[Array, Any]:
         """Apply `rule` to `X @ w`; return `X.T @ coefficients` and the rule's other outputs."""
@@ -131,7 +140,7 @@ class Sparse:
     def row_squares(self, dtype: Any) -> Array:
         """The squared norm of each row."""
         zeros = jnp.zeros(self.shape[0], dtype)
-        return self._row_sums(lambda block: block.values.astype(dtype) ** 2, zeros)
+        return self._row_sums(lambda _, values: values.astype(dtype) ** 2, zeros)
 
     def to_dense(self) -> Array:
         def visit(matrix: Array, block: Block) -> Array:
@@ -154,9 +163,14 @@ class Sparse:
             values = jnp.concatenate([values, self.tail.values])
         return jnp.repeat(rows, values.shape[1]), columns.ravel(), values.ravel()
 
-    def _row_sums(self, terms: Callable[[Block], Array], zeros: Array) -> Array:
+    def _row_sums(self, terms: Callable[[Array, Array], Array], zeros: Array) -> Array:
         def visit(total: Array, block: Block) -> Array:
-            sums = jnp.sum(terms(block), axis=1)
+            _, columns, values = block
+            if values.size >= 1 << 14 and values.shape[1] <= _UNROLLED_WIDTH:
+                places = range(values.shape[1])
+                sums: Any = sum(terms(columns[:, k], values[:, k]) for k in places)
+            else:
+                sums = jnp.sum(terms(columns, values), axis=1)
             return total + sums if block.rows is None else total.at[block.rows].add(sums)
 
         return self.fold(visit, zeros)
