@@ -1,5 +1,8 @@
 """Stochastic convex optimisation in JAX: optax methods with certified answers."""
 
+import importlib
+from types import ModuleType
+
 from vrjax import datasets, losses, penalties, sampling, theory
 from vrjax.methods.baselines import *
 from vrjax.methods.coordinate import *
@@ -24,3 +27,10 @@ from vrjax.solvers.solve import solve
 from vrjax.solvers.sweep import sweep
 
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import `vrjax.plot` and `vrjax.sklearn` on first use, as their libraries are slow to load."""
+    if name in ("plot", "sklearn"):
+        return importlib.import_module(f"vrjax.{name}")
+    raise AttributeError(f"module 'vrjax' has no attribute {name!r}")

@@ -11,6 +11,7 @@ import optax
 from vrjax._checks import suggestion
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.glm import GLM
+from vrjax.problems.pieces import Pieces
 
 Factory = Callable[..., optax.GradientTransformationExtraArgs]
 
@@ -35,6 +36,11 @@ def require(name: str, problem: Any, needs: Sequence[Need] = (SUM, SMOOTH)) -> N
             f"{name} takes a problem first, such as vrjax.glm(X, y), not {type(problem).__name__}."
         )
     for need in needs:
+        if need is LINEAR and isinstance(problem, Pieces) and problem.linear:
+            raise ValueError(
+                f"{name} cannot run on a {type(problem).__name__.lower()} problem: it needs the "
+                "whole matrix in one device's memory. vrjax.methods(problem) lists those that can."
+            )
         if not need.met_by(problem):
             raise ValueError(
                 f"{name} does not suit this problem: it needs {need.words}. "

@@ -58,7 +58,7 @@ def dual_point(problem: "GLM", evaluation: Evaluation, slopes: Array | None = No
     def loss_gap(u: Array) -> Array:
         return jnp.maximum(problem.mean(mismatch(problem.y, margins, u)), 0)
 
-    noise = _rounding(problem, evaluation)
+    noise = rounding_noise(problem, evaluation)
     strong = jnp.maximum(penalty.strong_gap(w, v), 0)
     # An error e in v moves this gap by at most e |w - w(v)| + e² / 2 l2, and l2 bounds that too.
     shift = ratio(noise.gradient**2, 2 * penalty.l2, jnp.inf)
@@ -120,7 +120,9 @@ def _balance(problem: "GLM", u: Array) -> Array:
     return u * jnp.where(balanced, factors, 0)[problem.y][:, None]
 
 
-class _Noise(NamedTuple):
+class Noise(NamedTuple):
+    """The size of floating-point error at a point."""
+
     value: Array
     """In the objective, and in a gap's sums."""
     gradient: Array
@@ -131,7 +133,7 @@ class _Noise(NamedTuple):
     """Not noise: the slopes' root mean square."""
 
 
-def _rounding(problem: "GLM", evaluation: Evaluation) -> _Noise:
+def rounding_noise(problem: "GLM", evaluation: Evaluation) -> Noise:
     """Size up floating-point error.
 
     Separate roundings are taken to add in quadrature. The worst case, in which all n d of them
@@ -149,7 +151,7 @@ def _rounding(problem: "GLM", evaluation: Evaluation) -> _Noise:
     averaging = jnp.minimum(3 * jnp.sqrt(problem.mean(problem.weights) / problem.num_examples), 1)
     value = 3 * eps * magnitude + 2 * averaging * slope * margin
     gradient = eps * slope * jnp.sqrt(jnp.sum(problem.column_squares))
-    return _Noise(value, gradient, slope * margin, slope)
+    return Noise(value, gradient, slope * margin, slope)
 
 
 def _stationarity(problem: "GLM", evaluation: Evaluation) -> tuple[Array, Array]:
@@ -157,7 +159,7 @@ def _stationarity(problem: "GLM", evaluation: Evaluation) -> tuple[Array, Array]
 
     It is zero exactly at a stationary point, and does not change when a column is rescaled.
     """
-    noise, squares = _rounding(problem, evaluation), problem.column_squares
+    noise, squares = rounding_noise(problem, evaluation), problem.column_squares
     mapping = problem.gradient_mapping(evaluation, ratio(1, jnp.max(squares), 1))
     coef = penalised(mapping)
     norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.max(squares)))

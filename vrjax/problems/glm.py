@@ -12,6 +12,8 @@ from vrjax.problems import duality, inputs
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
 from vrjax.problems.losses import Loss, as_loss
 from vrjax.problems.penalty import LinearModel, Penalty, assemble, penalised
+from vrjax.problems.sources import is_source
+from vrjax.problems.streamed import stored_design, stream
 
 _STATIC = {"static": True}
 
@@ -166,7 +168,8 @@ def glm(
 
     Args:
         X: An n × d NumPy or JAX array, SciPy sparse matrix, BCOO, BCSR or numeric DataFrame. Its
-            dtype sets the problem's, as far as JAX's x64 setting allows.
+            dtype sets the problem's, as far as JAX's x64 setting allows. An `np.memmap`, or any
+            other object with a length and row access, is not loaded but read in blocks.
         y: n labels. Two classes may be any two values, the larger being the positive one. Under
             "multinomial", the columns of the params follow the sorted labels.
         loss: "squared", "logistic", "multinomial", "squared_hinge", "smooth_hinge", "hinge",
@@ -187,11 +190,12 @@ def glm(
     if fit_intercept not in (True, False):
         raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}.")
     loss = as_loss(loss)
-    design, column_squares = inputs.as_design(X)
+    design, column_squares = stored_design(X) if is_source(X) else inputs.as_design(X)
     weights = inputs.as_weights(sample_weight, design.shape[0], column_squares.dtype)
     y, num_classes = inputs.as_labels(y, loss, weights, num_classes)
     bare = GLM(
         design, y, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
     )
     penalty = assemble(penalty, l1, l2, bare.params_shape(), bare.dtype)
-    return dataclasses.replace(bare, penalty=penalty)
+    problem = dataclasses.replace(bare, penalty=penalty)
+    return stream(problem) if is_source(X) else problem

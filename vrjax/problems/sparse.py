@@ -21,7 +21,7 @@ from vrjax.problems.dense import RowRule
 T = TypeVar("T")
 
 _UNROLLED_WIDTH = 24
-"""Up to this width, a row's sum is written out: XLA then stores no products, and is twice as fast."""
+"""Up to this width a row's sum is written out: XLA stores no products, and is twice as fast."""
 
 
 class Tail(NamedTuple):

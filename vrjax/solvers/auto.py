@@ -1,21 +1,44 @@
 """The choice that `method="auto"` makes."""
 
+import numpy as np
+
+from vrjax._tree import is_traced
+from vrjax.methods.newton.proximal_newton import num_params
 from vrjax.methods.registry import methods
 from vrjax.problems.base import Problem
+from vrjax.problems.glm import GLM
 
-_PREFERENCE = (
+_OTHERWISE = (
     "dasvrda",
     "accelerated_sdca",
     "accelerated_dual_coordinate_ascent",
+    "coordinate_descent",
     "frank_wolfe",
-    "svrg",
 )
 
 
 def choose(problem: Problem) -> str:
-    """Name the method to run. Only the problem's structure counts, so this works under `jit`."""
+    """Name the method to run."""
     suited = methods(problem)
-    for name in (*_PREFERENCE, *suited):
+    if isinstance(problem, GLM) and "newton_cg" in suited:
+        p = num_params(problem)
+        # Beyond a thousand params, a factorisation must cost no more than a few passes.
+        if p <= 1100 or (p <= 4096 and p**3 <= 200 * problem.size):
+            return "proximal_newton"
+        return "dasvrda" if _is_tall_and_well_conditioned(problem) else "newton_cg"
+    for name in (*_OTHERWISE, *suited):
         if name in suited:
             return name
     raise ValueError(f"No method suits {problem!r}.")
+
+
+def _is_tall_and_well_conditioned(problem: GLM) -> bool:
+    """Whether passes are dear, and minibatch steps are sure to need few of them.
+
+    This is the one choice that looks at values, so under `jit` the answer is no.
+    """
+    n, bound = problem.num_examples, problem.loss.smoothness
+    if problem.size < 1e8 or n < 10 * problem.num_features or bound is None or is_traced(problem):
+        return False
+    squares = np.sum(np.asarray(problem.column_squares)) + problem.fit_intercept
+    return bool(bound * squares <= 10 * n * np.asarray(problem.l2))

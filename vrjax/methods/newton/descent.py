@@ -1,0 +1,206 @@
+"""What the Newton methods share: a step minimises a quadratic model, then searches a line."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._tree import Params, any_lane, like, per_row, ratio
+from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH
+from vrjax.methods.stages import Stages, Tick
+from vrjax.problems.base import Evaluation
+from vrjax.problems.duality import rounding_noise
+from vrjax.problems.glm import GLM
+from vrjax.problems.penalty import penalised
+from vrjax.problems.terms import Box
+
+NEEDS = (LINEAR, SMOOTH, SEPARABLE)
+
+
+class Layout(NamedTuple):
+    """A GLM's params as one array whose last row is the intercept, and each entry's penalty."""
+
+    problem: GLM
+
+    def join(self, params: Params) -> Array:
+        return (
+            jnp.concatenate([params[0], params[1][None]]) if self.problem.fit_intercept else params
+        )
+
+    def split(self, array: Array) -> Params:
+        return self.problem.pack(array[:-1], array[-1]) if self.problem.fit_intercept else array
+
+    def spread(self, coef: Any, intercept: float) -> Array:
+        """An array like the params, from a value for all or each of the features, and one more."""
+        zeros = jax.tree.map(jnp.zeros_like, self.problem.params_shape())
+        coef = penalised(zeros) + per_row(jnp.asarray(coef, self.problem.dtype), penalised(zeros))
+        return self.join(self.problem.pack(coef, self.problem.intercept(zeros) + intercept))
+
+    def corners(self) -> "Corners":
+        term = self.problem.penalty.term
+        lower, upper = (term.lower, term.upper) if isinstance(term, Box) else (-jnp.inf, jnp.inf)
+        l1 = self.spread(self.problem.l1, 0)
+        return Corners(l1, self.spread(lower, -jnp.inf), self.spread(upper, jnp.inf))
+
+    def gradient(self, evaluation: Evaluation) -> Array:
+        """The gradient of the loss and the l2 term."""
+        ridge = self.spread(self.problem.l2, 0)
+        return self.join(evaluation.gradient) + ridge * self.join(evaluation.params)
+
+
+class Corners(NamedTuple):
+    """The part of a separable penalty that is not smooth: `l1 |x|`, and `lower <= x <= upper`."""
+
+    l1: Array
+    lower: Array
+    upper: Array
+
+    def holds(self, x: Array) -> Array:
+        """Which entries sit on a corner."""
+        return ((x == 0) & (self.l1 > 0)) | (x <= self.lower) | (x >= self.upper)
+
+    def residual(self, x: Array, gradient: Array) -> Array:
+        """The subgradient of least norm, given the smooth part's gradient."""
+        up = gradient + jnp.where(x >= 0, self.l1, -self.l1)
+        down = gradient + jnp.where(x > 0, self.l1, -self.l1)
+        rising = jnp.where(x < self.upper, jnp.minimum(up, 0), 0)
+        return rising + jnp.where(x > self.lower, jnp.maximum(down, 0), 0)
+
+    def face(self, side: Array) -> tuple[Array, Array]:
+        """The bounds within which the penalty is linear, on the given side of zero."""
+        lower = jnp.where((self.l1 > 0) & (side > 0), jnp.maximum(self.lower, 0), self.lower)
+        upper = jnp.where((self.l1 > 0) & (side < 0), jnp.minimum(self.upper, 0), self.upper)
+        return lower, upper
+
+
+class NewtonState(NamedTuple):
+    """The pass at the current point, and what the method keeps of its model.
+
+    Attributes:
+        floor: No row counts as less curved than this share of its bound. It keeps the model
+            useful where a loss is flat, and fades while full steps succeed.
+        cost: The passes of the last step.
+    """
+
+    evaluation: Evaluation
+    model: Any
+    floor: Array
+    cost: Array
+
+
+class Proposal(NamedTuple):
+    """A path from the current point (at 0) to the model's minimiser (at 1), and what it cost."""
+
+    path: Callable[[Array], Array]
+    model: Any
+    passes: Any
+
+
+def line_search(
+    problem: GLM, at: Evaluation, path: Callable[[Array], Array]
+) -> tuple[Evaluation, Array]:
+    """Move along a path, and say how far.
+
+    Margins are linear in the params, so one product with X serves a whole line: a secant step
+    finds its minimum, up to twice as far as the path goes. Should the objective not fall enough,
+    the path is cut short and tried again.
+    """
+    layout, loss = Layout(problem), problem.loss
+    corners, ridge = layout.corners(), layout.spread(problem.l2, 0)
+    x, gradient, start = layout.join(at.params), layout.gradient(at), at.margins
+    assert start is not None and at.slopes is not None
+    slack = 3 * rounding_noise(problem, at).value
+
+    def attempt(carry: Any) -> Any:
+        reach, target = carry[0], path(carry[0])
+        move, end = target - x, problem.margins(layout.split(target))
+        slope = jnp.sum(gradient * move + corners.l1 * (jnp.abs(target) - jnp.abs(x)))
+        bend = jnp.sum(problem.mean((loss.slope(problem.y, end) - at.slopes) * (end - start)))
+        best = jnp.nan_to_num(ratio(-slope, bend + jnp.sum(ridge * move**2), 2), nan=1)
+        # A step that ends on a corner is taken exactly, so that zeros are zeros.
+        lands = jnp.any((move != 0) & (corners.holds(target) | (corners.l1 * x * target < 0)))
+        longest = jnp.where(lands | (problem.penalty.term is not None), 1, 2)
+        t = jnp.where(lands & (best > 0.6), 1, jnp.clip(best, 0.1, longest))
+        point = jnp.where(t == 1, target, x + t * move)
+        margins = jnp.where(t == 1, end, start + t * (end - start))
+        objective = problem.mean(loss.value(problem.y, margins))
+        objective += problem.penalty.value(layout.split(point))
+        enough = objective <= at.objective + 0.01 * t * jnp.minimum(slope, 0) + slack
+        following = jnp.where(enough, reach, reach * jnp.where(slope < 0, jnp.fmin(t, 1), 1) / 2)
+        return like((following, enough, reach * t, point, margins, objective), carry)
+
+    def undecided(carry: Any) -> Array:
+        return ~carry[1] & (carry[0] > 1e-12)
+
+    one = jnp.ones((), problem.dtype)
+    first = (one, jnp.array(False), one, x, start, at.objective)
+    _, found, length, *reached = jax.lax.while_loop(undecided, attempt, first)
+    point, margins, objective = optax.tree.where(found, tuple(reached), (x, start, at.objective))
+    slopes = loss.slope(problem.y, margins)
+    moved = Evaluation(layout.split(point), objective, problem.combine(slopes), margins, slopes)
+    return moved, jnp.where(found, length, 0)
+
+
+def newton_method(
+    name: str,
+    problem: GLM,
+    *,
+    model: Callable[[Evaluation], Any],
+    propose: Callable[[Any, Evaluation, Array, Tick], Proposal],
+    prepare: Callable[[], Any] | None = None,
+    key: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Make a method's optax pair.
+
+    Args:
+        name: For messages.
+        problem: What it minimises.
+        model: `evaluation ->` what the method keeps between steps, before the first.
+        propose: `(model, evaluation, each row's curvature, tick) ->` a `Proposal`.
+        prepare: Computes `tick.constants` once.
+        key: Seeds `tick.seed`.
+    """
+
+    def init(params: Params, constants: Any) -> NewtonState:
+        evaluation = problem.evaluate(problem.restore(params))
+        floor, cost = jnp.array([1e-3, 0], problem.dtype)
+        return NewtonState(evaluation, model(evaluation), floor, cost)
+
+    def descend(state: NewtonState, tick: Tick) -> tuple[NewtonState, Params]:
+        at = state.evaluation
+        assert at.margins is not None
+        curvature = problem.loss.curvature(problem.y, at.margins)
+        least = state.floor * per_row(problem.curvature_bounds(), curvature)
+        proposal = propose(state.model, at, jnp.maximum(curvature, least), tick)
+        moved, length = line_search(problem, at, proposal.path)
+        factor = jnp.where(length < 0.25, 5, jnp.where(length < 0.6, 1, 0.1))
+        floor = jnp.clip(state.floor * factor, 1e-14, 1e-2)
+        return NewtonState(moved, proposal.model, floor, 1 + proposal.passes), moved.params
+
+    def step(state: NewtonState, params: Params, batch: Any, tick: Tick) -> tuple[Any, Params]:
+        # A later link of a chain may have moved the params from where the last step left them.
+        at, eps = state.evaluation, jnp.finfo(problem.dtype).eps
+        apart = optax.tree.norm(optax.tree.sub(params, at.params)) > 16 * eps * optax.tree.norm(
+            params
+        )
+        at = jax.lax.cond(
+            any_lane(apart), lambda: problem.evaluate(problem.restore(params)), lambda: at
+        )
+        return descend(state._replace(evaluation=at), tick)
+
+    return Stages(
+        name=name,
+        problem=problem,
+        init=init,
+        step=step,
+        run=lambda state, params, steps, draw: descend(state, draw(jnp.int32(0))[1]),
+        length=1,
+        passes=lambda state, steps: steps * state.cost,
+        latest=lambda state: state.evaluation,
+        prepare=prepare,
+        key=key,
+        takes_gradients=False,
+    ).transformation()

@@ -1,0 +1,162 @@
+"""Proximal Newton with an explicit, subsampled Hessian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._checks import check_count
+from vrjax._tree import any_lane, per_row, ratio
+from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
+from vrjax.methods.newton.hessian import Frame, frame, gram, systematic_sample
+from vrjax.methods.newton.quadratic import minimise_quadratic
+from vrjax.methods.record import Need, require
+from vrjax.methods.stages import Tick
+from vrjax.problems.base import Evaluation
+from vrjax.problems.dense import exact_dot
+from vrjax.problems.glm import GLM
+
+
+def num_params(problem: GLM) -> int:
+    """The order of the Hessian."""
+    return (problem.num_features + problem.fit_intercept) * (problem.num_classes or 1)
+
+
+FEW_PARAMS = Need("at most 8192 params", lambda problem: num_params(problem) <= 8192)
+
+
+class Estimate(NamedTuple):
+    """The Hessian of the loss and the l2 term, in centred coordinates.
+
+    Attributes:
+        curvature: The rows' curvatures that it stands for.
+        variance: Its squared relative error from sampling.
+        point: Where the last step began.
+        gradient: The gradient there.
+    """
+
+    hessian: Array
+    curvature: Array
+    variance: Array
+    point: Array
+    gradient: Array
+
+
+def proximal_newton(
+    problem: GLM, *, batch_size: int | None = None, key: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """Proximal Newton, for up to a few thousand params. The scales of the features do not matter.
+
+        x⁺ = argmin_u  ∇F(x)·(u - x) + (u - x)·H (u - x) / 2 + penalty(u),
+
+    followed by a line search. The gradient is exact. H is a running average of Hessians of rows
+    drawn by curvature and leverage, corrected after each step by BFGS. A new sample is weighed
+    against the average as a Kalman filter would, and is skipped when it would add little.
+
+    See Lee, Sun and Saunders, "Proximal Newton-Type Methods for Minimizing Composite Functions",
+    and Na, Dereziński and Mahoney, "Hessian Averaging in Stochastic Newton Methods Achieves
+    Superlinear Convergence".
+
+    Args:
+        problem: A `glm` with a separable penalty.
+        batch_size: The rows in each sample; n or more gives the exact Hessian. The default is a
+            few times the number of params, or all the rows if that is cheap.
+        key: Seeds the samples.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> problem = vrjax.glm(jnp.diag(jnp.array([1e-2, 1e4])), jnp.array([1.0, 3e4]))
+        >>> vrjax.solve(problem, "proximal_newton").params.round(2).tolist()
+        [100.0, 3.0]
+    """
+    require("proximal_newton", problem, (*NEEDS, FEW_PARAMS))
+    n, p, layout = problem.num_examples, num_params(problem), Layout(problem)
+    if batch_size is None:
+        batch_size = max(2048, 3 * p)
+        batch_size = n if n <= 2 * batch_size else batch_size
+    size = min(check_count("batch_size", batch_size), n)
+    sample_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
+
+    def model(at: Evaluation) -> Estimate:
+        assert at.slopes is not None
+        zeros = jnp.zeros(p, problem.dtype)
+        return Estimate(
+            jnp.zeros((p, p), problem.dtype),
+            jnp.zeros_like(at.slopes),
+            zeros[0] + 1e6,
+            zeros,
+            zeros,
+        )
+
+    def sampled(at: Evaluation, curvature: Array, tick: Tick) -> Array:
+        assert at.margins is not None
+        rows, shares, margins = problem, problem.weights / n, at.margins
+        if size < n:
+            importance = shares * tick.constants.scores * curvature.reshape(n, -1).sum(axis=1)
+            drawn, factors = systematic_sample(importance, size, tick.seed)
+            rows, shares = problem.take(drawn), shares[drawn] * factors
+            curvature, margins = curvature[drawn], margins[drawn]
+        dtype = jnp.float32 if size * p * p > 1e7 else problem.dtype
+        hessian = gram(rows, shares, curvature, margins, tick.constants.centre, dtype)
+        rounding = 4 * jnp.finfo(dtype).eps * jnp.diag(hessian)
+        return hessian + jnp.diag(rounding + layout.spread(problem.l2, 0).ravel())
+
+    def propose(old: Estimate, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
+        known: Frame = tick.constants
+        x, gradient = layout.join(at.params), layout.gradient(at)
+        if problem.fit_intercept:
+            x = x.at[-1].add(exact_dot(known.centre, x[:-1]))
+            gradient = gradient.at[:-1].add(-per_row(known.centre, x) * gradient[-1])
+        shape, x, gradient = x.shape, x.ravel(), gradient.ravel()
+
+        mass = per_row(problem.weights * known.scores, curvature)
+        drift = ratio(jnp.sum(mass * jnp.abs(curvature - old.curvature)), jnp.sum(mass * curvature))
+        error = old.variance + 3 * drift**2
+        weight = error / (error + sample_variance + 1e-6)
+        wanted = weight > 0.15
+        weight = jnp.where(wanted, jnp.where(tick.count == 0, 1, weight), 0)
+        fresh = jax.lax.cond(
+            any_lane(wanted), lambda: sampled(at, curvature, tick), lambda: old.hessian
+        )
+        hessian = old.hessian + weight * (fresh - old.hessian)
+        if size < n:
+            hessian = _bfgs(
+                hessian, x - old.point, gradient - old.gradient, (tick.count > 0) & (drift < 0.3)
+            )
+        variance = (1 - weight) ** 2 * old.variance + weight**2 * sample_variance
+        new = Estimate(
+            hessian, old.curvature + weight * (curvature - old.curvature), variance, x, gradient
+        )
+
+        corners = jax.tree.map(jnp.ravel, layout.corners())
+        target = minimise_quadratic(hessian, gradient, x, corners).reshape(shape)
+        start, move = layout.join(at.params), target - x.reshape(shape)
+        if problem.fit_intercept:
+            target = target.at[-1].set(start[-1] + move[-1] - exact_dot(known.centre, move[:-1]))
+        return Proposal(
+            lambda t: jnp.where(t == 1, target, start + t * (target - start)),
+            new,
+            wanted * (size / n),
+        )
+
+    return newton_method(
+        "proximal_newton",
+        problem,
+        model=model,
+        propose=propose,
+        prepare=lambda: frame(problem, size),
+        key=key,
+    )
+
+
+def _bfgs(hessian: Array, move: Array, change: Array, valid: Array) -> Array:
+    """Make the Hessian agree with a step's change in gradient, unless that is mostly noise."""
+    image = exact_dot(hessian, move)
+    seen, expected = jnp.vdot(move, change), jnp.vdot(move, image)
+    valid &= (seen > 0.05 * expected) & (seen < 20 * expected)
+    change, image = (
+        jnp.where(valid, v * jax.lax.rsqrt(s), 0) for v, s in ((change, seen), (image, expected))
+    )
+    return hessian + jnp.outer(change, change) - jnp.outer(image, image)
