@@ -1,0 +1,180 @@
+"""The estimators against scikit-learn's own."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn import datasets, exceptions, linear_model, svm
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import vrjax
+from tests.support import N, data
+from vrjax.sklearn import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge
+
+X, SIGNS = data()
+X = X + 0.5
+RNG = np.random.default_rng(2)
+REAL = X @ RNG.normal(size=X.shape[1]) + RNG.normal(size=N) + 3
+TWO = np.where(SIGNS > 0, "yes", "no")
+THREE = np.array(["a", "b", "c"])[np.digitize(REAL, np.quantile(REAL, [0.2, 0.6]))]
+WEIGHTS = RNG.integers(0, 4, N) * 1.5
+ESTIMATORS = [ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge]
+
+
+def reference(ours, **changes):
+    theirs = getattr(svm if isinstance(ours, LinearSVC) else linear_model, type(ours).__name__)
+    given = {k: v for k, v in ours.get_params().items() if k != "method"}
+    if theirs is linear_model.LogisticRegression:
+        del given["penalty"]
+    return theirs(**given | {"tol": 1e-10, "max_iter": 10**5} | changes)
+
+
+def assert_same_model(ours, theirs, atol=1e-5):
+    assert ours.coef_.shape == theirs.coef_.shape
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=atol)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=atol)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (Lasso(0.1), REAL),
+        (Lasso(0.1), REAL[:, None]),
+        (ElasticNet(0.2, l1_ratio=0.3), np.c_[REAL, SIGNS]),
+        (Ridge(5.0), REAL),
+        (Ridge(0.0), REAL),
+        (Ridge(np.array([1.0, 30.0])), np.c_[REAL, SIGNS]),
+        slow(Lasso(0.05, positive=True, fit_intercept=False), REAL),
+        (LogisticRegression(C=0.3, class_weight="balanced"), TWO),
+        (LogisticRegression(l1_ratio=0.6, solver="saga", class_weight={"no": 2}), TWO),
+        (LogisticRegression(C=np.inf), TWO),
+        (LogisticRegression(C=2.0), THREE),
+        slow(LogisticRegression(solver="liblinear", intercept_scaling=0.5), TWO),
+        (LinearSVC(C=0.5, intercept_scaling=2, class_weight="balanced"), TWO),
+        (LinearSVC(class_weight={"a": 3, "c": 0.5}), THREE),
+        (LinearSVC("l1", C=0.1, fit_intercept=False, random_state=0), TWO),
+        slow(LinearSVC(loss="hinge", tol=1e-12), TWO),
+    ],
+    ids=lambda value: "" if isinstance(value, np.ndarray) else " ".join(repr(value).split()),
+)
+def test_coefficients_are_scikit_learns(model, y):
+    theirs = reference(model).fit(X, y, sample_weight=WEIGHTS)
+    assert_same_model(model.fit(X, y, sample_weight=WEIGHTS), theirs)
+    for name in ("decision_function", "predict_proba", "predict_log_proba"):
+        if hasattr(theirs, name):
+            np.testing.assert_allclose(getattr(model, name)(X), getattr(theirs, name)(X), atol=1e-4)
+    assert model.predict(X).shape == theirs.predict(X).shape
+    assert model.score(X, y) == pytest.approx(theirs.score(X, y))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_every_parameter_of_scikit_learns_is_accepted(estimator):
+    given = type(reference(estimator()))().get_params()
+    assert estimator(**given).get_params() == given | {"method": "auto"}
+
+
+def test_the_older_spelling_of_the_penalty():
+    for old, new in [({"penalty": "l1"}, {"l1_ratio": 1}), ({"penalty": None}, {"C": np.inf})]:
+        assert_same_model(*(LogisticRegression(**given).fit(X, TWO) for given in (old, new)), 0)
+
+
+def test_unscaled_real_data():
+    X, y = datasets.load_wine(return_X_y=True)
+    theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
+    assert_same_model(LogisticRegression().fit(X, y), theirs)
+
+
+def test_sparse_input_with_a_named_method():
+    sparse = scipy.sparse.csc_matrix(X - 0.5)
+    model = LinearSVC(C=0.1, method="saga", tol=1e-12, random_state=0).fit(sparse, TWO)
+    theirs = reference(model).fit(sparse, TWO)
+    assert_same_model(model, theirs)
+    np.testing.assert_array_equal(model.predict(sparse), theirs.predict(sparse))
+
+
+def test_float64_is_honoured_and_jax_is_left_alone(float32):
+    model = Ridge().fit(X, REAL)
+    assert not jax.config.jax_enable_x64
+    assert_same_model(model, linear_model.Ridge().fit(X, REAL), atol=1e-11)
+    assert Ridge().fit(X.astype(np.float32), REAL).coef_.dtype == np.float32
+
+
+def test_a_searched_pipeline_on_a_data_frame_survives_pickling():
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+
+    def search(model):
+        pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
+        grid = {"logisticregression__C": [0.01, 1.0]}
+        return GridSearchCV(pipeline, grid, cv=3, scoring="neg_log_loss").fit(frame, pd.Series(TWO))
+
+    saved, theirs = pickle.dumps(search(LogisticRegression())), reference(LogisticRegression())
+    ours, theirs = pickle.loads(saved), search(theirs)
+    assert b"jaxlib" not in saved and b"jax._src" not in saved
+    assert ours.best_score_ == pytest.approx(theirs.best_score_, rel=1e-5)
+    assert list(ours.best_estimator_[-1].feature_names_in_) == list("abcdef")
+    np.testing.assert_array_equal(ours.predict(frame), theirs.predict(frame))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "y"), [(Lasso, REAL), (LogisticRegression, TWO), (LogisticRegression, THREE)]
+)
+def test_a_warm_start_at_the_answer_needs_no_steps(estimator, y):
+    model = estimator(warm_start=True).fit(X, y)
+    coef = model.coef_
+    np.testing.assert_allclose(model.set_params(max_iter=1).fit(X, y).coef_, coef, atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", [LogisticRegression, LinearSVC])
+def test_a_class_with_no_weight_keeps_its_column_and_is_not_predicted(estimator):
+    model = estimator(class_weight="balanced").fit(X, THREE, sample_weight=THREE != "a")
+    assert model.coef_.shape[0] == 3
+    assert set(model.predict(X)) == {"b", "c"}
+
+
+@pytest.mark.parametrize("category", [vrjax.ConvergenceWarning, exceptions.ConvergenceWarning])
+def test_too_small_a_budget_warns_as_both_libraries_do(category):
+    with pytest.warns(category, match="Raise max_iter") as caught:
+        model = LogisticRegression(max_iter=1).fit(X, TWO)
+    assert caught[0].filename == __file__
+    assert model.dual_gap_ > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Lasso(-1), "alpha must not be negative"),
+        (Ridge([1, 2]), "2 entries for 1 targets"),
+        (ElasticNet(l1_ratio=2), "l1_ratio must be between"),
+        (Lasso(max_iter=-1), "max_iter"),
+        (Lasso(method="sagga"), "Did you mean 'saga'"),
+        (LogisticRegression(C=0), "C must be positive"),
+        (LogisticRegression("l3"), "Unknown penalty"),
+        (LogisticRegression(class_weight="even"), "Unknown class_weight"),
+        (LogisticRegression(class_weight={1: 0}), "only one class"),
+        (LinearSVC("l1", "hinge"), "needs loss='squared_hinge'"),
+        (LinearSVC(multi_class="crammer_singer"), "Unknown multi_class"),
+        (LinearSVC(intercept_scaling=0), "intercept_scaling must be positive"),
+    ],
+)
+def test_bad_parameters_are_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, SIGNS)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_check_estimator(estimator):
+    outcomes = check_estimator(estimator(), on_fail=None)
+    assert {o["check_name"]: o["exception"] for o in outcomes if o["status"] == "failed"} == {}
+    assert sum(o["status"] == "passed" for o in outcomes) > 50

@@ -1,0 +1,201 @@
+"""Logistic regression and linear support vector machines."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.special
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from vrjax._checks import check_choice, check_real
+from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Task, check_ratio
+
+
+class _Classifier(ClassifierMixin, LinearEstimator):
+    class_weight: Any
+
+    def _read_classes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, Any]:
+        """Return X, the labels from 0, the sample weights, and each row's class weight."""
+        X, y, weights = self._read(X, y, sample_weight)
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        totals = np.bincount(labels, weights)
+        if isinstance(self.class_weight, str):
+            check_choice("class_weight", self.class_weight, ("balanced",))
+            factors = totals.sum() / len(classes) / np.where(totals > 0, totals, np.inf)
+        else:
+            factors = compute_class_weight(self.class_weight, classes=classes, y=y)
+        check_real("class_weight", factors, scalar=False)
+        if np.count_nonzero(totals * factors) < 2:
+            raise ValueError("y has only one class with any weight: a classifier needs two.")
+        self.classes_ = classes
+        return X, labels, weights, factors[labels]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Each class's margin; with two classes, that of `classes_[1]` alone."""
+        margins = self._margins(X)
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The class with the largest margin."""
+        margins = self.decision_function(X)
+        return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
+
+
+class LogisticRegression(_Classifier):
+    """Minimise `C sum_i s_i loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2`.
+
+    The loss is logistic for two classes and multinomial for more. The parameters are
+    scikit-learn's, and `method`. A `penalty` of "l1", "l2" or None overrides `l1_ratio`. `dual`
+    and `n_jobs` have no effect, nor has `solver`, except that "liblinear" penalises the intercept
+    of a two-class model as it does in scikit-learn.
+
+    Example:
+        >>> from vrjax.sklearn import LogisticRegression
+        >>> model = LogisticRegression().fit([[0.0], [1.0], [3.0]], ["no", "no", "yes"])
+        >>> model.predict([[4.0]]).tolist()
+        ['yes']
+    """
+
+    def __init__(
+        self,
+        penalty: str | None = "elasticnet",
+        *,
+        C: float = 1.0,
+        l1_ratio: float | None = 0.0,
+        dual: bool = False,
+        tol: float = TOL,
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        random_state: Any = None,
+        solver: str = "lbfgs",
+        max_iter: int = MAX_ITER,
+        verbose: int = 0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        method: Any = "auto",
+    ) -> None:
+        self.penalty = penalty
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.dual = dual
+        self.tol = tol
+        self.fit_intercept = fit_intercept
+        self.intercept_scaling = intercept_scaling
+        self.class_weight = class_weight
+        self.random_state = random_state
+        self.solver = solver
+        self.max_iter = max_iter
+        self.verbose = verbose
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.method = method
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        # "deprecated" is scikit-learn's own default, which leaves the choice to l1_ratio.
+        check_choice("penalty", self.penalty, ("elasticnet", "l1", "l2", None, "deprecated"))
+        if np.inf != self.C:
+            check_real("C", self.C, positive=True)
+        ratio = check_ratio(0 if self.l1_ratio is None else self.l1_ratio)
+        ratio = {"l1": 1.0, "l2": 0.0}.get(str(self.penalty), ratio)
+        X, labels, weights, factors = self._read_classes(X, y, sample_weight)
+        weights = weights * factors
+        strength = 0.0 if self.penalty is None else 1 / (self.C * weights.sum())
+        strengths = ratio * strength, (1 - ratio) * strength
+
+        binary = len(self.classes_) == 2
+        previous = self._previous(1 if binary else len(self.classes_), X.shape[1])
+        if binary:
+            start = previous and (previous[0][0], previous[1][0])
+            constant = self.intercept_scaling if self.solver == "liblinear" else None
+            task = Task(labels, weights, "logistic", *strengths, start)
+            fit = self._solve(X, [task], constant=constant)
+            self.coef_, self.intercept_ = fit.coef, fit.intercept
+        else:
+            start = previous and (previous[0].T, previous[1])
+            fit = self._solve(X, [Task(labels, weights, "multinomial", *strengths, start)])
+            # A shift common to the classes changes no probability, so what is free is centred.
+            coef, intercept = fit.coef[0].T, fit.intercept[0]
+            self.coef_ = coef if strength else coef - coef.mean(axis=0)
+            self.intercept_ = intercept - intercept.mean()
+        self.dual_gap_, self.n_iter_ = fit.gap[0], fit.passes
+        return self
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, finite where that underflows."""
+        return scipy.special.log_softmax(self._logits(X), axis=1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, in the order of `classes_`."""
+        return scipy.special.softmax(self._logits(X), axis=1)
+
+    def _logits(self, X: Any) -> np.ndarray:
+        margins = self._margins(X)
+        return np.hstack([np.zeros_like(margins), margins]) if margins.shape[1] == 1 else margins
+
+
+class LinearSVC(_Classifier):
+    """Minimise `C sum_i s_i loss_i + |w|² / 2`, or `+ |w|_1`, for each class against the rest.
+
+    As in scikit-learn, the intercept is the coefficient of a column of `intercept_scaling`, and is
+    penalised. The parameters are scikit-learn's, and `method`. `dual` has no effect, and
+    `multi_class` must be "ovr".
+    """
+
+    def __init__(
+        self,
+        penalty: str = "l2",
+        loss: str = "squared_hinge",
+        *,
+        dual: Any = "auto",
+        tol: float = TOL,
+        C: float = 1.0,
+        multi_class: str = "ovr",
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: Any = None,
+        verbose: int = 0,
+        random_state: Any = None,
+        max_iter: int = MAX_ITER,
+        method: Any = "auto",
+    ) -> None:
+        self.penalty = penalty
+        self.loss = loss
+        self.dual = dual
+        self.tol = tol
+        self.C = C
+        self.multi_class = multi_class
+        self.fit_intercept = fit_intercept
+        self.intercept_scaling = intercept_scaling
+        self.class_weight = class_weight
+        self.verbose = verbose
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.method = method
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model."""
+        check_choice("penalty", self.penalty, ("l2", "l1"))
+        check_choice("loss", self.loss, ("squared_hinge", "hinge"))
+        check_choice("multi_class", self.multi_class, ("ovr",))
+        check_real("C", self.C, positive=True)
+        if (self.penalty, self.loss) == ("l1", "hinge"):
+            raise ValueError("penalty='l1' needs loss='squared_hinge'.")
+        X, labels, weights, factors = self._read_classes(X, y, sample_weight)
+        binary = len(self.classes_) == 2
+
+        def task(label: int) -> Task:
+            # With more than two classes, liblinear gives a class weight to the positive side only.
+            shares = weights * np.where(binary | (labels == label), factors, 1)
+            strength = 1 / (self.C * shares.sum())
+            l1, l2 = (strength, 0.0) if self.penalty == "l1" else (0.0, strength)
+            return Task(labels == label, shares, self.loss, l1, l2)
+
+        tasks = [task(label) for label in ([1] if binary else range(len(self.classes_)))]
+        fit = self._solve(X, tasks, constant=self.intercept_scaling)
+        self.coef_, self.intercept_ = fit.coef, fit.intercept
+        self.dual_gap_, self.n_iter_ = fit.gap.max(), int(fit.passes.max())
+        return self

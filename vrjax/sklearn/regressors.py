@@ -1,0 +1,159 @@
+"""Penalised least squares."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+
+from vrjax._checks import check_real
+from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Task, check_ratio
+
+
+class _Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
+    alpha: Any
+
+    def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
+        """`l1` and `l2`, for a loss that is a weighted mean."""
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit one model to each column of `y`."""
+        check_real("alpha", self.alpha, scalar=False)
+        X, y, weights = self._read(X, y, sample_weight, multi_output=True, y_numeric=True)
+        targets = np.asarray(y, float).reshape(len(y), -1).T
+        if np.size(self.alpha) not in (1, len(targets)):
+            raise ValueError(f"alpha has {np.size(self.alpha)} entries for {len(targets)} targets.")
+        alphas = np.broadcast_to(np.ravel(self.alpha), len(targets))
+        previous = self._previous(len(targets), X.shape[1])
+        starts = [None] * len(targets) if previous is None else zip(*previous, strict=True)
+        tasks = [
+            Task(target, weights, "squared", *self._strengths(alpha, weights.sum()), start)
+            for target, alpha, start in zip(targets, alphas, starts, strict=True)
+        ]
+        fit = self._solve(X, tasks)
+        one = 0 if len(targets) == 1 else slice(None)
+        self.coef_, self.dual_gap_, self.n_iter_ = fit.coef[one], fit.gap[one], fit.passes[one]
+        self.intercept_ = fit.intercept[0] if y.ndim == 1 else fit.intercept
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """`X @ coef_.T + intercept_`."""
+        return self._margins(X)
+
+
+class ElasticNet(_Regressor):
+    """Minimise `|y - X w - b|² / 2n + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2)`.
+
+    The parameters are scikit-learn's, and `method`. `precompute`, `copy_X` and `selection` are
+    accepted and have no effect.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        max_iter: int = MAX_ITER,
+        copy_X: bool = True,
+        tol: float = TOL,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        method: Any = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.max_iter = max_iter
+        self.copy_X = copy_X
+        self.tol = tol
+        self.warm_start = warm_start
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.method = method
+
+    def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
+        ratio = check_ratio(self.l1_ratio)
+        return alpha * ratio, alpha * (1 - ratio)
+
+
+class Lasso(_Regressor):
+    """Minimise `|y - X w - b|² / 2n + alpha |w|_1`.
+
+    The parameters are scikit-learn's, and `method`. `precompute`, `copy_X` and `selection` are
+    accepted and have no effect.
+
+    Example:
+        >>> from vrjax.sklearn import Lasso
+        >>> Lasso(alpha=0.1).fit([[0, 0], [1, 0], [2, 0]], [0, 1, 2]).coef_.round(4).tolist()
+        [0.85, 0.0]
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        copy_X: bool = True,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        method: Any = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.method = method
+
+    def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
+        return alpha, 0.0
+
+
+class Ridge(_Regressor):
+    """Minimise `|y - X w - b|² + alpha |w|²`.
+
+    The parameters are scikit-learn's, and `method`. `copy_X` and `solver` are accepted and have no
+    effect.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float = TOL,
+        solver: str = "auto",
+        positive: bool = False,
+        random_state: Any = None,
+        method: Any = "auto",
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.solver = solver
+        self.positive = positive
+        self.random_state = random_state
+        self.method = method
+
+    def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
+        return 0.0, alpha / total_weight
