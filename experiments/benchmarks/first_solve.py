@@ -1,0 +1,88 @@
+"""What a new process pays for its first solve: compilation, cached or not, and memory."""
+
+import json
+import pathlib
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import vrjax
+from experiments import common
+
+RUNS = (
+    ("a9a", "auto"),
+    ("w8a", "auto"),
+    ("reuters", "auto"),
+    ("fashion", "auto"),
+    ("a9a", "svrg"),
+    ("a9a", "saga"),
+    ("a9a", "dasvrda"),
+    ("a9a", "fista"),
+)
+
+
+def _kilobytes(field: str) -> int:
+    """A figure from Linux's account of this process."""
+    lines = pathlib.Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field))
+
+
+def child(folder: pathlib.Path, name: str, method: str) -> None:
+    """Print how much longer the first solve takes than the second, and the peak bytes."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.devices()
+    imported, times = _kilobytes("VmRSS"), []
+    y, dense = np.load(folder / f"{name}.y.npy"), folder / f"{name}.npy"
+    X = np.load(dense) if dense.exists() else scipy.sparse.load_npz(folder / f"{name}.npz")
+    problem = vrjax.glm(X, y, loss="logistic", l1=1e-5, l2=1e-6)
+    for _ in range(2):
+        began = time.perf_counter()
+        jax.block_until_ready(vrjax.solve(problem, method, tol=0.1))
+        times.append(time.perf_counter() - began)
+    print(json.dumps([times[0] - times[1], 1024 * (_kilobytes("VmHWM") - imported)]))
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--child", nargs=2, help="for the script's own use")
+    args = parser.parse_args(argv)
+    if args.child:
+        return child(args.data, *args.child)
+    source, rows = None if args.quick else args.data, []
+    for name, method in RUNS if source else [("breast-cancer", "auto")]:
+        X, y = common.load(name, source)
+        with tempfile.TemporaryDirectory() as folder:
+            dense, stem = isinstance(X, np.ndarray), f"{folder}/{name}"
+            np.save(f"{stem}.y.npy", y)
+            (np.save if dense else scipy.sparse.save_npz)(stem, X)
+            command = [
+                sys.executable,
+                "-m",
+                __spec__.name,
+                "--data",
+                folder,
+                "--child",
+                name,
+                method,
+            ]
+            (cold, peak), (cached, _) = (
+                json.loads(subprocess.check_output(command)) for _ in range(2)
+            )
+        rows.append((name, method, cold, cached, peak / X.nbytes if name == "fashion" else ""))
+    header = (
+        "compiling, s (target 3)",
+        "from the cache, s (target 0.5)",
+        "peak / input (target 2.5)",
+    )
+    common.print_table(("data", "method", *header), rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""The compiled solvers that vrjax races, each as `(case, X, y, tol) -> coefficients`.
+
+All but scikit-learn's come with the extra `benchmark`, and are left out where it is missing.
+"""
+
+import functools
+import importlib.util
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import sklearn.linear_model
+
+_ITERATIONS = 100_000
+
+
+class Case(NamedTuple):
+    """An entry of optima.json."""
+
+    data: str
+    loss: str
+    l1: float
+    l2: float
+    optimum: float
+
+
+Fit = Callable[[Case, Any, np.ndarray, float], np.ndarray]
+
+
+def peers(case: Case) -> dict[str, Fit]:
+    """Those that can solve the case. The ones that tend to be quick come first."""
+    found: dict[str, Fit] = {}
+    if case.loss != "multinomial" and case.l1:
+        found["skglm ProxNewton" if case.loss == "logistic" else "skglm AndersonCD"] = _skglm
+    if case.loss != "multinomial" and not case.l2:
+        found["celer"] = _celer
+    for solver in ("qning-miso", "catalyst-miso", "acc-svrg"):
+        found[f"cyanure {solver}"] = functools.partial(_cyanure, solver)
+    if case.loss == "squared":
+        found["sklearn Lasso"] = functools.partial(_lasso, False)
+        found["sklearn Lasso, Gram"] = functools.partial(_lasso, True)
+    else:
+        solvers = [] if case.l1 else ["newton-cholesky", "newton-cg", "lbfgs"]
+        solvers += ["liblinear"] * (case.loss == "logistic" and not (case.l1 and case.l2))
+        for solver in (*solvers, "saga"):
+            found[f"sklearn {solver}"] = functools.partial(_logistic, solver)
+    return {name: fit for name, fit in found.items() if importlib.util.find_spec(name.split()[0])}
+
+
+def _logistic(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    strength = case.l1 + case.l2
+    model = sklearn.linear_model.LogisticRegression(
+        C=1 / (len(y) * strength),
+        l1_ratio=case.l1 / strength,
+        solver=solver,
+        tol=tol,
+        fit_intercept=False,
+        max_iter=_ITERATIONS,
+        random_state=0,
+    )
+    return model.fit(X, y).coef_.T
+
+
+def _lasso(gram: bool, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    # scikit-learn uses a Gram matrix only for dense input.
+    X = X.toarray() if gram and scipy.sparse.issparse(X) else X
+    options = {"precompute": gram, "tol": tol, "max_iter": _ITERATIONS}
+    return sklearn.linear_model.Lasso(case.l1, fit_intercept=False, **options).fit(X, y).coef_
+
+
+def _cyanure(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    from cyanure.estimators import Classifier, Regression
+
+    options: dict[str, Any] = {"solver": solver, "tol": tol, "max_iter": 5000, "verbose": False}
+    if case.l1 and case.l2:
+        options |= {"penalty": "elasticnet", "lambda_1": case.l1, "lambda_2": case.l2}
+    else:
+        options |= {"penalty": "l1" if case.l1 else "l2", "lambda_1": case.l1 + case.l2}
+    make = Regression if case.loss == "squared" else functools.partial(Classifier, "logistic")
+    model = make(fit_intercept=False, **options)
+    model.fit(X, y)
+    return model.coef_
+
+
+def _skglm(case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    import skglm
+
+    strength, logistic = case.l1 + case.l2, case.loss == "logistic"
+    solver = skglm.solvers.ProxNewton if logistic else skglm.solvers.AndersonCD
+    model = skglm.GeneralizedLinearEstimator(
+        skglm.datafits.Logistic() if logistic else skglm.datafits.Quadratic(),
+        skglm.penalties.L1_plus_L2(strength, case.l1 / strength),
+        solver(tol=tol, fit_intercept=False, max_iter=200),
+    )
+    return model.fit(X, y).coef_
+
+
+def _celer(case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    import celer
+
+    if case.loss == "squared":
+        return celer.Lasso(case.l1, tol=tol, fit_intercept=False).fit(X, y).coef_
+    return celer.LogisticRegression(C=1 / (len(y) * case.l1), tol=tol).fit(X, y).coef_

@@ -1,0 +1,151 @@
+import cvxpy
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+import scipy.special
+import sklearn.datasets
+import sklearn.linear_model
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vrjax
+from tests.support import (
+    L2,
+    D,
+    N,
+    data,
+    logistic_gradient,
+    logistic_optimum,
+    logistic_problem,
+    loop,
+)
+from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.hessian import gram, systematic_sample
+from vrjax.methods.newton.quadratic import minimise_quadratic
+from vrjax.sampling import draws
+
+both = pytest.mark.parametrize("method", ["proximal_newton", "newton_cg"])
+
+
+def test_each_exact_step_lies_along_newtons_direction():
+    X, _ = data()
+    points = loop(vrjax.proximal_newton(logistic_problem(l1=0.0)), np.zeros(D), 2).params
+    for w, following in zip([np.zeros(D), points[0]], points, strict=True):
+        p = scipy.special.expit(X @ w)
+        hessian = X.T * (p * (1 - p)) @ X / N + L2 * np.eye(D)
+        direction = -np.linalg.solve(hessian, logistic_gradient(w) + L2 * w)
+        lengths = (following - w) / direction
+        np.testing.assert_allclose(lengths, lengths[0], rtol=1e-4)
+        assert 0.5 < lengths[0] <= 2
+
+
+@both
+def test_the_objective_never_rises_and_zeros_are_exact(method):
+    result = vrjax.solve(logistic_problem(l1=0.08), method, params=np.full(D, 30.0), tol=1e-10)
+    optimum, _ = logistic_optimum(l1=0.08)
+    assert np.all(np.diff(result.trace.objective) <= 1e-14)
+    assert np.any(optimum == 0)
+    np.testing.assert_array_equal(result.params == 0, optimum == 0)
+
+
+def test_a_later_link_may_move_the_params():
+    problem = logistic_problem()
+    halved = optax.chain(vrjax.proximal_newton(problem), optax.scale(0.5))
+    np.testing.assert_allclose(
+        loop(halved, np.zeros(D), 40).params[-1], logistic_optimum()[0], atol=1e-6
+    )
+
+
+def test_sampled_hessians_reach_the_optimum_in_few_steps():
+    result = vrjax.solve(logistic_problem(), "proximal_newton", batch_size=20, tol=1e-10)
+    np.testing.assert_allclose(result.params, logistic_optimum()[0], atol=1e-5)
+    assert len(result.trace.gap) < 20
+
+
+@both
+def test_bounds_weights_and_an_intercept_on_sparse_data_match_cvxpy(method):
+    (X, y), weights = data(), np.arange(N) % 3
+    bounds = vrjax.penalties.box(-0.1, np.linspace(0.05, 1, D))
+    options = {"l1": 0.01, "penalty": bounds, "fit_intercept": True, "sample_weight": weights}
+    result = vrjax.solve(
+        vrjax.glm(scipy.sparse.csr_array(X), 3 * y, "huber", **options), method, tol=1e-9
+    )
+    w, b = cvxpy.Variable(D), cvxpy.Variable()
+    cost = weights @ cvxpy.huber(X @ w + b - 3 * y) / (2 * weights.sum()) + 0.01 * cvxpy.norm1(w)
+    optimum = cvxpy.Problem(cvxpy.Minimize(cost), [w >= -0.1, w <= np.linspace(0.05, 1, D)]).solve(
+        "CLARABEL"
+    )
+    np.testing.assert_allclose(result.objective, optimum, rtol=1e-7)
+
+
+@both
+@pytest.mark.parametrize("load", [sklearn.datasets.load_breast_cancer, sklearn.datasets.load_wine])
+def test_raw_features_are_solved_as_posed(method, load):
+    X, y = load(return_X_y=True)
+    loss = "logistic" if y.max() == 1 else "multinomial"
+    result = vrjax.solve(vrjax.glm(X, y, loss, l2=1e-2, fit_intercept=True), method, tol=1e-10)
+    theirs = sklearn.linear_model.LogisticRegression(
+        C=100 / len(y), solver="newton-cholesky", tol=1e-12
+    )
+    np.testing.assert_allclose(
+        np.ravel(result.params.coef.T), theirs.fit(X, y).coef_.ravel(), atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("l1, l2", [(0, 1e-4), (1e-3, 0), (1e-3, 1e-4)])
+def test_auto_certifies_columns_of_wild_scales_and_large_means(l1, l2):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(569, 30))
+    X, y = (Z + 1000) * np.logspace(-3, 5, 30), Z.sum(axis=1) + 3 * rng.logistic(size=569) > 0
+    result = vrjax.solve(vrjax.glm(X, y, "logistic", l1=l1, l2=l2, fit_intercept=True))
+    assert result.converged and result.passes < 40
+
+
+def test_the_gram_matrix_is_the_hessian_with_classes_and_an_intercept():
+    rng = np.random.default_rng(0)
+    problem = vrjax.glm(data()[0], np.arange(N) % 3, "multinomial", fit_intercept=True)
+
+    @jax.jit
+    def both_ways(flat):
+        def params(flat):
+            return problem.pack(flat[:-3].reshape(D, 3), flat[-3:])
+
+        z = problem.margins(params(flat))
+        ours = gram(
+            problem, problem.weights / N, problem.loss.curvature(problem.y, z), z, 0.0, float
+        )
+        return ours, jax.hessian(lambda flat: problem.loss_value(params(flat)))(flat)
+
+    np.testing.assert_allclose(*both_ways(rng.normal(size=3 * D + 3)), atol=1e-12)
+
+
+def test_a_systematic_sample_is_unbiased_and_sure_of_heavy_rows():
+    importance = np.array([50.0, 0, 1, 2, 0.5, 1, 3, 40, 1, 0.2])
+    sample = jax.vmap(
+        lambda i: systematic_sample(jax.numpy.asarray(importance), 4, draws.fold(draws.seed(0), i))
+    )
+    rows, factors = jax.device_get(jax.jit(sample)(np.arange(40_000)))
+    np.testing.assert_allclose(
+        np.bincount(rows.ravel(), factors.ravel()) / 40_000, importance > 0, atol=0.1
+    )
+    assert np.all(np.sum(factors * (rows == 0), axis=1) == 1)
+
+
+_minimise = jax.jit(minimise_quadratic)
+
+
+@given(seed=st.integers(0, 10_000), rank=st.integers(2, 12))
+def test_repeated_quadratic_solves_meet_the_optimality_conditions(seed, rank):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(rank, 8)) * np.logspace(-1, 1, 8)
+    hessian, linear, x = A.T @ A + 1e-6 * np.eye(8), A.T @ rng.normal(size=rank), np.zeros(8)
+    l1, lower = rng.random(8) * (rng.random(8) < 0.8), np.where(rng.random(8) < 0.3, -0.1, -np.inf)
+    for _ in range(8):
+        x = np.asarray(
+            _minimise(hessian, hessian @ x + linear, x, Corners(l1, lower, np.full(8, 2.0)))
+        )
+    moved = x - 1e-3 * (hessian @ x + linear)
+    fixed = np.clip(np.sign(moved) * np.maximum(np.abs(moved) - 1e-3 * l1, 0), lower, 2)
+    np.testing.assert_allclose(x, fixed, atol=1e-9)
