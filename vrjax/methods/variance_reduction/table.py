@@ -30,20 +30,20 @@ class Table(NamedTuple):
 
     def exchange(self, batch: Minibatch, params: Params) -> tuple["Table", Params]:
         """Store a batch's slopes at `params`. Return its new mean gradient less its old one."""
-        slopes, indices = self.flush(), batch.indices
-        old, new = _read(slopes, indices), batch.rows.slopes(params)
+        slopes, indices = batch.write(self.slopes, self.pending_rows, self.pending), batch.indices
+        old, new = batch.read(slopes), batch.rows.slopes(params)
         change = optax.tree.sub(new, old)
         difference = distinct = batch.rows.combine(change)
         if len(indices) > 1:  # a row drawn twice enters the table once
-            first = first_occurrences(indices)
+            first = batch.compare(first_occurrences)
             distinct = batch.rows.combine(jax.tree.map(lambda c: c * per_row(first, c), change))
         if batch.grads is not None:
             difference = batch.gradient_less(params, old)
         share = len(indices) / len(jax.tree.leaves(slopes)[0])
         mean = optax.tree.add_scale(self.mean, share, distinct)
-        if indices.shape == self.pending_rows.shape:
+        if indices.shape == self.pending_rows.shape and not batch.scattered:
             return Table(slopes, mean, indices, new), difference
-        slopes = _write(slopes, indices, new)  # the caller chose a batch of another size
+        slopes = batch.write(slopes, indices, new)  # the caller chose a batch of another size
         return Table(slopes, mean, self.pending_rows, _read(slopes, self.pending_rows)), difference
 
 
