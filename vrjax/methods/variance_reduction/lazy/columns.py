@@ -7,6 +7,7 @@ that a touch costs one cache line however many features there are.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,6 +68,11 @@ def fields(ledger: Array) -> list[Array]:
 def stacked(*arrays: Any) -> Array:
     """The ledger that holds these arrays."""
     return jnp.stack(jnp.broadcast_arrays(*arrays), axis=-1)
+
+
+def apart(field: Array) -> Array:
+    """The same array, computed in a loop of its own. Fused into `stacked`, it is not vectorised."""
+    return jax.lax.optimization_barrier(field)
 
 
 def as_sparse(X: Any) -> Sparse:

@@ -24,7 +24,7 @@ from vrjax.sampling.rows import Minibatch
 
 Draw = Callable[[Array], tuple[Minibatch, Any]]
 
-PRICE = 32
+PRICE = 96
 """How many coefficients a plain step updates in the time that a lazy one takes for an entry."""
 
 
@@ -105,7 +105,7 @@ def _run(
         value, force, l1, done = columns.fields(ledger)
         now = step.astype(ledger.dtype)
         value = idle_steps(value, force, l1, penalty.l2, rate, now - done)
-        return columns.stacked(value, force, l1, now)
+        return columns.stacked(columns.apart(value), force, l1, now)
 
     def one_step(step: Array, carry: Any) -> Any:
         ledger, intercept, intercept_drift, memory = carry

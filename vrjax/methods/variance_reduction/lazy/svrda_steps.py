@@ -21,7 +21,7 @@ from vrjax.problems.base import Evaluation
 from vrjax.problems.penalty import penalised
 from vrjax.problems.terms import soft_threshold
 
-PRICE = 24
+PRICE = 64
 """How many coefficients a plain step updates in the time that a lazy one takes for an entry."""
 
 
@@ -83,7 +83,7 @@ def lazy_svrda_steps(
         """The ledger after step k, whose first field is y_{k+1}; and z_k."""
         _, corrections, total, start, drift, threshold, done = columns.fields(ledger)
         level, weight = start - rate * corrections, _weight(k)
-        total += sums.idle_sum(level, rate * drift, threshold, done, k)
+        total = columns.apart(total + sums.idle_sum(level, rate * drift, threshold, done, k))
         z = soft_threshold(level - weight * rate * drift, weight * threshold)
         z /= 1 + weight * shrink
         y = mix(ratio(total, weight), z, 2 / (k + 2))
