@@ -101,7 +101,8 @@ def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Mon
 def _progress(monitor: Monitor, check: Check) -> tuple[Progress, Array]:
     """Move the mark if the run has advanced. Say if the last third of it moved only by rounding."""
     now, mark = check.certificate, monitor.progress
-    noise = 16 * jnp.finfo(now.objective.dtype).eps * jnp.abs(now.objective)
+    eps = jnp.finfo(now.objective.dtype).eps
+    noise = 16 * eps * jnp.abs(now.objective)
     wobble = noise + 4 * now.resolution * jnp.abs(now.objective)
     flat = jnp.abs(now.objective - mark.objective) <= wobble
     may_rise = jnp.isinf(now.baseline)
@@ -110,7 +111,9 @@ def _progress(monitor: Monitor, check: Check) -> tuple[Progress, Array]:
     objective = jnp.where(may_rise, now.objective, jnp.fmin(now.objective, mark.objective))
     latest = Progress(jnp.fmin(now.error, mark.error), objective, check.passes, monitor.checks)
     idle = (monitor.checks - mark.checks >= 5) & (check.passes > 1.5 * mark.passes + 20)
-    return optax.tree.where(improved, latest, mark), ~improved & idle & flat
+    # A run that rests far above the rounding is held by its step size, and not by the dtype.
+    rounding = now.error <= 1e10 * jnp.maximum(now.resolution, eps)
+    return optax.tree.where(improved, latest, mark), ~improved & idle & flat & rounding
 
 
 def _record(monitor: Monitor, entry: Trace) -> tuple[Trace, Array]:
