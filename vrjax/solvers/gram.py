@@ -21,10 +21,10 @@ from vrjax.problems.glm import GLM
 from vrjax.problems.penalty import Penalty, penalised
 from vrjax.problems.terms import soft_threshold
 from vrjax.solvers.job import Job
-from vrjax.solvers.working_set import SMALLEST, Look, Outcome, Round, WorkingSet
+from vrjax.solvers.working_set import Look, Outcome, Round, WorkingSet
 
-_LARGEST = 2048
-"""A larger working set is left to the job's method."""
+_SMALLEST, _LARGEST = 128, 2048
+"""A smaller working set would not repay its compilation. A larger one goes to the job's method."""
 
 _MAX_SWEEPS = 50
 
@@ -42,7 +42,7 @@ class GramWorkingSet(WorkingSet):
 
     def __init__(self, problem: GLM) -> None:
         super().__init__(problem)
-        self.least, self.built_for = SMALLEST, self.kept
+        self.least, self.built_for = _SMALLEST, self.kept
 
     def refine(self, job: Job, look: Look, task: Round) -> Outcome:
         problem, kept = job.problem, self.kept
@@ -117,12 +117,17 @@ def _minimise(
     return params._replace(coef=coef, intercept=intercept), sweeps
 
 
+def _marked_first(marks: Array) -> Array:
+    """The indices of the marked entries, in order, and then the others."""
+    return jax.lax.top_k(marks.astype(jnp.float32), len(marks))[1]
+
+
 def _sweep(
     gram: Array, l2: Array, diagonal: Array, l1: Array, old: Array, gradient: Array
 ) -> tuple[Array, Array]:
     """One step on each coordinate that is nonzero or wants to be."""
     wanted = (old != 0) | (jnp.abs(gradient) > l1)
-    order = jnp.nonzero(wanted, size=len(old))[0]
+    order = _marked_first(wanted)
 
     def step(number: Array, carry: Any) -> Any:
         w, gradient, own = carry
@@ -139,21 +144,23 @@ def _sweep(
 
 def _polish(gram: Array, l2: Array, diagonal: Array, l1: Array, w: Array, gradient: Array) -> Array:
     """Head for the minimum that has the signs of `w`, and never raise the objective."""
-    size, support = len(w), jnp.sum(w != 0)
+    size, support, order = len(w), jnp.sum(w != 0), _marked_first(w != 0)
     slope = jnp.where(w == 0, 0, gradient + l1 * jnp.sign(w))
 
     def newton(rank: int) -> Array:
-        chosen, used = jnp.nonzero(w, size=rank)[0], jnp.arange(rank) < support
+        chosen, used = order[:rank], jnp.arange(rank) < support
         # Repeated columns make the matrix singular, and a small ridge keeps the factor finite.
         ridge = jnp.where(used, l2 + 64 * jnp.finfo(w.dtype).eps * diagonal[chosen], 1)
-        matrix = jnp.where(used & used[:, None], gram[chosen][:, chosen], 0) + jnp.diag(ridge)
+        matrix = jnp.where(used & used[:, None], gram[chosen[:, None], chosen], 0) + jnp.diag(ridge)
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         move = jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, -slope[chosen], 0))
-        return jnp.zeros_like(w).at[chosen].add(move)
+        return jnp.pad(move, (0, size - rank))
 
-    ranks = sorted({-(-size * eighths // 8) for eighths in (3, 4, 5, 8)})
+    # The support fills at most two thirds of a new working set, and a factor costs its cube.
+    ranks = [size] if size <= _SMALLEST else [size * 3 // 8, size * 9 // 16, size]
     branches = [functools.partial(newton, rank) for rank in ranks]
     move = jax.lax.switch(jnp.sum(support > jnp.array(ranks)), branches)
+    move = jnp.zeros_like(w).at[order].set(move)
 
     # Either stop where the first coefficient reaches zero, or go on and leave each one there.
     reaches = jnp.where((w * move < 0) & (l1 > 0), ratio(-w, move), jnp.inf)

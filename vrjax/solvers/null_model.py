@@ -45,9 +45,9 @@ def l1_max(problem: Any) -> Array:
 
 def with_strength(problem: Any, strength: Any) -> Any:
     """The problem at another l1 strength, which multiplies an l1 that is one for each feature."""
-    xp = jnp if is_traced((problem.l1, strength)) else np
-    weights = xp.asarray(problem.l1) if np.ndim(problem.l1) else 1
-    l1 = xp.asarray(strength * weights, problem.dtype)
+    weights = problem.l1 if problem.l1.ndim else 1
+    xp = jnp if is_traced((weights, strength)) else np
+    l1 = xp.asarray(strength * xp.asarray(weights), problem.dtype)
     return dataclasses.replace(problem, penalty=dataclasses.replace(problem.penalty, l1=l1))
 
 

@@ -133,13 +133,16 @@ def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Resu
     """The path from the host, one strength after another."""
     results: dict[int, Result] = {}
     params, look, last = job.params, None, strengths.max()
+    weights = with_strength(job.problem, 1).l1
+    per_feature = weights.reshape(len(weights), -1).max(axis=1) if weights.ndim else weights
+    rates = None if search is None else per_feature / np.where(search.norms, search.norms, 1)
     for place in np.argsort(-strengths, kind="stable"):
         point = _at(job, strengths[place], params)
         if search is None:
             results[place] = run_job(point)
         else:
-            fall = with_strength(job.problem, last - strengths[place]).l1
-            results[place], look = search.solve(point, look and _guess(look, fall, search.norms))
+            guess = look and _guess(look, (last - strengths[place]) * rates)
+            results[place], look = search.solve(point, guess)
         params, last = results[place].params, strengths[place]
 
     length = max(len(result.trace.passes) for result in results.values())
@@ -149,13 +152,10 @@ def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Resu
     return jax.device_put(_labelled(stacked, strengths))
 
 
-def _guess(look: Look, fall: Any, norms: Any) -> Look:
+def _guess(look: Look, fall: np.ndarray) -> Look:
     """What a look would find at the same point after the strength has fallen, proofs apart."""
-    norms = np.asarray(norms)
-    fall = np.reshape(fall, (len(fall), -1)).max(axis=1) if np.ndim(fall) else fall
     unproven = look.screening._replace(value=penalised(look.params))
-    distances = look.distances - fall / np.where(norms > 0, norms, 1)
-    return look._replace(screening=unproven, distances=distances)
+    return look._replace(screening=unproven, distances=look.distances - fall)
 
 
 def _padded(result: Result, length: int, names: set[str]) -> Result:
