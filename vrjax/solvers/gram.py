@@ -43,13 +43,14 @@ class GramWorkingSet(WorkingSet):
     def __init__(self, problem: GLM) -> None:
         super().__init__(problem)
         self.least, self.built_for = _SMALLEST, self.kept
+        self.products = np.zeros((0, 0))
 
     def refine(self, job: Job, look: Look, task: Round) -> Outcome:
         problem, kept = job.problem, self.kept
         if len(kept) > _LARGEST:
             return super().refine(job, look, task)
         if self.built_for is not kept:
-            self.built_for, self.moments = kept, self._moments(problem)
+            self.moments, self.built_for = self._moments(problem), kept
         anchor = look.params, look.gradient, np.asarray(task.tol, problem.dtype)
         params, sweeps = _minimise(problem.penalty, kept, *self.moments, *anchor)
         return Outcome(params, min(int(sweeps) * len(kept) / self.count, task.budget))
@@ -66,10 +67,14 @@ class GramWorkingSet(WorkingSet):
         weighted = columns.copy()
         weighted.data *= np.asarray(problem.weights)[weighted.indices] / problem.num_examples
         means = weighted.sum(axis=0) * problem.fit_intercept
-        gram = (weighted.T @ columns).toarray(order="C")
-        if problem.fit_intercept:
-            gram -= np.outer(means, means)
-        return jax.device_put((gram.astype(problem.dtype), means.astype(problem.dtype)))
+        # Most columns were in the last working set too, and their products are known.
+        new = ~np.isin(self.kept, self.built_for)
+        before = np.minimum(np.searchsorted(self.built_for, self.kept), len(self.built_for) - 1)
+        gram = np.empty((len(new), len(new))) if new.all() else self.products[before][:, before]
+        fresh = (weighted[:, new].T @ columns).toarray()
+        gram[new], gram[:, new], self.products = fresh, fresh.T, gram
+        gram = gram - np.outer(means, means) if problem.fit_intercept else gram
+        return jax.device_put((np.asarray(gram, problem.dtype, "C"), means.astype(problem.dtype)))
 
 
 @jax.jit

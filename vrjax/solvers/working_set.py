@@ -108,7 +108,7 @@ class WorkingSet:
                 passes += passes < budget
                 proven = self._droppable(look)
                 free &= ~proven
-                history.add(look, passes, int(free.sum()))
+                history.add(look, passes, np.count_nonzero(free))
                 status = history.verdict(passes >= budget * (1 - 1e-6), diverged)
                 if status is not None:
                     return history.result(status, job.plan.name), look
@@ -118,7 +118,7 @@ class WorkingSet:
             movable = free | (~proven & (look.distances <= 0))
             was_crowded, crowded = crowded, not self._choose(look, movable, floor)
             floor *= 2 if (crowded and was_crowded) or history.idle else 1
-            safe = movable[self.kept].sum() == movable.sum()
+            safe = np.count_nonzero(movable[self.kept]) == np.count_nonzero(movable)
             # A set that is sure to change is not worth solving well, nor worth the whole budget.
             goal = float(look.certificate.error) * (1e-2 if crowded or safe else 1e-4)
             goal = min(goal, target / 10 if history.idle else 1e-2)
@@ -163,13 +163,16 @@ class WorkingSet:
 
     def _choose(self, look: Look, free: np.ndarray, floor: int) -> bool:
         """Set the working set. Say whether it holds every variable that wants to move."""
-        ranks = np.where(free, np.minimum(look.distances, np.finfo(np.float32).max), np.inf)
-        wanted = ranks <= 0
-        size = _bucket(min(max(self.growth * np.sum(ranks == -np.inf), floor), free.sum()))
+        wanted = np.flatnonzero(free & (look.distances <= 0))
+        moving = np.count_nonzero(look.distances[wanted] == -np.inf)
+        size = _bucket(min(max(self.growth * moving, floor), np.count_nonzero(free)))
         size = self.count if size > 0.75 * self.count else size
-        if not (0 < len(self.kept) <= 2 * size and wanted[self.kept].sum() == wanted.sum()):
-            self.kept = np.sort(np.argpartition(ranks, size - 1)[:size]).astype(np.int32)
-        return bool(wanted[self.kept].sum() == wanted.sum())
+        held = np.count_nonzero(free[self.kept] & (look.distances[self.kept] <= 0))
+        if 0 < len(self.kept) <= 2 * size and held == len(wanted):
+            return True
+        ranks = np.where(free, np.fmin(look.distances, np.finfo(np.float32).max), np.inf)
+        self.kept = np.sort(np.argpartition(ranks, size - 1)[:size]).astype(np.int32)
+        return len(wanted) <= size
 
 
 class _History:
@@ -211,7 +214,9 @@ class _History:
         # The first look comes before the method has reported anything.
         later = self.entries[min(1, len(self.entries) - 1)].extras
         self.entries[0] = self.entries[0]._replace(extras=later | self.entries[0].extras)
-        trace = jax.tree.map(lambda *column: np.array(column), *self.entries)
+        *columns, extras = zip(*self.entries, strict=True)
+        named = {name: np.array([entry[name] for entry in extras]) for name in extras[-1]}
+        trace = Trace._make([*map(np.array, columns), named])
         objective, gap = look.certificate[:2]
         verdict: Any = np.bool_(status == Status.CONVERGED), np.int32(status)
         passes, violation = trace.passes[-1], np.zeros_like(objective)
