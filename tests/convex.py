@@ -107,7 +107,7 @@ class Instance:
             "multinomial": lambda: cp.log_sum_exp(z, 1) - cp.sum(cp.multiply(np.eye(3)[y], z), 1),
         }[self.loss]()
         cost, constraints = self.convex_penalty(w)
-        cost += self.l1 * cp.sum(cp.abs(w)) + self.l2 / 2 * cp.sum_squares(w)
+        cost += cp.sum(cp.multiply(self.l1, cp.abs(w))) + self.l2 / 2 * cp.sum_squares(w)
         value = minimise(self.weights @ losses / self.weights.sum() + cost, constraints)
         return w.value, (w.value, b.value) if self.intercept else w.value, value
 

@@ -1,6 +1,6 @@
 """Time a 100-point lasso path on reuters, down to l1_max / 100, beside scikit-learn and celer.
 
-All three are held to one gap: 1e-6 of the smallest objective on the path. Each answer's gap is
+All three are held to one gap: `tol` times the smallest objective on the path. Each answer's gap is
 then worked out here, by one formula. vrjax should be at least as fast as scikit-learn.
 """
 
@@ -15,7 +15,7 @@ import sklearn.linear_model
 import vrjax
 from experiments import common
 
-TOL = 1e-6
+TOLS = (1e-4, 1e-6, 1e-8)
 
 
 def largest_gap(X, y, strengths, coefs):
@@ -26,49 +26,46 @@ def largest_gap(X, y, strengths, coefs):
     return float(np.max(primal - (y @ duals - (duals**2).sum(axis=0) / 2) / n))
 
 
+def solvers(X, y, problem, strengths, gap, with_celer):
+    """Each solver's call for one absolute gap. It returns the coefficients, a row a strength."""
+    tol = gap / np.mean(y**2)  # the objective is at most half of that mean square
+    options = {"alphas": strengths, "tol": tol, "max_iter": 100_000}
+    calls = {
+        "vrjax": lambda: np.asarray(vrjax.path(problem, l1=strengths, tol=2 * tol).params),
+        "scikit-learn": lambda: sklearn.linear_model.lasso_path(X, y, **options)[1].T,
+    }
+    if with_celer and importlib.util.find_spec("celer"):
+        import celer
+
+        calls["celer"] = lambda: celer.celer_path(X, y, "lasso", **options)[1].T
+    return calls
+
+
 def main(argv=None):
     arguments = common.parser(__doc__).parse_args(argv)
-    X, y = common.load("reuters", None if arguments.quick else arguments.data)
+    quick = arguments.quick
+    X, y = common.load("reuters", None if quick else arguments.data)
     X = scipy.sparse.csc_matrix(X)
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
-    strengths = (
-        np.abs(X.T @ y).max() / len(y) * np.geomspace(1, 0.01, 5 if arguments.quick else 100)
-    )
-    repeats = 1 if arguments.quick else 5
+    strengths = np.abs(X.T @ y).max() / len(y) * np.geomspace(1, 0.01, 5 if quick else 100)
 
+    rows = []
     with jax.enable_x64(True):
-        began = time.perf_counter()
-        objectives = np.asarray(vrjax.path(vrjax.glm(X, y), l1=strengths).objective)
-        first_call, gap = time.perf_counter() - began, TOL * objectives.min()
-        tol = gap / (y @ y / len(y))  # the others measure the gap against the mean square of y
-
-        def ours():
-            return np.asarray(
-                vrjax.path(vrjax.glm(X, y), l1=strengths, tol=gap / objectives[0]).params
-            )
-
-        def scikit_learn():
-            options = {"alphas": strengths, "tol": tol, "max_iter": 100_000}
-            return sklearn.linear_model.lasso_path(X, y, **options)[1].T
-
-        def celer():
-            from celer import celer_path
-
-            return celer_path(X, y, "lasso", alphas=strengths, tol=tol, max_iter=1000)[1].T
-
-        solvers = {"vrjax": ours, "scikit-learn": scikit_learn}
-        if not arguments.quick and importlib.util.find_spec("celer"):
-            solvers["celer"] = celer
-        times = {name: common.seconds(solver, repeats) for name, solver in solvers.items()}
-        gaps = {name: largest_gap(X, y, strengths, solver()) for name, solver in solvers.items()}
-
-    rows = [
-        [name, gaps[name], times[name], times[name] / times["scikit-learn"], "", ""]
-        for name in solvers
-    ]
-    rows[0][-2:] = "at most 1", first_call - times["vrjax"]
-    header = ["solver", "largest gap", "seconds", "over scikit-learn", "target", "compiling"]
+        problem, began = vrjax.glm(X, y), time.perf_counter()
+        smallest = float(np.min(np.asarray(vrjax.path(problem, l1=strengths).objective)))
+        first_call = time.perf_counter() - began
+        for tol in TOLS[1:2] if quick else TOLS:
+            calls = solvers(X, y, problem, strengths, tol * smallest, not quick)
+            times = {name: common.seconds(call, 1 if quick else 5) for name, call in calls.items()}
+            for name, call in calls.items():
+                gap, ratio = (
+                    largest_gap(X, y, strengths, call()),
+                    times[name] / times["scikit-learn"],
+                )
+                rows.append([tol, name, gap, times[name], ratio, "at most 1" * (name == "vrjax")])
+    header = ["tol", "solver", "largest gap", "seconds", "over scikit-learn", "target"]
     common.print_table(header, rows)
+    print(f"\nvrjax's first call, which compiles, took {first_call:.3g} s.")
     return rows
 
 

@@ -38,7 +38,7 @@ def suits_gram(problem: Any) -> bool:
 class GramWorkingSet(WorkingSet):
     """A working set that keeps its Gram matrix."""
 
-    growth = 1.5
+    growth = 1.2
 
     def __init__(self, problem: GLM) -> None:
         super().__init__(problem)
@@ -161,8 +161,8 @@ def _polish(gram: Array, l2: Array, diagonal: Array, l1: Array, w: Array, gradie
         move = jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, -slope[chosen], 0))
         return jnp.pad(move, (0, size - rank))
 
-    # The support fills at most two thirds of a new working set, and a factor costs its cube.
-    ranks = [size] if size <= _SMALLEST else [size * 3 // 8, size * 9 // 16, size]
+    # A factor costs the cube of its size, so the support gets the smallest that holds it.
+    ranks = [size] if size <= _SMALLEST else [size * 9 // 16, size * 3 // 4, size]
     branches = [functools.partial(newton, rank) for rank in ranks]
     move = jax.lax.switch(jnp.sum(support > jnp.array(ranks)), branches)
     move = jnp.zeros_like(w).at[order].set(move)

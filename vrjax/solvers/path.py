@@ -21,7 +21,7 @@ from vrjax.solvers.gram import GramWorkingSet, suits_gram
 from vrjax.solvers.implicit import differentiable
 from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
 from vrjax.solvers.null_model import l1_max, null_model, with_strength
-from vrjax.solvers.result import Result, warn_unless_converged
+from vrjax.solvers.result import Result, Trace, warn_unless_converged
 from vrjax.solvers.rounds import run_job
 from vrjax.solvers.screened import can_shrink, run_masked
 from vrjax.solvers.working_set import Look, WorkingSet
@@ -145,11 +145,8 @@ def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Resu
             results[place], look = search.solve(point, guess)
         params, last = results[place].params, strengths[place]
 
-    length = max(len(result.trace.passes) for result in results.values())
-    names = {name for result in results.values() for name in result.trace.extras}
-    padded = [_padded(results[place], length, names) for place in range(len(strengths))]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-    return jax.device_put(_labelled(stacked, strengths))
+    ordered = [results[place] for place in range(len(strengths))]
+    return jax.device_put(_labelled(_stacked(ordered), strengths))
 
 
 def _guess(look: Look, fall: np.ndarray) -> Look:
@@ -158,9 +155,22 @@ def _guess(look: Look, fall: np.ndarray) -> Look:
     return look._replace(screening=unproven, distances=look.distances - fall)
 
 
-def _padded(result: Result, length: int, names: set[str]) -> Result:
-    """Repeat the trace's last entry. A point at which the method never ran reports zeros for it."""
-    blank = np.zeros(len(result.trace.passes), np.int8)
-    trace = result.trace._replace(extras=dict.fromkeys(names, blank) | result.trace.extras)
-    places = np.minimum(np.arange(length), len(blank) - 1)
-    return dataclasses.replace(result, trace=jax.tree.map(lambda a: np.asarray(a)[places], trace))
+def _stacked(results: list[Result]) -> Result:
+    """Many results as one, each trace being filled out with its last entry."""
+    traces = [result.trace for result in results]
+    lengths = np.array([len(trace.passes) for trace in traces])[:, None]
+    places = (
+        np.cumsum(lengths, axis=0) - lengths + np.minimum(np.arange(lengths.max()), lengths - 1)
+    )
+
+    def join(columns: Any) -> Any:
+        return np.concatenate(list(columns))[places]
+
+    # Where the start was good enough, the method never ran, and its own entries are zero.
+    extras = {
+        name: join(t.extras.get(name, np.zeros(len(t.passes), np.int8)) for t in traces)
+        for name in {name for trace in traces for name in trace.extras}
+    }
+    trace = Trace._make([*map(join, zip(*(trace[:-1] for trace in traces), strict=True)), extras])
+    bare = (dataclasses.replace(result, trace=None) for result in results)  # type: ignore[arg-type]
+    return dataclasses.replace(jax.tree.map(lambda *leaves: np.array(leaves), *bare), trace=trace)

@@ -1,0 +1,127 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn.linear_model
+
+import vrjax
+from tests.convex import Instance, awkward
+from tests.support import data, logistic_optimum, logistic_problem
+from vrjax.problems.penalty import penalised
+
+slow = pytest.mark.slow
+STRENGTHS = [0.1, 0.6, 0.02, 9.0, 0.1]
+
+
+def test_the_default_grid_agrees_with_scikit_learn():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((150, 600), density=0.1, rng=rng, format="csc")
+    y = rng.normal(size=150)
+    strengths, coefs, _ = sklearn.linear_model.lasso_path(
+        X, y, eps=0.05, alphas=12, tol=1e-12, max_iter=10**5
+    )
+    results = vrjax.path(vrjax.glm(X, y), num=12, ratio=0.05, tol=1e-10)
+    np.testing.assert_allclose(results.trace.extras["l1"][:, 0], strengths)
+    np.testing.assert_allclose(results.params, coefs.T, atol=1e-6)
+    assert np.all(np.asarray(results.gap) <= 1e-10 * np.asarray(results.objective))
+    assert not np.any(results.params[0]) and np.all(results.trace.extras["active"][:, -1] < 150)
+
+
+@pytest.mark.parametrize(
+    "kind, loss, l2, options",
+    [
+        ("none", "squared", 0.0, {}),
+        ("none", "squared", 0.1, {}),
+        ("none", "logistic", 0.01, {"method": "coordinate_descent"}),
+        pytest.param("none", "multinomial", 0.01, {}, marks=slow),
+        pytest.param("nonnegative", "squared", 0.0, {"method": vrjax.fista}, marks=slow),
+        pytest.param("none", "huber", 0.1, {"method": "fista", "screening": False}, marks=slow),
+    ],
+)
+def test_certifies_each_strength_in_the_order_given(kind, loss, l2, options):
+    def at(l1):
+        return Instance(kind, loss, l1=l1, l2=l2, intercept=True, d=60)
+
+    results = vrjax.path(at(5.0).problem(), l1=STRENGTHS, tol=1e-8, max_passes=9000, **options)
+    np.testing.assert_allclose(results.objective, [at(l1).optimum for l1 in STRENGTHS], rtol=1e-7)
+    assert results.converged.all() and results.params.coef.shape[:2] == (5, 60)
+    np.testing.assert_array_equal(results.trace.gap[:, -1], results.gap)
+    assert results.passes[4] < 2  # its twin's answer is its start
+
+
+def test_works_under_jit():
+    def follow(problem, strengths):
+        return vrjax.path(problem, "fista", l1=strengths, tol=1e-9)
+
+    results = jax.jit(follow)(logistic_problem(), np.array([0.02, 0.2, 0.05]))
+    optima = [logistic_optimum(l1)[1] for l1 in (0.02, 0.2, 0.05)]
+    np.testing.assert_allclose(results.objective, optima, rtol=1e-8)
+
+
+@slow
+def test_follows_a_finite_sum():
+    def loss(w, row):
+        return jax.nn.softplus(-row[1] * (row[0] @ w))
+
+    problem = vrjax.finite_sum(loss, data(), np.zeros(6), l2=0.05)
+    results = vrjax.path(problem, "fista", l1=[0.02, float(vrjax.l1_max(problem))])
+    np.testing.assert_allclose(results.params, [logistic_optimum()[0], np.zeros(6)], atol=1e-4)
+
+
+@slow
+def test_certifies_in_float32(float32):
+    X, y, _ = awkward(0, d=60)
+    results = vrjax.path(vrjax.glm(X + 5, y, fit_intercept=True), l1=STRENGTHS, tol=1e-3)
+    for l1, objective, gap in zip(STRENGTHS, results.objective, results.gap, strict=True):
+        theirs = sklearn.linear_model.Lasso(l1, tol=1e-10, max_iter=10**5).fit(X, y)
+        optimum = np.mean((theirs.predict(X) - y) ** 2) / 2 + l1 * np.abs(theirs.coef_).sum()
+        assert objective.dtype == np.float32 and objective - optimum <= gap
+
+
+@pytest.mark.parametrize(
+    "kind, loss, weighted",
+    [
+        ("none", "logistic", False),
+        ("none", "multinomial", False),
+        ("group", "huber", False),
+        ("nonnegative", "poisson", False),
+        pytest.param("none", "squared", True, marks=slow),
+    ],
+)
+def test_l1_max_is_where_the_last_coefficient_vanishes(kind, loss, weighted):
+    weights = np.linspace(0, 2, 12) if weighted else 1.0
+
+    def at(strength):
+        return Instance(kind, loss, size=0.1, l1=strength * weights, intercept=True)
+
+    top, penalised_ones = float(vrjax.l1_max(at(1.0).problem())), slice(int(weighted), None)
+    assert np.abs(at(1.002 * top).solution[0][penalised_ones]).max() < 1e-6
+    assert np.abs(at(0.998 * top).solution[0][penalised_ones]).max() > 1e-5
+
+
+def test_warns_once_about_points_that_did_not_converge():
+    problem = Instance("none", "logistic", l2=0.01, intercept=True, d=60).problem()
+    with pytest.warns(vrjax.ConvergenceWarning, match="In 4 of 5 runs"):
+        results = vrjax.path(problem, "coordinate_descent", l1=STRENGTHS, tol=1e-12, max_passes=1.5)
+    assert penalised(results.params).shape == (5, 60)
+
+
+@pytest.mark.parametrize(
+    "options, words",
+    [
+        ({"l1": []}, "vector of strengths"),
+        ({"l1": 0.1}, "vector of strengths"),
+        ({"l1": [0.1, -0.1]}, "must not be negative"),
+        ({"l1": [np.nan]}, "finite"),
+        ({"ratio": 2.0}, "at most 1"),
+        ({"num": 0}, "num"),
+    ],
+)
+def test_refuses_bad_input(options, words):
+    with pytest.raises(ValueError, match=words):
+        vrjax.path(logistic_problem(), **options)
+
+
+def test_has_no_l1_max_on_a_simplex():
+    with pytest.raises(ValueError, match="excludes zero"):
+        vrjax.l1_max(Instance("simplex").problem())
