@@ -9,7 +9,7 @@ from vrjax.methods.dual_averaging.ftrl import dual_averaging, optimistic_ftrl
 from vrjax.methods.dual_averaging.svrda import svrda
 from vrjax.methods.dual_averaging.universal import universal_dual_averaging
 from vrjax.methods.dual_averaging.variance_reduced import variance_reduced_dual_averaging
-from vrjax.methods.record import Factory, Method
+from vrjax.methods.record import SUM, Factory, Method
 
 __all__ = [
     "accelerated_dual_averaging",
@@ -39,12 +39,14 @@ METHODS: tuple[Method, ...] = (
     _fed(online_to_batch, "the learner's regret over the weights' sum"),
     _fed(anytime_online_to_batch, "the learner's regret over the weights' sum"),
     _fed(accelerated_dual_averaging, "1/t²; linear given the strong convexity"),
-    _fed(universal_dual_averaging, "1/t² if smooth and exact; else 1/√t"),
-    Method(variance_reduced_dual_averaging, _OPTIMISM, "1/t²; linear with restart", "n + d"),
+    _fed(universal_dual_averaging, "1/t² if smooth and exact; else 1/√t", requirements=(SUM,)),
+    Method(
+        variance_reduced_dual_averaging, _OPTIMISM, "1/t²; linear with restart", "d + n scalars"
+    ),
     Method(
         svrda,
         "Murata and Suzuki, Doubly Accelerated Stochastic Variance Reduced Dual Averaging",
         "linear if strongly convex",
-        "n + d",
+        "d + n scalars",
     ),
 )

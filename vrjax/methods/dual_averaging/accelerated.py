@@ -9,9 +9,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_params_given, check_real
-from vrjax._tree import Params, Scalar
-from vrjax.methods.dual_averaging.conversion import AnytimeState, anytime_online_to_batch
-from vrjax.methods.dual_averaging.ftrl import optimistic_ftrl
+from vrjax._tree import Params, Scalar, like
+from vrjax.methods.dual_averaging.ftrl import FtrlState, optimistic_ftrl
 from vrjax.methods.dual_averaging.weights import Geometric
 from vrjax.methods.reporting import check_gradient_given
 from vrjax.problems.penalty import Penalty, as_penalty
@@ -36,10 +35,9 @@ def accelerated_dual_averaging(
         strong_convexity=μ    geometric  0               (1 - 1 / sqrt(2 (L + μ) / μ))^T, if σ = 0
 
     `params` is also the reported point. It is an average, so l1 makes its entries small rather
-    than zero; `state.iterate` is the sparse point. The bounds need unbiased gradients and
-    unaltered updates, so a clip before it or a scale after it voids them. See Joulani, Raj,
-    György and Szepesvári, "A Simpler Approach to Accelerated Stochastic Optimization: Iterative
-    Averaging Meets Optimism".
+    than zero. The bounds need unbiased gradients and unaltered updates, so a clip before it or a
+    scale after it voids them. See Joulani, Raj, György and Szepesvári, "A Simpler Approach to
+    Accelerated Stochastic Optimization: Iterative Averaging Meets Optimism".
 
     Args:
         smoothness: L, the Lipschitz constant of f's gradient.
@@ -55,14 +53,7 @@ def accelerated_dual_averaging(
         [0.0, 0.5]
     """
     check_real("smoothness", smoothness, positive=True)
-    if strong_convexity is not None:
-        if noise is not None:
-            raise ValueError(
-                "Give noise or strong_convexity, not both: the linear rate needs exact gradients. "
-                "Under noise, a penalty's l2 term is used without being named."
-            )
-        check_real("strong_convexity", strong_convexity, positive=True)
-        return _linear_rate(smoothness, penalty, strong_convexity)
+    phi, mu = as_penalty(penalty), strong_convexity
     if noise is not None:
         check_real("noise", noise)
 
@@ -70,37 +61,46 @@ def accelerated_dual_averaging(
         t = count + 2.0  # the round of the point that is being chosen
         return 1 / (4 * smoothness + (0 if noise is None else noise * t**1.5))
 
-    return anytime_online_to_batch(
-        optimistic_ftrl(learning_rate, weights="linear", penalty=penalty)
-    )
+    if mu is None:
+        learner = optimistic_ftrl(learning_rate, weights="linear", penalty=penalty)
+    elif noise is None:
+        learner = _geometric_learner(smoothness, penalty, mu)
+    else:
+        raise ValueError(
+            "Give noise or strong_convexity, not both: the linear rate needs exact gradients. "
+            "Under noise, a penalty's l2 term is used without being named."
+        )
+
+    def update(
+        updates: Params, state: Any, params: Params = None, **extra: Any
+    ) -> tuple[Params, FtrlState]:
+        check_params_given("accelerated_dual_averaging", params)
+        check_gradient_given("accelerated_dual_averaging", updates)
+        if mu is not None:
+            updates = jax.tree.map(
+                lambda g, ridge, x, origin: g + ridge - mu * (x - origin),
+                updates,
+                jax.grad(Penalty(l2=phi.l2).value)(params),
+                params,
+                state.origin,
+            )
+        # This learner's next point does not depend on its last. Shown x̄_t in its place, it returns
+        # x_{t+1} - x̄_t, so that Algorithm 17 needs no copy of x_t.
+        move, state = learner.update(updates, state, params)
+        return like(optax.tree.scale(state.next_share, move), params), state
+
+    return optax.GradientTransformationExtraArgs(learner.init, update)  # type: ignore[arg-type]
 
 
-def _linear_rate(
+def _geometric_learner(
     smoothness: Scalar, penalty: Penalty | None, mu: Scalar
 ) -> optax.GradientTransformationExtraArgs:
     """Regime (iii), with `μ |x - x_1|² / 2` in the place of φ's own l2 term.
 
-    The difference between the two goes to f. Since the weights are rescaled to a sum of 1, that
-    term is the learner's regulariser at a constant η = μ, and nothing grows with t.
+    `update` adds the difference between the two to f. Since the weights are rescaled to a sum of
+    1, that term is a regulariser with a constant η = μ, and nothing grows with t.
     """
-    phi = as_penalty(penalty)
-    kappa = (smoothness + jnp.maximum(phi.l2, mu)) / mu
-    rest = None if penalty is None else dataclasses.replace(phi, l2=0.0)
-    learner = optimistic_ftrl(1 / mu, weights=Geometric((2 * kappa) ** -0.5), penalty=rest)
-    method = anytime_online_to_batch(learner)
-
-    def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
-    ) -> tuple[Params, AnytimeState]:
-        check_params_given("accelerated_dual_averaging", params)
-        check_gradient_given("accelerated_dual_averaging", updates)
-        gradient = jax.tree.map(
-            lambda g, ridge, x, origin: g + ridge - mu * (x - origin),
-            updates,
-            jax.grad(Penalty(l2=phi.l2).value)(params),
-            params,
-            state.learner.origin,
-        )
-        return method.update(gradient, state, params, **extra)  # type: ignore[return-value]
-
-    return optax.GradientTransformationExtraArgs(method.init, update)  # type: ignore[arg-type]
+    check_real("strong_convexity", mu, positive=True)
+    kappa = (smoothness + jnp.maximum(as_penalty(penalty).l2, mu)) / mu
+    rest = None if penalty is None else dataclasses.replace(penalty, l2=0.0)
+    return optimistic_ftrl(1 / mu, weights=Geometric((2 * kappa) ** -0.5), penalty=rest)

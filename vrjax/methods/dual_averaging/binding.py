@@ -5,7 +5,7 @@ Each takes full gradients unless it is given a `batch_size`, and the problem's p
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -16,10 +16,11 @@ from vrjax._tree import Params, Scalar, like, ratio
 from vrjax.methods.dual_averaging import accelerated, conversion, ftrl, universal
 from vrjax.methods.dual_averaging.weights import Weights
 from vrjax.methods.feeding import feed
+from vrjax.methods.record import SUM
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.problems.base import SumProblem
 
-Transformation = optax.GradientTransformationExtraArgs
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 _RADIUS_REVIEW = 16
 """The steps between two looks at whether a guessed radius is too small."""
@@ -145,6 +146,7 @@ def universal_dual_averaging(
         batch_size=batch_size,
         key=key,
         prepare=guess if radius is None else None,
+        needs=(SUM,),
     )
 
 

@@ -12,6 +12,9 @@ from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.variance_reduction.dasvrda import SvrdaState, svrda_init, svrda_step
+from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
+from vrjax.methods.variance_reduction.lazy.prox_steps import Draw
+from vrjax.methods.variance_reduction.lazy.svrda_steps import PRICE, lazy_svrda_steps
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import row_sampler
 
@@ -23,6 +26,7 @@ def svrda(
     batch_size: int | None = None,
     inner_steps: int | None = None,
     sampling: str = "importance",
+    lazy: bool | None = None,
     key: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated SVRDA: `dasvrda` with no momentum from one stage to the next.
@@ -44,6 +48,7 @@ def svrda(
         batch_size: b. The default is √n.
         inner_steps: m. The default is n / b.
         sampling: "importance" for rows in proportion to their smoothness, or "uniform".
+        lazy: Whether `solve` updates only the coefficients that a batch touches, as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -58,6 +63,12 @@ def svrda(
 
     def start(state: SvrdaState, y: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
         return state._replace(snapshot=full, origin=state.x), state.x
+
+    def run(state: SvrdaState, y: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
+        snapshot, origin, eta = state.snapshot, state.origin, draw(steps)[1].learning_rate
+        x, z, mean, moved = lazy_svrda_steps(problem, snapshot, origin, eta, steps, m, draw)
+        after = SvrdaState(snapshot, origin, x, z, mean), moved
+        return optax.tree.where(steps > 0, after, (state, y))
 
     def variance() -> Array:
         return (m + 1) / rows.batch_size * problem.batch_smoothness(1, sampling=sampling)
@@ -81,4 +92,5 @@ def svrda(
             schedules=False,
         ),
         key=key,
+        run=run if choose_lazy(lazy, rows, learning_rate, m, price=PRICE) else None,
     ).transformation()

@@ -86,8 +86,9 @@ def variance_reduced_dual_averaging(
         batch_size: The rows in each step. The default is √n.
         inner_steps: τ. The default covers n rows.
         restart: When the sums begin again from the snapshot, which makes the rate linear under
-            strong convexity: never (None), after that many epochs, when the "gradient" mapping
-            has shrunk fivefold, or when the objective rises ("function"). Epochs stay as long.
+            strong convexity: never (None), after that many epochs, when the objective rises
+            ("function"), or also when the "gradient" mapping has shrunk fivefold. The epochs
+            keep their length.
         sampling: "importance" for rows in proportion to their smoothness, or "uniform".
         key: Seeds the draws.
 
@@ -127,13 +128,13 @@ def variance_reduced_dual_averaging(
         )
 
     def start(state: Any, query: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
-        residual = state.residual
+        residual, rose = state.residual, full.objective > state.snapshot.objective
         if restart == "gradient":
             # At one step's length, l1 entries on their way to zero would show no progress.
             residual = optax.tree.norm(problem.gradient_mapping(full, tick.learning_rate * tau))
-            drop = residual < _PROGRESS * state.residual
+            drop = rose | (residual < _PROGRESS * state.residual)
         elif restart == "function":
-            drop = full.objective > state.snapshot.objective
+            drop = rose
         else:
             drop = isinstance(restart, int) and state.epochs >= restart
         drop |= state.epochs == 0
