@@ -79,11 +79,14 @@ def leverage_scores(X: Any, ridge: Scalar = 0.0, *, method: str = "auto", key: A
     check_real("ridge", ridge)
     check_choice("method", method, METHODS)
     design, column_squares = as_design(X)
-    return _of_design(design, jnp.asarray(ridge, column_squares.dtype), draws.key_data(key), method)
+    return design_scores(
+        design, jnp.asarray(ridge, column_squares.dtype), draws.key_data(key), method
+    )
 
 
 @functools.partial(jax.jit, static_argnames="method")
-def _of_design(X: Design, ridge: Array, key: Array, method: str) -> Array:
+def design_scores(X: Design, ridge: Array, key: Array, method: str) -> Array:
+    """The compiled part of `leverage_scores`."""
     ones = jnp.ones(X.shape[0], ridge.dtype)
     return scores(Matrix(X, ones[:, None][:, :0], ones), ridge, draws.seed(key), method)
 

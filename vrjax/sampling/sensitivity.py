@@ -14,6 +14,7 @@ The first two terms are Theorem G.2.0.1, and the third is Theorem G.2.2.1, of Ra
 "Importance Sampling via Local Sensitivity". The last makes up for a model that lies above F.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -106,8 +107,11 @@ def _proven(
 
 def gradient_norm(problem: Any, at: Evaluation) -> Array:
     """|∇F|, or under a penalty with corners that of the gradient mapping for a short step."""
-    step = 0.01 * ratio(1, jnp.max(problem.column_squares) + problem.l2, 1)
-    return optax.tree.norm(problem.gradient_mapping(at, step))
+    step, penalty = 0.01 * ratio(1, jnp.max(problem.column_squares) + problem.l2, 1), problem.penalty
+    coef = penalised(at.gradient) + penalty.l2 * penalised(at.params)
+    smooth = at._replace(gradient=problem.pack(coef, problem.intercept(at.gradient)))
+    corners = dataclasses.replace(problem, penalty=dataclasses.replace(penalty, l2=0.0))
+    return optax.tree.norm(corners.gradient_mapping(smooth, step))
 
 
 def ball_radius(problem: GLM, at: Evaluation, weight: Array) -> Array:

@@ -1,0 +1,19 @@
+import pytest
+
+from experiments import dual_interpolation
+from experiments.benchmarks import dual_step
+
+pytestmark = pytest.mark.slow
+
+
+def test_acceleration_reaches_zero_mistakes_first(tmp_path):
+    steps = dual_interpolation.main(["--quick", "--out", str(tmp_path)])
+    for figure in dual_interpolation.FIGURES:
+        assert steps[figure, "accelerated dual"] < steps[figure, "plain dual"]
+        assert steps[figure, "accelerated dual"] < steps[figure, "mirror descent"]
+        assert (tmp_path / f"perceptron-{figure}.png").exists()
+
+
+def test_the_step_benchmark_prints_its_table(capsys):
+    assert len(dual_step.main(["--quick"])) == 2
+    assert "| Ratio | Target |" in capsys.readouterr().out
