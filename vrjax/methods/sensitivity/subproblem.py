@@ -93,7 +93,8 @@ def subproblem(
     penalty = sample.penalty
     if radius is not None:
         penalty = Confined(penalty.l1, penalty.l2, penalty.term, centre, radius)
-    return dataclasses.replace(small, penalty=penalty)
+    bound = jnp.max(sample.example_smoothness()) + 2 * weight
+    return dataclasses.replace(small, penalty=penalty, smoothness_bound=bound)
 
 
 def read_inner_solver(solver: Any) -> Callable[[FiniteSum, Any], Stages]:
@@ -112,6 +113,13 @@ def read_inner_solver(solver: Any) -> Callable[[FiniteSum, Any], Stages]:
     record = next((record for record in records.values() if record.factory is solver), None)
 
     def build(small: FiniteSum, key: Any) -> Stages:
+        stages = build_on(small, key)
+        if stages.rows is not None:
+            return stages
+        # Full gradients can follow the curvature at the centre, which may be far below the bound.
+        return build_on(dataclasses.replace(small, smoothness_bound=None), key)
+
+    def build_on(small: FiniteSum, key: Any) -> Stages:
         if record is not None:
             if not record.suits(small):
                 raise ValueError(
