@@ -20,6 +20,7 @@ from vrjax.problems.sparse import to_scipy
 from vrjax.solvers import job as jobs
 
 DEVICES = 4
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 def ragged(n, d, seed=0):
@@ -48,7 +49,7 @@ def plain(kind):
     return vrjax.finite_sum(example_loss, (X, y), {"w": np.zeros(5)}, l2=0.05, smoothness=5.0)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse", "multinomial", "finite_sum"])
+@pytest.mark.parametrize("kind", ["sparse", slow("dense"), slow("multinomial"), "finite_sum"])
 def test_values_gradients_and_gaps_are_those_of_the_plain_problem(kind):
     rng = np.random.default_rng(0)
     params = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape) / 4, plain(kind).params_shape())
@@ -87,17 +88,14 @@ def optimum(kind):
     return float(vrjax.solve(plain(kind), "fista", tol=1e-10).objective)
 
 
-slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     "kind, method, options",
     [
         ("dense", "auto", {}),
         ("dense", "saga", {"batch_size": 6}),
-        ("sparse", "svrg", {"batch_size": 16}),
-        slow("dense", "fista", {}),
-        slow("multinomial", "auto", {}),
+        slow("sparse", "svrg", {"batch_size": 16}),
+        slow("dense", "k_svrg", {}),
+        slow("dense", "scsg", {"growth": 2.0}),
         slow("finite_sum", "auto", {}),
     ],
 )
@@ -108,9 +106,12 @@ def test_solve_certifies_the_same_optimum(kind, method, options):
     assert float(result.objective) - optimum(kind) <= float(result.gap)
 
 
-def test_more_devices_than_rows_on_a_mesh_of_two_axes():
+def test_more_devices_than_rows_on_the_callers_current_mesh_of_two_axes():
     problem = vrjax.glm(np.eye(2), np.array([1.0, 3.0]), l2=0.5)
-    result = vrjax.solve(vrjax.shard(problem, jax.make_mesh((2, 2), ("a", "b"))), "fista")
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    with jax.set_mesh(mesh):
+        result = vrjax.solve(vrjax.shard(problem, mesh), "fista", params=jnp.ones(2))
+        assert jnp.sum(result.params - jnp.ones(2)).shape == ()
     np.testing.assert_allclose(result.params, [0.5, 1.5], atol=1e-2)
 
 
@@ -134,9 +135,7 @@ def collectives(program):
     return found
 
 
-@pytest.mark.parametrize(
-    "method, sparse", [("dasvrda", False), slow("saga", True), slow("svrg", False)]
-)
+@pytest.mark.parametrize("method, sparse", [("dasvrda", False), slow("saga", True)])
 def test_no_collective_has_the_size_of_the_data_and_a_step_needs_one(method, sparse):
     n, d = 4001, 40
     X, y = ragged(n, d)

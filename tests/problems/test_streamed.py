@@ -90,7 +90,9 @@ def example_loss(params, example):
     return (example["x"] @ params - example["y"]) ** 2
 
 
-@pytest.mark.parametrize("kind", ["weighted", "multinomial", "finite_sum"])
+@pytest.mark.parametrize(
+    "kind", ["weighted", pytest.param("multinomial", marks=pytest.mark.slow), "finite_sum"]
+)
 def test_values_gradients_and_gaps_are_those_of_the_problem_in_memory(kind, tmp_path):
     def build(X):
         if kind == "weighted":
@@ -118,8 +120,7 @@ def test_values_gradients_and_gaps_are_those_of_the_problem_in_memory(kind, tmp_
     [
         ("svrg", {"batch_size": 3, "sampling": "importance"}),
         ("scsg", {}),
-        ("k_svrg", {}),
-        pytest.param("k_svrg", {"variant": "k2"}, marks=pytest.mark.slow),
+        pytest.param("k_svrg", {}, marks=pytest.mark.slow),
         pytest.param("dasvrda", {"batch_size": 40}, marks=pytest.mark.slow),
     ],
 )

@@ -34,11 +34,15 @@ def test_each_lane_is_a_solve_and_the_axes_are_in_the_order_given():
 
 
 def test_six_lanes_spread_over_four_devices():
-    spread = vrjax.sweep(PROBLEM, "svrg", mesh=jax.make_mesh((2, 2), ("a", "b")), **GRID)
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    with jax.set_mesh(mesh):
+        assert vrjax.sweep(PROBLEM, "svrg", mesh=mesh, **GRID).objective.min() > 0
+    spread = vrjax.sweep(PROBLEM, "svrg", mesh=mesh, **GRID)
     assert len(spread.params.sharding.device_set) == 4
     chex.assert_trees_all_close(jax.device_get(spread), lanes(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_grid_that_does_not_fit_runs_in_chunks(monkeypatch):
     shapes, tile_shape = [], tiles.tile_shape
     monkeypatch.setattr(tiles, "tile_shape", lambda *a: shapes.append(tile_shape(*a)) or shapes[-1])
@@ -108,6 +112,13 @@ def test_a_diverging_lane_harms_no_other_and_strengths_can_be_swept():
 def test_bad_arguments_are_refused(options, error, words):
     with pytest.raises(error, match=words):
         vrjax.sweep(PROBLEM, "svrg", **options)
+
+
+def test_a_swept_strength_is_checked_at_its_lowest_value():
+    hinge = vrjax.glm(*support.data(), "hinge")
+    assert jax.eval_shape(lambda: vrjax.sweep(hinge, "sdca", l2=[0.1, 1])).gap.shape == (2,)
+    with pytest.raises(ValueError, match="l2"):
+        vrjax.sweep(hinge, "sdca", l2=[0.0, 1])
 
 
 def test_lanes_and_rows_cannot_both_be_spread():

@@ -219,7 +219,7 @@ class Stages:
             return self.minibatch(at(step)), self.tick(at(step))
 
         def take_step(step: Array, batch: Minibatch, carry: Any) -> tuple[Any, Params]:
-            return like(self.step(*carry, batch, self.tick(at(step))), carry)
+            return like(self.step(carry[0], carry[1], batch, self.tick(at(step))), carry)
 
         def one_step(step: Array, carry: Any) -> tuple[Any, Params]:
             return take_step(step, self.minibatch(at(step)), carry)

@@ -127,7 +127,8 @@ def _raw(leaf: jax.Array) -> jax.Array:
 
 def _placed_like(array: np.ndarray, model: jax.Array) -> jax.Array:
     if _is_key(model):
-        return jax.random.wrap_key_data(_placed_like(array, _raw(model)), dtype=model.dtype)
+        words = _placed_like(array, _raw(model))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(model))
     # NumPy stores bfloat16 as plain bytes.
     array = array.view(model.dtype) if array.dtype.kind == "V" else array.astype(model.dtype)
     if not model.committed:

@@ -14,6 +14,7 @@ from vrjax.methods.stages import Stages
 from vrjax.problems.sharded import lay_out
 from vrjax.sampling.draws import key_data
 from vrjax.solvers import loop
+from vrjax.solvers.monitor import trace_length
 from vrjax.solvers.plan import Plan, make_plan
 from vrjax.solvers.result import Result
 
@@ -84,6 +85,16 @@ def resume(job: Job, run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
     """Go on to the first check after `until` passes. The result counts once the run has stopped."""
     run = _laid_out(job, loop.resume(job.stages(), run, job.limits, until))
     return run, _result(job, run)
+
+
+@jax.jit
+def attempt(job: Job, until: Scalar) -> tuple[Result, jax.Array]:
+    """`start` and `resume` in one, keeping only the result and the length of its trace."""
+    stages = job.stages()
+    # The barrier keeps XLA from folding the start into the loop, which could change its rounding.
+    run = jax.lax.optimization_barrier(loop.start(stages, job.params))
+    run = loop.resume(stages, run, job.limits, until)
+    return _result(job, run), trace_length(run.monitor.checks, run.monitor.stride)
 
 
 def run_whole(job: Job) -> Result:

@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from vrjax._tree import is_traced
+from vrjax.problems.sharded import Sharded
+from vrjax.problems.sharding import replicate
 from vrjax.solvers.checkpoint import Checkpoint
-from vrjax.solvers.job import Job, resume, run_whole, start
+from vrjax.solvers.job import MAX_PASSES, Job, attempt, resume, run_whole, start
 from vrjax.solvers.monitor import RUNNING, trace_length
 from vrjax.solvers.processes import agreed, spans_processes
 from vrjax.solvers.result import Result
@@ -18,6 +21,9 @@ _ROUND_SECONDS = 0.25
 
 _run_whole = jax.jit(run_whole)
 
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
+
 
 def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
     """Run a job to its end. While it is being traced, that is one program with no bar."""
@@ -25,11 +31,30 @@ def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Resu
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit or vmap, which write no files.")
         return _run_whole(job)
+    problem = job.problem
+    span = _ROUND_SECONDS / (2e-9 * problem.size + 1e-6 * problem.num_examples + 2e-5)
+    if isinstance(problem, Sharded):
+        with jax.set_mesh(problem.mesh):  # in place of any that the caller has set
+            job = replicate(problem.mesh, dataclasses.replace(job, problem=None))
+            job = dataclasses.replace(job, problem=problem)
+            result = jax.device_get(_run_in_rounds(job, span, progress, checkpoint))
+        return jax.device_put(result)  # tied to no mesh, so that it mixes with any other array
+    # Handing a state back to the host takes longer than solving a small problem. So that gets one
+    # round of about a second with no state kept, and starts over in the rare case that it must.
+    if 4 * span >= MAX_PASSES and not progress and checkpoint is None:
+        until = np.inf if job.limits.max_passes <= 4 * span else 4 * span
+        result, length = attempt(job, np.asarray(until, problem.dtype))
+        if int(result.status) != RUNNING:
+            return trim(result, int(length))
+    return _run_in_rounds(job, span, progress, checkpoint)
+
+
+def _run_in_rounds(job: Job, span: float, progress: bool, checkpoint: Any) -> Result:
+    """`span` is the passes in the first round. Later ones are fitted to the clock."""
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     run = store.open(start(job)) if store else start(job)
     bar = _progress_bar(job) if progress else None
     problem, passes = job.problem, 0.0
-    span = _ROUND_SECONDS / (2e-9 * problem.size + 1e-6 * problem.num_examples + 2e-5)
     try:
         while True:
             began = time.perf_counter()
@@ -67,7 +92,7 @@ def trim(result: Result, length: int) -> Result:
 
 def _staging() -> bool:
     """Whether an outer `jit` or loop is recording, even though it passed us no traced value."""
-    return is_traced(jax.device_put(np.int32(0)))
+    return get_opaque_trace_state() != _EAGER and is_traced(jax.device_put(np.int32(0)))
 
 
 def _progress_bar(job: Job) -> Any:

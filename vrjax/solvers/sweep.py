@@ -20,7 +20,7 @@ from vrjax.solvers import tiles
 from vrjax.solvers.implicit import differentiable
 from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
 from vrjax.solvers.result import Result, warn_unless_converged
-from vrjax.solvers.rounds import trim
+from vrjax.solvers.rounds import _staging, trim
 
 _STRENGTHS = ("l1", "l2")
 
@@ -89,15 +89,24 @@ def sweep(
         lane = given | {name: getattr(axes[name], end)() for name in swept}
         job = make_job(problem, method, lane, params=params, key=key, **limits)
 
-    grid = job, tuple(axes.values())
-    if mesh is not None and not is_traced(grid):
-        grid = replicate(mesh, grid)
-    result = _run_grid(*grid, tuple(axes), mesh, chunk_size)
+    result = _launch(job, axes, mesh, chunk_size)
     warn_unless_converged(result, tol)
     if is_traced(result):
         return result
     passes = np.asarray(result.trace.passes)
     return trim(result, 1 + int(np.max(np.sum(passes < passes[..., -1:], axis=-1))))
+
+
+def _launch(job: Job, axes: dict[str, Any], mesh: Mesh | None, chunk_size: int | None) -> Result:
+    grid = job, tuple(axes.values())
+    if mesh is None or is_traced(grid) or _staging():
+        return _run_grid(*grid, tuple(axes), mesh, chunk_size)
+    with jax.set_mesh(mesh):  # in place of any that the caller has set
+        result = _run_grid(*replicate(mesh, grid), tuple(axes), mesh, chunk_size)
+    # Arrays on our mesh could not be used under the caller's.
+    return (
+        result if jax.sharding.get_abstract_mesh().empty else jax.device_put(jax.device_get(result))
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("names", "mesh", "chunk_size"))
