@@ -108,3 +108,14 @@ def test_a_finite_sum_under_jit_never_sees_its_held_out_rows(float32):
 def test_bad_input_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         vrjax.cross_validate(logistic_problem(), **{"l2": [0.1, 1.0]} | options)
+
+
+@pytest.mark.slow
+def test_a_sharded_problem_with_a_weight_for_each_features_l1():
+    weights = np.arange(1.0, D + 1)
+    problem = vrjax.shard(vrjax.glm(X, Y, l1=weights))
+    cv = jax.device_get(vrjax.cross_validate(problem, "fista", l1=[0.02], folds=FOLDS, **EXACT))
+    kept = FOLDS != "a"
+    model = ElasticNet(0.02, l1_ratio=1, fit_intercept=False, tol=1e-14)
+    coef = model.fit(X[kept] / weights, Y[kept]).coef_ / weights
+    np.testing.assert_allclose(cv.results.params[0, 0], coef, atol=1e-6)

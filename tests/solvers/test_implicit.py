@@ -1,5 +1,7 @@
 """Gradients through `solve`, against finite differences and closed forms."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -176,3 +178,29 @@ def test_a_transformation_built_on_the_traced_problem():
 
     exact = jax.jit(jax.grad(lambda l2: jnp.sum(ridge(X, Y, l2) ** 2)))(L2)
     np.testing.assert_allclose(jax.jit(jax.grad(norm))(L2), exact, rtol=1e-5)
+
+
+def with_l2(problem, l2):
+    return dataclasses.replace(problem, penalty=dataclasses.replace(problem.penalty, l2=l2))
+
+
+@pytest.mark.slow
+def test_a_sharded_problem():
+    def norm(l2, problem):
+        return jnp.sum(solved(with_l2(problem, l2)).params ** 2)
+
+    exact = jax.jit(jax.grad(lambda l2: jnp.sum(ridge(X, Y, l2) ** 2)))(L2)
+    found = jax.jit(jax.grad(norm))(L2, vrjax.shard(vrjax.glm(X, Y)))
+    np.testing.assert_allclose(found, exact, rtol=1e-6)
+
+
+def test_what_cannot_be_differentiated_is_refused(tmp_path):
+    def trace(problem, method):
+        objective = jax.grad(lambda l2: vrjax.solve(with_l2(problem, l2), method).objective)
+        jax.eval_shape(objective, L2)
+
+    with pytest.raises(ValueError, match="differentiable loss, not 'hinge'"):
+        trace(vrjax.glm(X, Y, "hinge"), "sdca")
+    np.save(tmp_path / "X.npy", X)
+    with pytest.raises(TypeError, match="in memory, not Streamed"):
+        trace(vrjax.glm(np.load(tmp_path / "X.npy", mmap_mode="r"), Y), "fista")

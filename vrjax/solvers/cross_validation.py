@@ -21,6 +21,7 @@ from vrjax.problems.glm import GLM
 from vrjax.problems.inputs import as_numbers, check_length
 from vrjax.sampling import draws
 from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.solvers.null_model import with_strength
 from vrjax.solvers.result import Result, warn_unless_converged
 
 __all__ = ["cross_validate"]
@@ -74,8 +75,9 @@ def cross_validate(
     Args:
         problem: A `glm` or `finite_sum`. Its sample weights apply to fits and losses alike.
         method: As for `solve`, like `tol`, `max_passes` and `options`. The budget is for each fit.
-        l1: A vector of strengths to try, or one number; it replaces the problem's.
-        l2: Likewise. If both are vectors, every pair is tried.
+        l1: A vector of strengths to try, or one number. Each replaces the problem's; but as in
+            `path`, an `l1` with an entry for each feature holds weights that it multiplies.
+        l2: The same for `l2`. If both are vectors, every pair is tried.
         folds: How many folds to deal the rows into at random, evenly within each class; or a label
             for each row, which names the fold that holds it out.
         metric: `(held_out_problem, params) -> scalar`, to be minimised. The default is the
@@ -103,8 +105,10 @@ def cross_validate(
     grid = {name: _strengths(name, value, problem.dtype) for name, value in given.items()}
     if not any(values.ndim for values in grid.values()):
         raise ValueError("cross_validate needs a vector of strengths, such as l2=[0.01, 0.1, 1].")
-    problem = _altered(problem, {name: values.max() for name, values in grid.items()})
-    job = make_job(problem, method, options, tol=tol, max_passes=max_passes, key=key)
+    # The method is chosen, and checked, where the grid is least smooth and least strongly convex.
+    hardest = {name: v.max() if name == "l1" else v.min() for name, v in grid.items()}
+    limits = {"tol": tol, "max_passes": max_passes, "key": key}
+    job = make_job(_altered(problem, hardest), method, options, **limits)
     if isinstance(method, optax.GradientTransformation) and stages_of(method) is not None:
         raise TypeError(
             "cross_validate builds the method on each fold: give its name or its factory, not a "
@@ -112,7 +116,8 @@ def cross_validate(
         )
     labels, count = _folds(problem, folds, job.key)
     tried = {name: values for name, values in grid.items() if values.ndim}
-    found = _run(job, tried, labels, count, metric)
+    problem = _altered(problem, {name: grid[name] for name in grid.keys() - tried.keys()})
+    found = _run(dataclasses.replace(job, problem=problem), tried, labels, count, metric)
     warn_unless_converged(found.results, tol)
     warn_unless_converged(found.refit, tol)
     return found
@@ -128,7 +133,9 @@ def _strengths(name: str, value: Any, dtype: Any) -> Any:
 
 def _altered(problem: Any, strengths: dict[str, Any], rows: Array | None = None) -> Any:
     """The problem with other strengths, and with weight on only the given rows."""
-    changes = {"penalty": dataclasses.replace(problem.penalty, **strengths)}
+    if "l1" in strengths:
+        problem = with_strength(problem, strengths["l1"])
+    changes = {"penalty": dataclasses.replace(problem.penalty, l2=strengths.get("l2", problem.l2))}
     if rows is not None:
         weights = jnp.where(rows, problem.weights, 0)
         changes["weights"] = weights / jnp.mean(weights)
@@ -195,7 +202,9 @@ def _run(
         here = jax.tree.map(lambda values: values[place], strengths)
         ahead = jax.tree.map(functools.partial(_extrapolate, strides[place]), before, last)
         here, start = optax.tree.where(final, (best.strengths, best.params), (here, ahead))
-        results, losses = jax.vmap(functools.partial(fit, here, final))(jnp.arange(count), start)
+        lane, lanes = functools.partial(fit, here, final), (jnp.arange(count), start)
+        in_turn = jax.default_backend() == "cpu" and job.stages().rows is None
+        results, losses = jax.lax.map(lambda a: lane(*a), lanes) if in_turn else jax.vmap(lane)(*lanes)
         now = _Choice(jnp.nan_to_num(jnp.mean(losses), nan=jnp.inf), here, results.params)
         best = optax.tree.where(~final & ((place == 0) | (now.loss < best.loss)), now, best)
         return (last, results.params, best), (results, losses)

@@ -27,6 +27,7 @@ from vrjax._tree import Params, is_traced, like, per_row, ratio
 from vrjax.problems.base import SumProblem, top_eigenvalue
 from vrjax.problems.glm import GLM
 from vrjax.problems.penalty import Penalty, penalised
+from vrjax.problems.streamed import Streamed
 from vrjax.solvers.job import Job
 from vrjax.solvers.result import Result, warn_unless_converged
 
@@ -61,9 +62,9 @@ def _at_optimum(problem: Any, params: Params, objective: Array) -> tuple[Params,
 @functools.partial(_at_optimum.defjvp, symbolic_zeros=True)
 def _at_optimum_jvp(primals: Any, tangents: Any) -> Any:
     problem = primals[0]
-    if not isinstance(problem, SumProblem):
+    if not isinstance(problem, SumProblem) or isinstance(problem, Streamed):
         raise TypeError(
-            f"Gradients through solve need a glm or finite_sum problem, not {problem!r}."
+            f"Gradients through solve need a glm or finite_sum in memory, not {problem!r}."
         )
     if isinstance(problem, GLM) and not problem.loss.differentiable:
         raise ValueError(

@@ -1,0 +1,102 @@
+"""The README, the docs and the notebooks: their code runs, and the built pages are current."""
+
+import importlib.util
+import json
+import pathlib
+import re
+import subprocess
+import textwrap
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import vrjax
+from docs import build
+
+ROOT = pathlib.Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
+QUICKEST = {"README.md", "quick_start.ipynb", "pursuit.ipynb", "flax_chains.ipynb"}
+
+
+def each(files):
+    """Parameters for the files, of which most compile too much for the quick suite."""
+    slow = pytest.mark.slow
+    return [pytest.param(f, id=f.name, marks=[slow] * (f.name not in QUICKEST)) for f in files]
+
+
+def blocks(page):
+    """Each Python block, moved down to its own lines so that a traceback points into the page."""
+    text = page.read_text(encoding="utf-8")
+    return [
+        "\n" * text.count("\n", 0, found.start(2)) + textwrap.dedent(found[2])
+        for found in re.finditer(r"^( *)```python\n(.*?)^\1```", text, re.MULTILINE | re.DOTALL)
+    ]
+
+
+def code_cells(notebook):
+    cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.fixture
+def run_as_a_reader(tmp_path, monkeypatch):
+    """Run sources in one namespace and an empty folder, with x64 off until they turn it on."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("VRJAX_QUICK", "1")
+
+    def run(file, sources):
+        namespace = {"__name__": "__main__"}
+        for source in sources:
+            exec(compile(source, str(file), "exec"), namespace)
+
+    jax.config.update("jax_enable_x64", False)
+    yield run
+    jax.config.update("jax_enable_x64", True)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", each(page for page in PAGES if blocks(page)))
+def test_the_examples_run(page, run_as_a_reader):
+    run_as_a_reader(page, blocks(page))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)]*\)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", build.PAGES)
+def test_the_built_pages_are_current(name):
+    current = (ROOT / "docs" / name).read_text(encoding="utf-8") == build.PAGES[name]()
+    assert current, "run `python -m docs.build`"
+
+
+def test_the_built_pages_hold_every_method():
+    table, reference = build.methods_page(), build.api_page()
+    for name, record in vrjax.methods().items():
+        assert f"[`{name}`]" in table and record.paper in table
+        assert f"### vrjax.{name}\n" in reference
+
+
+@pytest.mark.parametrize("notebook", each(NOTEBOOKS))
+def test_the_notebooks_run(notebook, run_as_a_reader, monkeypatch):
+    monkeypatch.setattr(subprocess, "check_call", lambda command: pytest.fail(f"ran {command}"))
+    run_as_a_reader(notebook, ["".join(cell["source"]) for cell in code_cells(notebook)])
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
+def test_a_notebook_stores_no_outputs_and_installs_what_is_missing(notebook, monkeypatch, tmp_path):
+    cells, commands = code_cells(notebook), []
+    assert not any(cell["outputs"] or cell["execution_count"] for cell in cells)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(subprocess, "check_call", commands.append)
+    monkeypatch.chdir(tmp_path)
+    first = "".join(cells[0]["source"])
+    with pytest.raises(RuntimeError, match="Set SOURCE"):
+        exec(first, {})
+    exec(first.replace('SOURCE = ""', 'SOURCE = "a/checkout"'), {})
+    assert commands[0][1:4] == ["-m", "pip", "install"] and "a/checkout" in commands[0]
