@@ -4,6 +4,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 Params = Any
 """Any pytree of floating-point arrays."""
@@ -12,6 +14,9 @@ Scalar = Any
 """A Python number or a zero-dimensional array, possibly traced."""
 
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _EAGER = get_opaque_trace_state()
 
 
 def mix(old: T, new: T, weight: Scalar) -> T:
@@ -38,6 +43,11 @@ def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
 def is_traced(tree: Any) -> bool:
     """Tell whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Tell whether an outer `jit` or loop is recording, even if it passed us no traced value."""
+    return get_opaque_trace_state() != _EAGER and is_traced(jax.device_put(np.int32(0)))
 
 
 @jax.custom_batching.custom_vmap

@@ -6,6 +6,7 @@ import pytest
 
 import vrjax
 from tests import support
+from vrjax._tree import is_staging
 from vrjax.solvers import rounds
 
 PROBLEM = support.logistic_problem()
@@ -26,7 +27,7 @@ def test_a_small_run_that_outlasts_its_one_round_starts_over(monkeypatch):
 
 
 def test_a_jit_that_passes_in_nothing_is_noticed():
-    assert not rounds._staging()
+    assert not is_staging()
     assert jax.eval_shape(lambda: vrjax.solve(PROBLEM, "svrg")).trace.gap.shape == (512,)
     with pytest.raises(ValueError, match="under jit"):
         jax.eval_shape(lambda: vrjax.solve(PROBLEM, "svrg", checkpoint="unused"))

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from vrjax._tree import is_traced
+from vrjax._tree import is_staging, is_traced
 from vrjax.problems.sharded import Sharded
 from vrjax.problems.sharding import replicate
 from vrjax.solvers.checkpoint import Checkpoint
@@ -21,13 +20,10 @@ _ROUND_SECONDS = 0.25
 
 _run_whole = jax.jit(run_whole)
 
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
-
 
 def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
     """Run a job to its end. While it is being traced, that is one program with no bar."""
-    if is_traced(job) or _staging():
+    if is_traced(job) or is_staging():
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit or vmap, which write no files.")
         return _run_whole(job)
@@ -88,11 +84,6 @@ def trim(result: Result, length: int) -> Result:
     """Cut the trace to its first entries. NumPy does it, as JAX would compile for each length."""
     trace = jax.tree.map(lambda column: np.asarray(column)[..., :length], result.trace)
     return dataclasses.replace(result, trace=jax.device_put(trace))
-
-
-def _staging() -> bool:
-    """Whether an outer `jit` or loop is recording, even though it passed us no traced value."""
-    return get_opaque_trace_state() != _EAGER and is_traced(jax.device_put(np.int32(0)))
 
 
 def _progress_bar(job: Job) -> Any:

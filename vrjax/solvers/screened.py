@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._tree import any_lane, is_traced
+from vrjax._tree import any_lane, is_staging, is_traced
 from vrjax.methods.stages import Stages
 from vrjax.problems.penalty import penalised
 from vrjax.problems.quadratic_duals import parts
@@ -19,7 +19,6 @@ from vrjax.solvers import loop
 from vrjax.solvers.job import Job
 from vrjax.solvers.monitor import RUNNING
 from vrjax.solvers.result import Result
-from vrjax.solvers.rounds import _staging
 from vrjax.solvers.working_set import WorkingSet
 
 
@@ -44,7 +43,7 @@ def require_rebuildable(job: Job) -> None:
 
 def can_shrink(job: Job) -> bool:
     """Whether shapes may change: not while tracing, nor if an option is an array that has one."""
-    return not (is_traced(job) or _staging() or any(np.ndim(x) for x in job.inputs))
+    return not (is_traced(job) or is_staging() or any(np.ndim(x) for x in job.inputs))
 
 
 @jax.jit

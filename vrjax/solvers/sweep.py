@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from vrjax._checks import check_count, check_real
-from vrjax._tree import Params, Scalar, is_traced
+from vrjax._tree import Params, Scalar, is_staging, is_traced
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.sharded import Sharded
 from vrjax.problems.sharding import flat_mesh, replicate
@@ -20,7 +20,7 @@ from vrjax.solvers import tiles
 from vrjax.solvers.implicit import differentiable
 from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
 from vrjax.solvers.result import Result, warn_unless_converged
-from vrjax.solvers.rounds import _staging, trim
+from vrjax.solvers.rounds import trim
 
 _STRENGTHS = ("l1", "l2")
 
@@ -99,7 +99,7 @@ def sweep(
 
 def _launch(job: Job, axes: dict[str, Any], mesh: Mesh | None, chunk_size: int | None) -> Result:
     grid = job, tuple(axes.values())
-    if mesh is None or is_traced(grid) or _staging():
+    if mesh is None or is_traced(grid) or is_staging():
         return _run_grid(*grid, tuple(axes), mesh, chunk_size)
     with jax.set_mesh(mesh):  # in place of any that the caller has set
         result = _run_grid(*replicate(mesh, grid), tuple(axes), mesh, chunk_size)
