@@ -152,6 +152,15 @@ def test_solve_grows_a_radius_that_it_guessed_too_small():
     assert np.abs(result.params.coef).max() > 5
 
 
+def test_the_radius_does_not_run_away_where_the_objective_is_flat():
+    """Rare features that occur in one class only may grow for free under a bare hinge loss."""
+    rng = np.random.default_rng(0)
+    X = rng.random((200, 60)) < np.geomspace(0.9, 0.005, 60)
+    problem = vrjax.glm(X * 1.0, rng.random(200) < 0.25, loss="hinge")
+    result = vrjax.solve(problem, "universal_dual_averaging", tol=0, max_passes=600)
+    assert result.status == vrjax.Status.BUDGET and result.objective < 0.45
+
+
 @pytest.mark.parametrize("name", ["accelerated_dual_averaging", "dual_averaging"])
 def test_solve_steadies_the_steps_on_minibatches(name):
     result = vrjax.solve(logistic_problem(), name, batch_size=4, tol=3e-3)

@@ -19,6 +19,7 @@ from vrjax.methods.feeding import feed
 from vrjax.methods.record import SUM
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.problems.base import SumProblem
+from vrjax.problems.penalty import Penalty
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
@@ -141,7 +142,7 @@ def universal_dual_averaging(
 
     return feed(
         problem,
-        lambda first, _: _growing(method, first) if radius is None else method(radius),
+        lambda first, _: _growing(problem.penalty, first) if radius is None else method(radius),
         name="universal_dual_averaging",
         batch_size=batch_size,
         key=key,
@@ -190,8 +191,13 @@ class GrowingState(NamedTuple):
     radius: Array
 
 
-def _growing(method: Callable[[Array], Transformation], first: Array) -> Transformation:
-    """Begin again with a larger radius whenever the params settle far out in their box."""
+def _growing(penalty: Penalty, first: Array) -> Transformation:
+    """Begin again with a larger radius whenever the params settle far out in their box.
+
+    Steps that are too long also throw them far out. So convexity must show as well that they are
+    no worse than the centre, or the radius would feed on its own overshoot.
+    """
+    method = functools.partial(universal.universal_dual_averaging, penalty=penalty)
 
     def begin(params: Params, radius: Array) -> GrowingState:
         return GrowingState(method(radius).init(params), params, radius)
@@ -199,10 +205,13 @@ def _growing(method: Callable[[Array], Transformation], first: Array) -> Transfo
     def update(
         updates: Params, state: Any, params: Params = None, **extra: Any
     ) -> tuple[Params, GrowingState]:
+        rise = optax.tree.vdot(updates, optax.tree.sub(params, state.centre))
+        rise += penalty.value(params) - penalty.value(state.centre)
         updates, run = method(state.radius).update(updates, state.run, params)
         params, state = optax.apply_updates(params, updates), state._replace(run=run)
         distance = optax.tree.norm(optax.tree.sub(params, state.centre), ord="inf")
         grow = (distance > 0.8 * state.radius) & (state.run.round.t % _RADIUS_REVIEW == 0)
+        grow &= rise <= 0
         return updates, optax.tree.where(grow, like(begin(params, 3 * state.radius), state), state)
 
     return Transformation(lambda params: begin(params, first), update)  # type: ignore[arg-type]
