@@ -38,6 +38,13 @@ def test_ftrl_equals_f6_with_a_step_for_each_coordinate(weights, alpha):
     np.testing.assert_allclose(drive(opt, given, START, T).params, expected, atol=1e-12)
 
 
+def test_dual_averaging_equals_f6_with_no_hint():
+    sums, t = np.cumsum(GRADIENTS, axis=0), np.arange(1, T + 1)[:, None]
+    expected = prox(START - 0.3 * sums, 0.3 * (t + 1), 0.1, 0.2)
+    opt = vrjax.dual_averaging(0.3, penalties.elastic_net(0.1, 0.2))
+    np.testing.assert_allclose(drive(opt, given, START, T).params, expected, atol=1e-12)
+
+
 def test_ftrl_takes_a_step_for_each_leaf_and_a_given_hint():
     params, ones = {"a": np.zeros(2), "b": np.zeros(())}, {"a": np.ones(2), "b": np.ones(())}
     opt = vrjax.optimistic_ftrl({"a": 0.5, "b": 2.0})

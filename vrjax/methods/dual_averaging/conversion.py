@@ -49,9 +49,9 @@ def online_to_batch(
     """Take gradients at a learner's own points, and report their weighted average.
 
     The learner is sent `α_t g_t`, and `eval_params` gives `Σ α_t x_t / α_{1:T}`, whose expected
-    error is at most the learner's regret over α_{1:T}. This is Algorithm 16 of Joulani, Raj,
-    György and Szepesvári, "A Simpler Approach to Accelerated Stochastic Optimization: Iterative
-    Averaging Meets Optimism".
+    error is at most the learner's regret over α_{1:T}. A clip before it biases the gradients, which
+    voids that. This is Algorithm 16 of Joulani, Raj, György and Szepesvári, "A Simpler Approach to
+    Accelerated Stochastic Optimization: Iterative Averaging Meets Optimism".
 
     Args:
         learner: Any optax optimiser.

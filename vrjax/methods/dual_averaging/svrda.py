@@ -38,8 +38,9 @@ def svrda(
         x_k = (1 - 1/θ_k) x_{k-1} + z_k / θ_k
         y_{k+1} = (1 - 1/θ_{k+1}) x_k + z_k / θ_{k+1}
 
-    `params` is y_k, and `eval_params` gives x_k. This is Algorithm 7 of Murata and Suzuki, "Doubly
-    Accelerated Stochastic Variance Reduced Dual Averaging".
+    `params` is y_k, and `eval_params` gives x_k. A clip before it or a scale after it voids the
+    rate. This is Algorithm 7 of Murata and Suzuki, "Doubly Accelerated Stochastic Variance Reduced
+    Dual Averaging".
 
     Args:
         problem: A `glm` or `finite_sum`.

@@ -73,7 +73,8 @@ def variance_reduced_dual_averaging(
     `params` is x̄_t. With negative momentum, the next snapshot x̃ is the epoch's p-weighted average
     of the x̄_t, which `eval_params` gives. This is Algorithm 18 of Joulani, Raj, György and
     Szepesvári, "A Simpler Approach to Accelerated Stochastic Optimization: Iterative Averaging
-    Meets Optimism"; the theorems' setting is `learning_rate="theory", restart=None`.
+    Meets Optimism"; the theorems' setting is `learning_rate="theory", restart=None`. A clip before
+    it or a scale after it voids them.
 
     Args:
         problem: A `glm` or `finite_sum`.

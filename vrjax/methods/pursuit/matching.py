@@ -47,9 +47,9 @@ def matching_pursuit(
         x <- x - ⟨∇f(x), z⟩ / L_A z             (Algorithm 10, affine invariant).
 
     The error falls as 1/t, and linearly under strong convexity. `state.weights` is the sparse
-    code; it no longer matches the params if a later link of a chain changes the updates. See
-    Locatello, Raj, Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching Pursuit and
-    Coordinate Descent".
+    code. A clip before it voids the rates, and a later link that changes the updates voids the code
+    too. See Locatello, Raj, Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching Pursuit
+    and Coordinate Descent".
 
     Args:
         atoms: A matrix with one atom in each row, as wide as the flattened params; each also
@@ -99,8 +99,9 @@ def random_pursuit(
     The expected error falls as 1/t (Theorem D.2.1.3), and linearly under strong convexity. With
     `line_search` it needs neither gradients nor smoothness: call
     `update(None, state, params, value_fn=f)`, and the step gains at least 99% of what the best
-    step along the atom would. See Locatello, Raj, Karimireddy, Rätsch, Schölkopf, Stich and Jaggi,
-    "On Matching Pursuit and Coordinate Descent".
+    step along the atom would. A clip before it or a scale after it voids the rates. See Locatello,
+    Raj, Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching Pursuit and Coordinate
+    Descent".
 
     Args:
         atoms: As for `matching_pursuit`. They are drawn uniformly.
