@@ -82,7 +82,7 @@ class PNorm(MirrorMap):
     def link(self, v: Array) -> Array:
         q, largest = 1 + 1 / self.excess, jnp.max(jnp.abs(v))
         sizes = _shares(v, largest)
-        powers = sizes ** (q - 1)
+        powers = jnp.exp(jnp.log(sizes) / self.excess)  # a CPU vectorises these, but not a power
         return (
             jnp.sign(v)
             * powers
