@@ -71,6 +71,7 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--passes", type=int, default=100, help="the most that a run may take")
+    parser.add_argument("--figures", nargs="+", choices=FIGURES, default=list(FIGURES))
     arguments = parser.parse_args(argv)
     n, d, stride = (100, 200, 50) if arguments.quick else (1000, 2000, 500)
     methods = list(METHODS)[:3] if arguments.quick else list(METHODS)
@@ -78,7 +79,8 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
     steps = stride * np.arange(1, looks + 1)
 
     medians, rows = {}, []
-    for figure, (_, p) in FIGURES.items():
+    for figure in arguments.figures:
+        p = FIGURES[figure][1]
         sets = [make_data(figure, n, d, seed) for seed in range(arguments.seeds)]
         picture, axes = plt.subplots(1, 2, figsize=(11, 4))
         for method in methods:
@@ -93,9 +95,9 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
                 axis.plot(steps[steps <= median], curve[steps <= median], label=method)
         for axis, title in zip(axes, ("training", "test"), strict=True):
             axis.set(xlabel="steps", ylabel=f"{title} mistakes of {n}, median", xscale="log")
-            axis.set_yscale("symlog", linthresh=1)
-            axis.set_ylim(bottom=0)
-        axes[1].legend()
+        axes[0].set_yscale("symlog", linthresh=1)
+        axes[0].set_ylim(bottom=0)
+        axes[0].legend(loc="lower left", fontsize="small")
         picture.suptitle(f"Figure {figure}: perceptron with p = {p}")
         common.save(picture, arguments.out, f"perceptron-{figure}")
         plt.close(picture)

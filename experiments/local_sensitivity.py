@@ -79,7 +79,7 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
     """Return the error at the end, for each data set and method."""
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rounds", type=int, default=100)
+    parser.add_argument("--rounds", type=int, default=60)
     arguments = parser.parse_args(argv)
     rounds, seeds = arguments.rounds, range(arguments.seeds)
     sets = {"synthetic": synthetic(400, 5) if arguments.quick else synthetic(3000, 300)}

@@ -107,7 +107,8 @@ def _proven(
 
 def gradient_norm(problem: Any, at: Evaluation) -> Array:
     """|∇F|, or under a penalty with corners that of the gradient mapping for a short step."""
-    step, penalty = 0.01 * ratio(1, jnp.max(problem.column_squares) + problem.l2, 1), problem.penalty
+    penalty = problem.penalty
+    step = 0.01 * ratio(1, jnp.max(problem.column_squares) + problem.l2, 1)
     coef = penalised(at.gradient) + penalty.l2 * penalised(at.params)
     smooth = at._replace(gradient=problem.pack(coef, problem.intercept(at.gradient)))
     corners = dataclasses.replace(problem, penalty=dataclasses.replace(penalty, l2=0.0))
