@@ -73,7 +73,7 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
     parser.add_argument("--passes", type=int, default=100, help="the most that a run may take")
     parser.add_argument("--figures", nargs="+", choices=FIGURES, default=list(FIGURES))
     arguments = parser.parse_args(argv)
-    n, d, stride = (100, 200, 50) if arguments.quick else (1000, 2000, 500)
+    n, d, stride = (300, 600, 100) if arguments.quick else (1000, 2000, 500)
     methods = list(METHODS)[:3] if arguments.quick else list(METHODS)
     looks = arguments.passes * n // stride
     steps = stride * np.arange(1, looks + 1)

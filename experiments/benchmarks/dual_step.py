@@ -48,7 +48,7 @@ def main(argv: list[str] | None = None) -> list[list[Any]]:
                     else vrjax.perceptron(X, y)
                 )
                 run = functools.partial(driver, problem, method, steps)
-                costs.append(1e6 * common.seconds(run, repeats=2) / steps)
+                costs.append(1e6 * common.seconds(run, repeats=1) / steps)
             rows.append([method, name, *costs, costs[1] / costs[0], f"at most {TARGET:g}"])
     common.print_table(
         ["Method", "Run by", *(f"µs, n = {n}" for n in sizes), "Ratio", "Target"], rows
