@@ -41,6 +41,17 @@ def solvers(X, y, problem, strengths, gap, with_celer):
     return calls
 
 
+def best_times(calls, repeats):
+    """Each call's least wall and CPU time. They take turns, so that all meet the same load."""
+    best = dict.fromkeys(calls, np.inf)
+    for _ in range(repeats):
+        for name, call in calls.items():
+            began = np.array([time.perf_counter(), time.process_time()])
+            call()
+            best[name] = np.minimum(best[name], [time.perf_counter(), time.process_time()] - began)
+    return best
+
+
 def main(argv=None):
     arguments = common.parser(__doc__).parse_args(argv)
     quick = arguments.quick
@@ -56,15 +67,13 @@ def main(argv=None):
         first_call = time.perf_counter() - began
         for tol in TOLS[1:2] if quick else TOLS:
             calls = solvers(X, y, problem, strengths, tol * smallest, not quick)
-            times = {name: common.seconds(call, 1 if quick else 5) for name, call in calls.items()}
+            times = best_times(calls, 1 if quick else 7)
             for name, call in calls.items():
-                gap, ratio = (
-                    largest_gap(X, y, strengths, call()),
-                    times[name] / times["scikit-learn"],
-                )
-                rows.append([tol, name, gap, times[name], ratio, "at most 1" * (name == "vrjax")])
-    header = ["tol", "solver", "largest gap", "seconds", "over scikit-learn", "target"]
-    common.print_table(header, rows)
+                gap, target = largest_gap(X, y, strengths, call()), "at most 1" * (name == "vrjax")
+                over = float(times[name][0] / times["scikit-learn"][0])
+                rows.append([tol, name, gap, *times[name].tolist(), over, target])
+    header = ["tol", "solver", "largest gap", "seconds", "CPU seconds", "over scikit-learn"]
+    common.print_table([*header, "target"], rows)
     print(f"\nvrjax's first call, which compiles, took {first_call:.3g} s.")
     return rows
 
