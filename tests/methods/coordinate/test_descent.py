@@ -48,10 +48,10 @@ def test_follows_a_plain_loop(selection, learning_rate, steps):
 @pytest.mark.parametrize("selection", ["uniform", "importance"])
 def test_draws_coordinates_as_often_as_it_should(selection):
     X = data()[0] * np.arange(1, D + 1)
-    problem = vrjax.glm(X, data()[1])
+    problem = vrjax.glm(X, data()[1], l2=4.0)
     opt = vrjax.coordinate_descent(problem, selection=selection, learning_rate=1e-6)
     counts = (np.diff(loop(opt, np.zeros(D), 3001).params, axis=0) != 0).sum(axis=0)
-    chances = np.ones(D) if selection == "uniform" else (X**2).sum(axis=0)
+    chances = np.ones(D) if selection == "uniform" else (X**2).mean(axis=0) + 4
     expected = 3000 * chances / chances.sum()
     assert counts.sum() == 3000 and np.all(np.abs(counts - expected) < 4 * np.sqrt(expected))
 

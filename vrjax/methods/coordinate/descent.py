@@ -65,9 +65,9 @@ def coordinate_descent(
 
     Args:
         problem: A `glm` with a separable or group penalty, or the hinge `svm_dual`.
-        selection: "cyclic", "uniform", "importance" (in proportion to L_j), or a Gauss-Southwell
-            rule, whose every step costs a pass: "gs-s" takes the largest least subgradient, "gs-r"
-            the longest move, and "gs-q" the greatest fall of the quadratic model.
+        selection: "cyclic", "uniform", "importance" (in proportion to `L_j + l2`), or a
+            Gauss-Southwell rule, whose every step costs a pass: "gs-s" takes the largest least
+            subgradient, "gs-r" the longest move, and "gs-q" the greatest fall of the model.
         learning_rate: η, or a schedule. The default is `1 / L_j`, with L_j the smoothness along
             coordinate j, which for the squared loss is an exact line search. "theory" is
             `1 / max L_j`.
@@ -93,7 +93,8 @@ def coordinate_descent(
         blocks = prepare_blocks(glm, data) if grouped else None
         smoothness = (blocks or data).smoothness
         # An empty column keeps a small chance, since its penalty may still have to be minimised.
-        chances = jnp.where(smoothness > 0, smoothness, jnp.mean(smoothness) / 16)
+        chances = smoothness + jnp.mean(whole.ridge)
+        chances = jnp.where(chances > 0, chances, jnp.mean(chances) / 16)
         table = lottery(chances) if selection == "importance" else None
         return _Constants(data, blocks, smoothness, jnp.max(smoothness), table)
 
