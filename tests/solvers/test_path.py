@@ -49,6 +49,21 @@ def test_certifies_each_strength_in_the_order_given(kind, loss, l2, options):
     assert results.passes[4] < 2  # its twin's answer is its start
 
 
+def test_the_gram_form_takes_weights_an_intercept_and_repeated_sparse_columns():
+    rng = np.random.default_rng(1)
+    half = scipy.sparse.random_array((120, 200), density=0.1, rng=rng)
+    X, y = scipy.sparse.hstack([half, half]).tocsr(), 3 + rng.normal(size=120)
+    weights, factors = rng.random(120), np.tile(1 + rng.random(200), 2)
+    problem = vrjax.glm(X, y, l1=factors, fit_intercept=True, sample_weight=weights)
+    results = vrjax.path(problem, num=15, ratio=0.02, tol=1e-9)
+    assert results.converged.all()
+
+    l1, scaled = float(results.trace.extras["l1"][-1, 0]), X.toarray() / factors
+    theirs = sklearn.linear_model.Lasso(l1, tol=1e-12, max_iter=10**5).fit(scaled, y, weights)
+    ours = X @ np.asarray(results.params.coef[-1]) + results.params.intercept[-1]
+    np.testing.assert_allclose(ours, theirs.predict(scaled), atol=1e-5)
+
+
 def test_works_under_jit():
     def follow(problem, strengths):
         return vrjax.path(problem, "fista", l1=strengths, tol=1e-9)
