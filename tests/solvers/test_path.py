@@ -116,7 +116,7 @@ def test_l1_max_is_where_the_last_coefficient_vanishes(kind, loss, weighted):
 
 def test_warns_once_about_points_that_did_not_converge():
     problem = Instance("none", "logistic", l2=0.01, intercept=True, d=60).problem()
-    with pytest.warns(vrjax.ConvergenceWarning, match="In 4 of 5 runs"):
+    with pytest.warns(vrjax.ConvergenceWarning, match="In 3 of 5 runs"):  # two exceed l1_max
         results = vrjax.path(problem, "coordinate_descent", l1=STRENGTHS, tol=1e-12, max_passes=1.5)
     assert penalised(results.params).shape == (5, 60)
 
