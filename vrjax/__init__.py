@@ -17,11 +17,11 @@ from vrjax.methods.sensitivity import *
 from vrjax.methods.variance_reduction import *
 from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.glm import glm
-from vrjax.problems.sharding import *
-from vrjax.problems.streamed import *
-from vrjax.screening import *
-from vrjax.solvers.cross_validation import *
-from vrjax.solvers.path import *
+from vrjax.problems.sharding import shard
+from vrjax.screening import screen
+from vrjax.solvers.cross_validation import cross_validate
+from vrjax.solvers.null_model import l1_max
+from vrjax.solvers.path import path
 from vrjax.solvers.result import ConvergenceWarning, Result, Status
 from vrjax.solvers.solve import solve
 from vrjax.solvers.sweep import sweep

@@ -45,7 +45,9 @@ def test_too_large_a_step_diverges_even_under_a_bounded_slope(method, learning_r
     options = {"learning_rate": learning_rate, "max_passes": 200}
     result = unconverged("diverged.*learning_rate", logistic_problem(1e-3, 0), method, **options)
     assert result.status == Status.DIVERGED and result.objective <= np.log(2) + 1e-15
-    assert np.isfinite(result.params).all() and result.objective == np.nanmin(result.trace.objective)
+    assert np.isfinite(result.params).all() and result.objective == np.nanmin(
+        result.trace.objective
+    )
 
 
 def test_an_explosion_stops_early_and_returns_the_best_iterate():

@@ -19,8 +19,6 @@ from vrjax.problems.sharded import AXIS, SPLIT, WHOLE, Sharded
 from vrjax.problems.sparse import Sparse, Tail, round_up
 from vrjax.problems.streamed import Streamed
 
-__all__ = ["shard"]
-
 
 def shard(problem: Any, mesh: Mesh | None = None, *, total_weight: float | None = None) -> Sharded:
     """Spread a problem's rows over devices. `solve` then works on it as before.

@@ -18,8 +18,6 @@ from vrjax.problems.dense import Dense
 from vrjax.problems.pieces import Pieces, Visit, model_of, probe_rows
 from vrjax.problems.sources import Reader
 
-__all__: list[str] = []
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -24,8 +24,6 @@ from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
 from vrjax.solvers.null_model import with_strength
 from vrjax.solvers.result import Result, warn_unless_converged
 
-__all__ = ["cross_validate"]
-
 Metric = Callable[[Any, Params], Array]
 
 
@@ -204,7 +202,9 @@ def _run(
         here, start = optax.tree.where(final, (best.strengths, best.params), (here, ahead))
         lane, lanes = functools.partial(fit, here, final), (jnp.arange(count), start)
         in_turn = jax.default_backend() == "cpu" and job.stages().rows is None
-        results, losses = jax.lax.map(lambda a: lane(*a), lanes) if in_turn else jax.vmap(lane)(*lanes)
+        results, losses = (
+            jax.lax.map(lambda a: lane(*a), lanes) if in_turn else jax.vmap(lane)(*lanes)
+        )
         now = _Choice(jnp.nan_to_num(jnp.mean(losses), nan=jnp.inf), here, results.params)
         best = optax.tree.where(~final & ((place == 0) | (now.loss < best.loss)), now, best)
         return (last, results.params, best), (results, losses)
