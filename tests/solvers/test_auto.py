@@ -23,6 +23,7 @@ def test_the_choice_follows_the_problem(build, name):
     assert choose(build()) == name
 
 
-def test_a_problem_that_nothing_suits_is_refused():
+def test_a_problem_that_nothing_suits_is_refused(monkeypatch):
+    monkeypatch.setattr("vrjax.solvers.auto.methods", lambda problem: {})
     with pytest.raises(ValueError, match="No method suits"):
         vrjax.solve(vrjax.glm(X, y, "hinge", l1=0.1))

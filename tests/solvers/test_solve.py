@@ -140,8 +140,8 @@ def test_ctrl_c_stops_a_long_solve():
     with pytest.raises(KeyboardInterrupt) as caught:
         vrjax.solve(logistic_problem(), max_passes=1e7, **options)
     timer.join()
-    runs = [entry.locals["run"] for entry in caught.traceback if entry.name == "run_job"]
-    assert runs[0].state.passes < 1e7
+    (frame,) = (entry for entry in caught.traceback if entry.name == "_run_in_rounds")
+    assert frame.locals["run"].state.passes < 1e7
     assert vrjax.solve(logistic_problem(), "svrg", learning_rate=0.2).converged
 
 
