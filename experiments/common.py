@@ -39,7 +39,9 @@ def load(name: str, folder: pathlib.Path | None) -> tuple[Any, np.ndarray]:
         return sklearn.preprocessing.normalize(sklearn.preprocessing.scale(X)), 2.0 * y - 1
     if not name.startswith("fashion"):
         X, y = sklearn.datasets.load_svmlight_file(str(folder / f"{name}.svm.gz"))
-        return scipy.sparse.csr_matrix(X), np.where(y == y.max(), 1.0, -1.0)
+        # Several peers refuse the 64-bit indices that the reader gives.
+        X = scipy.sparse.csr_matrix((X.data, X.indices.astype(np.int32), X.indptr), X.shape)
+        return X, np.where(y == y.max(), 1.0, -1.0)
     names = "train-images-idx3-ubyte.gz", "train-labels-idx1-ubyte.gz"
     folder = folder if (folder / names[0]).exists() else FASHION
     images, y = (np.asarray(vrjax.datasets.load_idx(folder / file)) for file in names)

@@ -92,56 +92,49 @@ class NewtonState(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A path from the current point (at 0) to the model's minimiser (at 1), and what it cost."""
+    """The model's minimiser, what is kept of the model, and what it cost."""
 
-    path: Callable[[Array], Array]
+    target: Array
     model: Any
     passes: Any
 
 
-def line_search(
-    problem: GLM, at: Evaluation, path: Callable[[Array], Array]
-) -> tuple[Evaluation, Array]:
-    """Move along a path, and say how far.
+def line_search(problem: GLM, at: Evaluation, target: Array) -> tuple[Evaluation, Array]:
+    """Move towards a target, and say what share of the way.
 
-    Margins are linear in the params, so one product with X serves a whole line: a secant step
-    finds its minimum, up to twice as far as the path goes. Should the objective not fall enough,
-    the path is cut short and tried again.
+    Margins are linear in the params, so one product with X serves the whole line. A secant step
+    guesses its minimum, up to twice as far as the target, and is cut until the objective falls.
     """
     layout, loss = Layout(problem), problem.loss
     corners, ridge = layout.corners(), layout.spread(problem.l2, 0)
     x, gradient, start = layout.join(at.params), layout.gradient(at), at.margins
     assert start is not None and at.slopes is not None
+    move, end = target - x, problem.margins(layout.split(target))
+    slope = jnp.sum(gradient * move + corners.l1 * (jnp.abs(target) - jnp.abs(x)))
+    bend = jnp.sum(problem.mean((loss.slope(problem.y, end) - at.slopes) * (end - start)))
+    best = jnp.nan_to_num(ratio(-slope, bend + jnp.sum(ridge * move**2), 2), nan=1)
+    # A step that ends on a corner is taken exactly, so that zeros are zeros.
+    lands = jnp.any((move != 0) & (corners.holds(target) | (corners.l1 * x * target < 0)))
+    longest = jnp.where(lands | (problem.penalty.term is not None), 1, 2)
+    guess = jnp.where(lands & (best > 0.6), 1, jnp.clip(best, 0.1, longest))
     slack = 3 * rounding_noise(problem, at).value
 
+    def between(a: Array, b: Array, t: Array) -> Array:
+        return jnp.where(t == 0, a, jnp.where(t == 1, b, a + t * (b - a)))
+
     def attempt(carry: Any) -> Any:
-        reach, target = carry[0], path(carry[0])
-        move, end = target - x, problem.margins(layout.split(target))
-        slope = jnp.sum(gradient * move + corners.l1 * (jnp.abs(target) - jnp.abs(x)))
-        bend = jnp.sum(problem.mean((loss.slope(problem.y, end) - at.slopes) * (end - start)))
-        best = jnp.nan_to_num(ratio(-slope, bend + jnp.sum(ridge * move**2), 2), nan=1)
-        # A step that ends on a corner is taken exactly, so that zeros are zeros.
-        lands = jnp.any((move != 0) & (corners.holds(target) | (corners.l1 * x * target < 0)))
-        longest = jnp.where(lands | (problem.penalty.term is not None), 1, 2)
-        t = jnp.where(lands & (best > 0.6), 1, jnp.clip(best, 0.1, longest))
-        point = jnp.where(t == 1, target, x + t * move)
-        margins = jnp.where(t == 1, end, start + t * (end - start))
-        objective = problem.mean(loss.value(problem.y, margins))
-        objective += problem.penalty.value(layout.split(point))
+        t = carry[0]
+        objective = problem.mean(loss.value(problem.y, between(start, end, t)))
+        objective += problem.penalty.value(layout.split(between(x, target, t)))
         enough = objective <= at.objective + 0.01 * t * jnp.minimum(slope, 0) + slack
-        following = jnp.where(enough, reach, reach * jnp.where(slope < 0, jnp.fmin(t, 1), 1) / 2)
-        return like((following, enough, reach * t, point, margins, objective), carry)
+        return like((jnp.where(enough, t, jnp.fmin(t, 1) / 2), enough, objective), carry)
 
-    def undecided(carry: Any) -> Array:
-        return ~carry[1] & (carry[0] > 1e-12)
-
-    one = jnp.ones((), problem.dtype)
-    first = (one, jnp.array(False), one, x, start, at.objective)
-    _, found, length, *reached = jax.lax.while_loop(undecided, attempt, first)
-    point, margins, objective = optax.tree.where(found, tuple(reached), (x, start, at.objective))
+    first = guess.astype(problem.dtype), jnp.array(False), at.objective
+    t, found, objective = jax.lax.while_loop(lambda c: ~c[1] & (c[0] > 1e-12), attempt, first)
+    t, objective = jnp.where(found, t, 0), jnp.where(found, objective, at.objective)
+    params, margins = layout.split(between(x, target, t)), between(start, end, t)
     slopes = loss.slope(problem.y, margins)
-    moved = Evaluation(layout.split(point), objective, problem.combine(slopes), margins, slopes)
-    return moved, jnp.where(found, length, 0)
+    return Evaluation(params, objective, problem.combine(slopes), margins, slopes), t
 
 
 def newton_method(
@@ -175,7 +168,7 @@ def newton_method(
         curvature = problem.loss.curvature(problem.y, at.margins)
         least = state.floor * per_row(problem.curvature_bounds(), curvature)
         proposal = propose(state.model, at, jnp.maximum(curvature, least), tick)
-        moved, length = line_search(problem, at, proposal.path)
+        moved, length = line_search(problem, at, proposal.target)
         factor = jnp.where(length < 0.25, 5, jnp.where(length < 0.6, 1, 0.1))
         floor = jnp.clip(state.floor * factor, 1e-14, 1e-2)
         return NewtonState(moved, proposal.model, floor, 1 + proposal.passes), moved.params

@@ -1,5 +1,6 @@
 """Newton's method with conjugate gradients, which never forms the Hessian."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import like, per_row, ratio
+from vrjax._tree import any_lane, per_row, ratio
+from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
 from vrjax.methods.record import require
 from vrjax.methods.stages import Tick
@@ -19,22 +21,21 @@ from vrjax.problems.glm import GLM
 
 _ACCURACY = 0.25
 """Conjugate gradients stop when the residual has shrunk by this factor."""
-_ADMITTED = 0.3
-"""A variable may leave its corner if it is pulled at least this hard, relative to the hardest."""
+_WORKING_ACCURACY = 0.03
+"""The same on a working set, where their steps are cheap."""
 
 
 def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransformationExtraArgs:
-    """Truncated Newton, for any number of params. Each step solves roughly
+    """Truncated proximal Newton, for any number of params. Each step roughly finds
 
-        H_FF s = -(∇F(x) + ∇penalty(x))_F
+        argmin_u  ∇F(x)·(u - x) + (u - x)·H (u - x) / 2 + penalty(u)
 
-    on the variables F that are not held at zero or at a bound, and searches along x + t s with
-    each variable stopped at its corner. The preconditioner is the Hessian's diagonal together with
-    the columns' means, so neither their scales nor their offsets matter. Each product with the
-    Hessian counts as a pass.
+    by projected conjugate gradients, and searches the line to it. The preconditioner is the
+    Hessian's diagonal together with the columns' means, so neither their scales nor their offsets
+    matter. Each product with the Hessian counts as a pass. While few columns of a wide dense
+    matrix are in use, the products read a working set of them, and count in proportion.
 
-    See Bertsekas, "Projected Newton Methods for Optimization Problems with Simple Constraints",
-    and Byrd, Chin, Nocedal and Oztoprak, "A Family of Second-Order Methods for Convex
+    See Byrd, Chin, Nocedal and Oztoprak, "A Family of Second-Order Methods for Convex
     ℓ1-Regularized Optimization".
 
     Args:
@@ -49,32 +50,55 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
     """
     require("newton_cg", problem, NEEDS)
     check_count("inner_steps", inner_steps)
-    layout = Layout(problem)
+    (n, d), layout = problem.X.shape, Layout(problem)
+    size = min(max(n + n // 4, 128), d // 8) if isinstance(problem.X, Dense) and d >= 1024 else 0
 
-    def propose(model: Any, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
-        corners, x, ridge = layout.corners(), layout.join(at.params), layout.spread(problem.l2, 0)
-        residual, held = corners.residual(x, layout.gradient(at)), corners.holds(x)
-        spread, centre, mass = _moments(problem, curvature)
-        diagonal = layout.spread(spread + problem.l2, 0)
-        pull = jnp.where(held, residual**2 * ratio(1, diagonal, 1), 0)
-        free = ~held | ((pull > 0) & (pull >= _ADMITTED**2 * jnp.max(pull)))
+    def propose(model: None, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
+        x, gradient, corners = layout.join(at.params), layout.gradient(at), layout.corners()
 
-        def product(direction: Array) -> Array:
-            change = _curve(problem, at, curvature, problem.margins(layout.split(direction)))
-            return jnp.where(free, layout.join(problem.combine(change)) + ridge * direction, 0)
+        def minimise(columns: GLM, entries: Any, accuracy: float) -> tuple[Array, Array]:
+            start, slope, own = jax.tree.map(lambda array: array[entries], (x, gradient, corners))
+            quadratic = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
+            found, products = projected_conjugate_gradients(quadratic, own, accuracy, inner_steps)
+            return x.at[entries].set(found), products.astype(x.dtype) * (columns.num_features / d)
 
-        precondition = _preconditioner(
-            problem, jnp.where(free, ratio(1, diagonal), 0), centre, mass
-        )
-        direction, products = _conjugate_gradients(
-            product, precondition, jnp.where(free, -residual, 0), inner_steps
-        )
-        lower, upper = corners.face(jnp.where(x == 0, -residual, x))
-        return Proposal(
-            lambda t: jnp.clip(x + t * direction, lower, upper), model, products.astype(x.dtype)
-        )
+        def on_all() -> tuple[Array, Array]:
+            return minimise(problem, slice(None), _ACCURACY)
+
+        def on_some() -> tuple[Array, Array]:
+            pull = jnp.max(corners.residual(x, gradient)[:d].reshape(d, -1) ** 2, axis=1)
+            rank = jnp.where(used, jnp.inf, ratio(jnp.sqrt(pull), jnp.sqrt(problem.column_squares)))
+            kept = jnp.sort(jax.lax.top_k(rank.astype(jnp.float32), size)[1])
+            columns = dataclasses.replace(problem, X=Dense(problem.X.to_dense()[:, kept]))
+            entries = jnp.append(kept, d) if problem.fit_intercept else kept
+            return minimise(columns, entries, _WORKING_ACCURACY)
+
+        if size:
+            used = ~jnp.all(corners.holds(x)[:d].reshape(d, -1), axis=1)
+            target, passes = jax.lax.cond(any_lane(jnp.sum(used) > 0.9 * size), on_all, on_some)
+        else:
+            target, passes = on_all()
+        return Proposal(target, model, passes)
 
     return newton_method("newton_cg", problem, model=lambda at: None, propose=propose)
+
+
+def _quadratic(
+    problem: GLM, at: Evaluation, curvature: Array, x: Array, gradient: Array, free: Array
+) -> Quadratic:
+    """The second-order model of the loss and the l2 term."""
+    layout = Layout(problem)
+    ridge, (spread, centre, mass) = layout.spread(problem.l2, 0), _moments(problem, curvature)
+
+    def product(move: Array) -> Array:
+        change = _curve(problem, at, curvature, problem.margins(layout.split(move)))
+        return layout.join(problem.combine(change)) + ridge * move
+
+    # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
+    clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
+    damping = jnp.where(clustered, 100, 1)
+    inverse = ratio(1, layout.spread(spread + damping * problem.l2, 0))
+    return Quadratic(x, gradient, product, inverse, _preconditioner(problem, inverse, centre, mass))
 
 
 def _curve(problem: GLM, at: Evaluation, curvature: Array, change: Array) -> Array:
@@ -104,59 +128,21 @@ def _moments(problem: GLM, curvature: Array) -> tuple[Array, Array | None, Array
 
 
 def _preconditioner(
-    problem: GLM, inverse: Array, centre: Array | None, mass: Array
-) -> Callable[[Array], Array]:
+    problem: GLM, inverses: Array, centre: Array | None, mass: Array
+) -> Callable[[Array, Array], Array]:
     """Invert `diagonal + mass m mᵀ` for the means m, the intercept's diagonal being zero."""
     if centre is None:
-        return lambda residual: inverse * residual
-    means = per_row(centre, inverse)
+        return lambda residual, free: inverses * residual
+    means = per_row(centre, inverses)
 
-    def precondition(residual: Array) -> Array:
+    def precondition(residual: Array, free: Array) -> Array:
+        inverse = jnp.where(free, inverses, 0)
         if problem.fit_intercept:
             coef = inverse[:-1] * (residual[:-1] - means * residual[-1])
-            return jnp.concatenate(
-                [coef, (residual[-1] / mass - jnp.sum(means * coef, axis=0))[None]]
-            )
+            intercept = residual[-1] / mass - jnp.sum(means * coef, axis=0)
+            return jnp.concatenate([coef, intercept[None]])
         along = jnp.sum(inverse * means * residual, axis=0)
-        return inverse * (
-            residual - means * along / (1 / mass + jnp.sum(inverse * means**2, axis=0))
-        )
+        share = along / (1 / mass + jnp.sum(inverse * means**2, axis=0))
+        return inverse * (residual - means * share)
 
     return precondition
-
-
-def _conjugate_gradients(
-    product: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    target: Array,
-    limit: int,
-) -> tuple[Array, Array]:
-    """Solve `product(x) = target` roughly. Also return the number of products."""
-    first = precondition(target)
-    initial = jnp.sum(target * first)
-
-    def iterate(carry: Any) -> Any:
-        count, x, residual, direction, size = carry
-        image = product(direction)
-        bend = jnp.sum(direction * image)
-        length = jnp.where(bend > 0, size / bend, count == 0)
-        residual = residual - length * image
-        smoothed = precondition(residual)
-        following = jnp.where(bend > 0, jnp.sum(residual * smoothed), 0)
-        return like(
-            (
-                count + 1,
-                x + length * direction,
-                residual,
-                smoothed + following / size * direction,
-                following,
-            ),
-            carry,
-        )
-
-    def unsolved(carry: Any) -> Array:
-        return (carry[0] < limit) & (carry[-1] > _ACCURACY**2 * initial)
-
-    start = (jnp.int32(0), jnp.zeros_like(target), target, first, initial)
-    count, x, *_ = jax.lax.while_loop(unsolved, iterate, start)
-    return x, count

@@ -135,11 +135,7 @@ def proximal_newton(
         start, move = layout.join(at.params), target - x.reshape(shape)
         if problem.fit_intercept:
             target = target.at[-1].set(start[-1] + move[-1] - exact_dot(known.centre, move[:-1]))
-        return Proposal(
-            lambda t: jnp.where(t == 1, target, start + t * (target - start)),
-            new,
-            wanted * (size / n),
-        )
+        return Proposal(target, new, wanted * (size / n))
 
     return newton_method(
         "proximal_newton",

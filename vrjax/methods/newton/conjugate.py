@@ -1,0 +1,99 @@
+"""Minimise a quadratic known only by its products, plus an l1 penalty and bounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax._tree import like, ratio
+from vrjax.methods.newton.descent import Corners
+
+_ADMITTED = 0.3
+"""A variable may leave its corner if it is pulled at least this hard, relative to the hardest."""
+
+
+class Quadratic(NamedTuple):
+    """`g·s + s·H s / 2`, for a move s from `start`.
+
+    Attributes:
+        product: Multiplies by H.
+        inverse: One over H's diagonal, which measures how hard a variable is pulled.
+        precondition: `(residual, free) ->` roughly the inverse of H's free block, times it.
+    """
+
+    start: Array
+    gradient: Array
+    product: Callable[[Array], Array]
+    inverse: Array
+    precondition: Callable[[Array, Array], Array]
+
+
+class _Search(NamedTuple):
+    x: Array
+    gradient: Array
+    residual: Array
+    direction: Array
+    size: Array
+    """The residual's squared norm, after preconditioning."""
+    length: Array
+    count: Array  # type: ignore[assignment]
+
+
+def projected_conjugate_gradients(
+    model: Quadratic, corners: Corners, accuracy: float, limit: int
+) -> tuple[Array, Array]:
+    """Shrink the residual by the factor `accuracy`. Return the point, and the products taken.
+
+    Each step guesses its length, stops every variable at its corner, and spends its one product on
+    an exact search along that move. So the model never rises, and away from corners these are the
+    iterates of plain conjugate gradients. Held variables are let go only when they are pulled
+    harder than the free ones, as in Dostál, "Box Constrained Quadratic Programming with
+    Proportioning and Projections".
+    """
+
+    def aim(search: _Search) -> _Search:
+        x = search.x
+        residual, held = corners.residual(x, search.gradient), corners.holds(x)
+        pull = residual**2 * model.inverse
+        admitted = held & (pull > _ADMITTED**2 * jnp.max(jnp.where(held, pull, 0)))
+        balance = jnp.sum(jnp.where(admitted, pull, jnp.where(held, 0, -pull)))
+        free = ~held | (admitted & ((balance > 0) | (search.count == 0)))
+        residual = jnp.where(free, residual, 0)
+        smoothed = model.precondition(residual, free)
+        size = jnp.sum(residual * smoothed)
+        momentum = jnp.maximum(ratio(size - jnp.sum(search.residual * smoothed), search.size), 0)
+        direction = jnp.where(held, 0, momentum * search.direction) - smoothed
+        return search._replace(residual=residual, direction=direction, size=size)
+
+    def step(search: _Search) -> _Search:
+        x, length = search.x, search.length
+        lower, upper = corners.face(jnp.where(x == 0, -search.residual, x))
+        move = jnp.clip(length * search.direction, lower - x, upper - x)
+        image = model.product(move)
+        slope, bend = jnp.sum(search.residual * move), jnp.sum(move * image)
+        best = jnp.where(slope < 0, jnp.where(bend > 0, -slope / bend, 1), 0)
+        wall = jnp.where(move < 0, lower, upper)
+        room = ratio(wall - x, move, jnp.inf)
+        first = jnp.min(room)
+        # A move that ends on a corner is taken whole if that nearly pays, so that zeros are zeros.
+        t = jnp.where((first <= 1) & (best > 0.6), first, jnp.minimum(best, first))
+        x = jnp.where(room <= t, wall, x + t * move)
+        moved = search._replace(
+            x=x,
+            gradient=search.gradient + t * image,
+            direction=jnp.where(t > 0, move / length, 0),
+            length=length * jnp.sqrt(jnp.clip(best, 0.01, 4)),
+            count=search.count + 1,
+        )
+        return like(aim(moved), search)
+
+    zeros, zero = jnp.zeros_like(model.start), jnp.zeros((), model.start.dtype)
+    first = aim(_Search(model.start, model.gradient, zeros, zeros, zero, zero + 0.5, jnp.int32(0)))
+    last = jax.lax.while_loop(
+        lambda search: (search.count < limit) & (search.size > accuracy**2 * first.size),
+        step,
+        first,
+    )
+    return last.x, last.count
