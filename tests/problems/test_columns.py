@@ -15,17 +15,16 @@ def test_columns_of_every_length_are_read_whole(layout):
     problem = vrjax.glm(layout(X), y, fit_intercept=True, sample_weight=weights)
 
     @jax.jit
-    def read(problem):
+    def read(problem, z):
         copy = columns.by_column(problem)
 
         def one(j):
             return columns.partial_derivative(problem, copy, j, z), copy.add(j, 2.0, z)
 
-        return *jax.lax.map(one, np.arange(101, dtype=np.int32)), columns.coordinate_smoothness(
-            problem
-        )
+        each = jax.lax.map(one, np.arange(101, dtype=np.int32))
+        return *each, columns.coordinate_smoothness(problem)
 
-    derivatives, added, smoothness = read(problem)
+    derivatives, added, smoothness = read(problem, z)
     X, shares = np.column_stack([X, np.ones(700)]), weights / weights.sum()
     np.testing.assert_allclose(derivatives, X.T @ (shares * (z - y)), atol=1e-14)
     np.testing.assert_allclose(added, z + 2 * X.T)

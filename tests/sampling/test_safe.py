@@ -56,9 +56,9 @@ def test_meets_the_fixed_point_over_wide_ranges(dtype, rtol, seed, spread):
 
     def excess(log_m):
         c = np.clip(roots * np.exp(log_m), lower, upper)
-        return np.log(c @ c / (roots @ c)) - log_m
+        return c @ (c - roots * np.exp(log_m))
 
-    c = np.clip(roots * np.exp(scipy.optimize.brentq(excess, -80, 80, xtol=1e-14)), lower, upper)
+    c = np.clip(roots * np.exp(scipy.optimize.bisect(excess, -80, 80, xtol=1e-14)), lower, upper)
     np.testing.assert_allclose(value, (roots @ c) ** 2 / (c @ c), rtol=rtol)
     np.testing.assert_allclose(p, roots * c / (roots @ c), rtol=100 * rtol, atol=1e-30)
 

@@ -123,7 +123,7 @@ def _rounds(
         check_count("inner_steps", inner_steps)
     n, d = problem.X.shape
     if sample_size is None:  # the sample is held as a dense matrix
-        sample_size = max(min(10 * d, 2**24 // d, n), 100)
+        sample_size = min(max(min(10 * d, 2**24 // d), 100), n)
     size, build = check_count("sample_size", sample_size), read_inner_solver(inner_solver)
     adaptive = corrected and proximal_weight is None
 
