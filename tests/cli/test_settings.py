@@ -63,7 +63,10 @@ def test_a_new_process_fits_in_float64_and_reuses_the_cache(tmp_path):
     def fit(**more):
         words = "-m vrjax fit a --loss squared --l2 0.5 --tol 1e-12 --method fista --json"
         done = subprocess.run(
-            [sys.executable, *words.split()], cwd=tmp_path, env=environment | more, capture_output=True
+            [sys.executable, *words.split()],
+            cwd=tmp_path,
+            env=environment | more,
+            capture_output=True,
         )
         assert done.returncode == 0 and not done.stderr, done.stderr
         assert json.loads(done.stdout)["objective"] == pytest.approx(1.25, rel=1e-12)

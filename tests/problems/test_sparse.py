@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vrjax
-from vrjax.problems import sparse
+from vrjax.problems import layout, sparse
 
 
 def uneven(n=60, d=2000, seed=0):
@@ -20,7 +20,7 @@ def uneven(n=60, d=2000, seed=0):
 
 
 def laid_out(X):
-    return sparse.from_scipy(scipy.sparse.csr_array(X), np.float64)
+    return layout.from_scipy(scipy.sparse.csr_array(X), np.float64)
 
 
 @jax.jit
@@ -60,7 +60,7 @@ def test_any_batch_of_long_short_empty_and_repeated_rows(rows):
 def test_the_layout_loses_nothing(lengths):
     X = np.random.default_rng(0).normal(size=(len(lengths), 700))
     X *= np.arange(700)[::-1] < np.array(lengths)[:, None]
-    np.testing.assert_array_equal(sparse.to_scipy(laid_out(X)).toarray(), X)
+    np.testing.assert_array_equal(layout.to_scipy(laid_out(X)).toarray(), X)
 
 
 def test_memory_follows_the_nonzeros_when_one_row_is_huge():

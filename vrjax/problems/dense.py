@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-RowRule = Callable[[Array, Any], tuple[Array, Any]]
-"""`(products, row_data) -> (coefficients, row_outputs)`, for any block of rows."""
-
 
 def exact_dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which TPUs and recent GPUs give only when asked."""
@@ -79,11 +76,6 @@ class Dense:
         """`X².T @ u` for a vector."""
         values = self.values.astype(u.dtype)
         return jnp.sum(u[:, None] * values * values, axis=0)
-
-    def round_trip(self, w: Array, rule: RowRule, row_data: Any) -> tuple[Array, Any]:
-        """Apply `rule` to `X @ w`; return `X.T @ coefficients` and the rule's other outputs."""
-        coefficients, outputs = rule(self.matvec(w), row_data)
-        return self.rmatvec(coefficients), outputs
 
     def take(self, indices: Array) -> "Dense":
         """The given rows, which may repeat."""

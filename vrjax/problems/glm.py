@@ -11,7 +11,7 @@ from vrjax._tree import Params, Scalar, per_row
 from vrjax.problems import duality, inputs
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
 from vrjax.problems.losses import Loss, as_loss
-from vrjax.problems.penalty import LinearModel, Penalty, assemble, penalised
+from vrjax.problems.penalty import LinearModel, Penalty, assemble
 from vrjax.problems.sources import is_source
 from vrjax.problems.streamed import stored_design, stream
 
@@ -103,17 +103,10 @@ class GLM(SumProblem):
         return self.pack(self.X.rmatvec(self.weighted(slopes)), self.mean(slopes))
 
     def evaluate(self, params: Params) -> Evaluation:
-        def rule(products: Array, rows: Any) -> tuple[Array, Any]:
-            y, weights = rows
-            margins = products + self.intercept(params)
-            slopes = self.loss.slope(y, margins)
-            return _weighted(weights, slopes) / self.num_examples, (margins, slopes)
-
-        pulled, (margins, slopes) = self.X.round_trip(
-            penalised(params), rule, (self.y, self.weights)
-        )
+        margins = self.margins(params)
         objective = self.mean(self.loss.value(self.y, margins)) + self.penalty.value(params)
-        return Evaluation(params, objective, self.pack(pulled, self.mean(slopes)), margins, slopes)
+        slopes = self.loss.slope(self.y, margins)
+        return Evaluation(params, objective, self.combine(slopes), margins, slopes)
 
     def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
         return duality.certify(self, evaluation, dual)

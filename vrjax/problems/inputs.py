@@ -16,7 +16,7 @@ from jax import Array
 
 from vrjax._checks import check_count, check_finite, check_real
 from vrjax._tree import Params, is_traced
-from vrjax.problems import sparse
+from vrjax.problems import layout, sparse
 from vrjax.problems.dense import Dense, aligned_empty
 from vrjax.problems.losses import Loss
 
@@ -111,16 +111,19 @@ def _sparse_design(X: Any, dtype: Any) -> tuple[Design, Array]:
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
-    with np.errstate(over="ignore"):
-        data = X.data.astype(dtype, copy=False)
-        squares = (np.bincount(X.indices, data * data, X.shape[1]) / X.shape[0]).astype(dtype)
+    with np.errstate(over="ignore", invalid="ignore"):
+        data, design = X.data.astype(dtype, copy=False), layout.from_scipy(X, dtype)
+        assert design.transpose is not None
+        owners, _, values = map(np.asarray, design.transpose)
+        totals = np.bincount(owners, np.einsum("ij,ij->i", values, values), X.shape[1])
+        squares = (totals / X.shape[0]).astype(dtype)
     if not np.isfinite(squares).all():
         for first in np.flatnonzero(~np.isfinite(data))[:1]:
             where = [int(np.searchsorted(X.indptr, first, "right")) - 1, int(X.indices[first])]
             kind = "NaN" if np.isnan(data[first]) else "inf"
             raise ValueError(f"X must be finite, but holds {kind} at index {where}.")
         _refuse_overflow(dtype)
-    return sparse.from_scipy(X, dtype), jax.device_put(squares)
+    return design, jax.device_put(squares)
 
 
 def _jax_sparse_to_scipy(X: Any) -> scipy.sparse.coo_array:

@@ -12,6 +12,7 @@ from jax.scipy.special import xlogy
 
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import is_traced
+from vrjax.problems import logarithm
 
 RowFunction = Callable[[Array, Array], Array]
 
@@ -58,7 +59,15 @@ def _constant(name: str, value: Any) -> float:
 
 def _negative_entropy(p: Array) -> Array:
     p = jnp.clip(p, 0, 1)
-    return xlogy(p, p)
+    return p * logarithm.log(jnp.where(p > 0, p, 1))
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    return jnp.maximum(x, 0) + logarithm.log1p(jnp.exp(-jnp.abs(x)))
+
+
+_softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 
 @functools.cache
@@ -79,11 +88,11 @@ def logistic() -> Loss:
     """`log(1 + exp(-y z))`, for two classes."""
 
     def value(y: Array, z: Array) -> Array:
-        return jax.nn.softplus(-y * z)
+        return _softplus(-y * z)
 
     def conjugate(y: Array, u: Array) -> Array:
         p = jnp.clip(-y * u, 0, 1)
-        return xlogy(p, p) + jax.scipy.special.xlog1py(1 - p, -p)
+        return _negative_entropy(p) + (1 - p) * logarithm.log1p(jnp.where(p < 1, -p, 0))
 
     def curvature(y: Array, z: Array) -> Array:
         tail = jnp.exp(-jnp.abs(z))

@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import Scalar, is_traced, ratio
-from vrjax.problems import inputs, losses, sparse
+from vrjax.problems import inputs, layout, losses
 from vrjax.problems.base import Certificate, Evaluation, Problem
 from vrjax.problems.dense import Dense
 from vrjax.problems.glm import GLM
@@ -192,7 +192,7 @@ def minimum_enclosing_ball(points: Any) -> QuadraticDual:
 
 def _host_or_traced(design: inputs.Design, dtype: Any) -> Any:
     if not isinstance(design, Dense):
-        return scipy.sparse.csr_array(sparse.to_scipy(design))
+        return scipy.sparse.csr_array(layout.to_scipy(design))
     values = design.to_dense()
     return (values if is_traced(values) else np.asarray(values)).astype(dtype)
 

@@ -14,9 +14,10 @@ from vrjax._tree import is_traced
 from vrjax.problems.dense import Dense
 from vrjax.problems.finite_sum import FiniteSum
 from vrjax.problems.glm import GLM
+from vrjax.problems.layout import round_up
 from vrjax.problems.pieces import model_of, probe_rows
 from vrjax.problems.sharded import AXIS, SPLIT, WHOLE, Sharded
-from vrjax.problems.sparse import Sparse, Tail, round_up
+from vrjax.problems.sparse import Sparse, Tail
 from vrjax.problems.streamed import Streamed
 
 

@@ -12,16 +12,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from vrjax._tree import per_row
-from vrjax.problems.dense import RowRule
 
 T = TypeVar("T")
-
-_UNROLLED_WIDTH = 24
-"""Up to this width a row's sum is written out: XLA stores no products, and is twice as fast."""
 
 
 class Tail(NamedTuple):
@@ -52,6 +47,11 @@ class Sparse:
     values: Array
     tail: Tail | None
     num_columns: int = dataclasses.field(metadata={"static": True})
+    transpose: Block | None = None
+    """The same entries in pieces of columns, as reading them is quicker than adding into a vector.
+
+    A minibatch or a device's share has none.
+    """
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -90,23 +90,21 @@ class Sparse:
 
     def matvec(self, w: Array) -> Array:
         """`X @ w`."""
-
-        def products(columns: Array, values: Array) -> Array:
-            gathered = w.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return per_row(values.astype(w.dtype), gathered) * gathered
-
-        return self._row_sums(products, jnp.zeros(self.shape[:1] + w.shape[1:], w.dtype))
+        zeros = jnp.zeros(self.shape[:1] + w.shape[1:], w.dtype)
+        return self._row_sums(lambda block: _times(block, w), zeros)
 
     def rmatvec(self, u: Array) -> Array:
         """`X.T @ u`."""
+        zeros, transpose = jnp.zeros(self.shape[1:] + u.shape[1:], u.dtype), self.transpose
+        if transpose is not None and transpose.rows is not None:
+            return _add(zeros, transpose.rows, _times(transpose, u))
 
         def visit(total: Array, block: Block) -> Array:
             factors = (u if block.rows is None else u[block.rows])[:, None]
             products = per_row(block.values.astype(u.dtype), factors) * factors
-            place = total.at[block.columns]
-            return place.add(products, mode="promise_in_bounds", wrap_negative_indices=False)
+            return _add(total, block.columns, products)
 
-        return self.fold(visit, jnp.zeros(self.shape[1:] + u.shape[1:], u.dtype))
+        return self.fold(visit, zeros)
 
     def squares_matvec(self, w: Array) -> Array:
         """`X² @ w` for a vector, with each entry of X squared."""
@@ -115,11 +113,6 @@ class Sparse:
     def squares_rmatvec(self, u: Array) -> Array:
         """`X².T @ u` for a vector."""
         return self.map(lambda values: values.astype(u.dtype) ** 2).rmatvec(u)
-
-    def round_trip(self, w: Array, rule: RowRule, row_data: Any) -> tuple[Array, Any]:
-        """Apply `rule` to `X @ w`; return `X.T @ coefficients` and the rule's other outputs."""
-        coefficients, outputs = rule(self.matvec(w), row_data)
-        return self.rmatvec(coefficients), outputs
 
     def take(self, indices: Array) -> "Sparse":
         """The given rows, which may repeat. The tail is shared, not copied."""
@@ -135,19 +128,25 @@ class Sparse:
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         """Apply to each entry a function that keeps zero at zero."""
         tail = self.tail and self.tail._replace(values=function(self.tail.values))
-        return Sparse(self.columns, function(self.values), tail, self.num_columns)
+        other = self.transpose and self.transpose._replace(values=function(self.transpose.values))
+        return Sparse(self.columns, function(self.values), tail, self.num_columns, other)
 
     def row_squares(self, dtype: Any) -> Array:
         """The squared norm of each row."""
         zeros = jnp.zeros(self.shape[0], dtype)
-        return self._row_sums(lambda _, values: values.astype(dtype) ** 2, zeros)
+        return self._row_sums(lambda block: jnp.sum(block.values.astype(dtype) ** 2, axis=1), zeros)
 
     def to_dense(self) -> Array:
+        n, d = self.shape
+
         def visit(matrix: Array, block: Block) -> Array:
-            rows = jnp.arange(self.shape[0], dtype=jnp.int32) if block.rows is None else block.rows
+            rows = jnp.arange(n, dtype=jnp.int32) if block.rows is None else block.rows
+            if matrix.ndim == 1:
+                return _add(matrix, d * rows[:, None] + block.columns, block.values)
             return matrix.at[rows[:, None], block.columns].add(block.values)
 
-        return self.fold(visit, jnp.zeros(self.shape, self.values.dtype))
+        flat = n * d < 2**31  # one index for each entry is quicker than two
+        return self.fold(visit, jnp.zeros(n * d if flat else (n, d), self.values.dtype)).reshape(n, d)
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, column and value of every stored entry, padding included. Not after `take`."""
@@ -163,75 +162,49 @@ class Sparse:
             values = jnp.concatenate([values, self.tail.values])
         return jnp.repeat(rows, values.shape[1]), columns.ravel(), values.ravel()
 
-    def _row_sums(self, terms: Callable[[Array, Array], Array], zeros: Array) -> Array:
+    def _row_sums(self, sums: Callable[[Block], Array], zeros: Array) -> Array:
         def visit(total: Array, block: Block) -> Array:
-            _, columns, values = block
-            if values.size >= 1 << 14 and values.shape[1] <= _UNROLLED_WIDTH:
-                places = range(values.shape[1])
-                sums: Any = sum(terms(columns[:, k], values[:, k]) for k in places)
-            else:
-                sums = jnp.sum(terms(columns, values), axis=1)
-            return total + sums if block.rows is None else total.at[block.rows].add(sums)
+            return (
+                total + sums(block) if block.rows is None else _add(total, block.rows, sums(block))
+            )
 
         return self.fold(visit, zeros)
 
 
-def round_up(size: int) -> int:
-    """The next number with three significant bits: near sizes then share a compiled program."""
-    unit = 1 << max(int(size).bit_length() - 3, 0)
-    return -(-int(size) // unit) * unit
+def _read(vector: Array, places: Array) -> Array:
+    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _best_width(lengths: np.ndarray) -> int:
-    """The width that stores fewest entries, counting a piece's upkeep as four and a tail's."""
-    sizes, counts = np.unique(lengths, return_counts=True)
-    longest = round_up(max(sizes[-1], 1))
-
-    def cost(width: int) -> float:
-        pieces = counts @ np.maximum((sizes - 1) // width, 0)
-        return (len(lengths) * width + pieces * (width + 4)) * (1.25 if pieces else 1) + (
-            1024 if pieces else 0
-        )
-
-    widths = {round_up(int(w)) for w in np.geomspace(1, longest, 8 * longest.bit_length())}
-    return min(sorted(widths | {longest}), key=cost)
+def _add(vector: Array, places: Array, terms: Array) -> Array:
+    return vector.at[places].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any) -> Sparse:
-    """Lay out a CSR matrix that has no repeated entries."""
-    n, d = matrix.shape
-    lengths = np.diff(matrix.indptr)
-    width = _best_width(lengths)
-    counts = np.maximum((lengths - 1) // width, 0).astype(np.int32)
-    starts = np.cumsum(counts, dtype=np.int32) - counts
-
-    # Lay each row out in consecutive pieces, then part the first of them from the others.
-    first = np.arange(n) + starts
-    filled = np.full(n + counts.sum(), width, np.int32)
-    filled[first + counts] = lengths - counts * width
-    used = np.arange(width, dtype=np.int32) < filled[:, None]
-    columns, values = np.zeros(used.shape, np.int32), np.zeros(used.shape, dtype)
-    columns[used], values[used] = matrix.indices, matrix.data
-    if not counts.any():
-        return jax.device_put(Sparse(columns, values, None, d))  # type: ignore[arg-type]
-
-    def padded(array: np.ndarray) -> Any:
-        extra = round_up(len(array)) - len(array)
-        return np.concatenate([array, np.zeros((extra, *array.shape[1:]), array.dtype)])
-
-    rest = np.delete(np.arange(len(used)), first)
-    rows = np.repeat(np.arange(n, dtype=np.int32), counts)
-    tail: Any = (padded(columns[rest]), padded(values[rest]), starts, counts, padded(rows))
-    return jax.device_put(Sparse(columns[first], values[first], Tail(*tail), d))
+def _times(block: Block, vector: Array) -> Array:
+    """Each piece's product with a vector."""
+    columns, values = block.columns, block.values.astype(vector.dtype)
+    if vector.ndim > 1 or values.size < 1 << 14 or jax.default_backend() != "cpu":
+        gathered = _read(vector, columns)
+        return jnp.sum(per_row(values, gathered) * gathered, axis=1)
+    # The branch is always taken. Without it, XLA would work the vector out anew for every entry.
+    return jax.lax.cond(
+        columns[0, 0] >= 0,
+        lambda: _row_dots(values, _read(vector, columns)),
+        lambda: jnp.zeros_like(values[:, 0]),
+    )
 
 
-def to_scipy(matrix: Sparse) -> scipy.sparse.csr_array:
-    """Copy a whole matrix back to the host."""
-    rows, columns, values = np.arange(matrix.shape[0]), matrix.columns, matrix.values
-    blocks: list[Any] = [(rows, columns, values)]
-    if matrix.tail is not None:
-        blocks.append((matrix.tail.rows, matrix.tail.columns, matrix.tail.values))
-    owners, places, entries = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
-    used = entries != 0
-    coordinates = np.broadcast_to(owners[:, None], used.shape)[used], places[used]
-    return scipy.sparse.csr_array((entries[used], coordinates), shape=matrix.shape)
+@jax.custom_jvp
+def _row_dots(a: Array, b: Array) -> Array:
+    """`sum(a * b, axis=1)`. XLA would store all the products first, and take twice as long."""
+
+    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return left[0] * left[1] + right[0] * right[1], jnp.ones((), a.dtype)
+
+    total, factor = jax.lax.reduce((a, b), tuple(np.arange(2, dtype=a.dtype)), add, (1,))
+    return total * factor
+
+
+_row_dots.defjvps(
+    lambda change, _, a, b: jnp.sum(change * b, axis=1),
+    lambda change, _, a, b: jnp.sum(a * change, axis=1),
+)

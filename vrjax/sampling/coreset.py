@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
 from vrjax._tree import Params, Scalar, is_traced, ratio
-from vrjax.problems import sparse
+from vrjax.problems import layout, sparse
 from vrjax.problems.base import SumProblem
 from vrjax.problems.dense import Dense
 from vrjax.problems.glm import GLM
@@ -78,7 +78,7 @@ def coreset(
             X = Dense(X.to_dense())
         else:
             whole: Any = problem
-            X = sparse.from_scipy(sparse.to_scipy(whole.X)[np.asarray(indices)], small.dtype)
+            X = layout.from_scipy(layout.to_scipy(whole.X)[np.asarray(indices)], small.dtype)
     return dataclasses.replace(small, X=X)
 
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from jax import Array
 
 from vrjax._tree import Params, per_row
-from vrjax.problems import sparse
+from vrjax.problems import layout
 from vrjax.problems.dense import Dense
 from vrjax.problems.penalty import Penalty, penalised
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
@@ -40,7 +40,7 @@ class ColumnSource:
     @functools.cached_property
     def by_column(self) -> scipy.sparse.csc_array:
         """A sparse matrix in the form that is quick to cut."""
-        return scipy.sparse.csc_array(sparse.to_scipy(self.X))
+        return scipy.sparse.csc_array(layout.to_scipy(self.X))
 
     def design(self, kept: np.ndarray, extra: Array | None = None) -> Any:
         """The kept columns, and after them one more if it is given."""
@@ -52,7 +52,7 @@ class ColumnSource:
         cells = matrix.shape[0] * matrix.shape[1]
         if cells <= _ALWAYS_DENSE or matrix.nnz >= _DENSE_FILL * cells:
             return Dense(jax.device_put(matrix.toarray(order="C")))
-        return sparse.from_scipy(scipy.sparse.csr_array(matrix), matrix.dtype)
+        return layout.from_scipy(scipy.sparse.csr_array(matrix), matrix.dtype)
 
 
 @jax.jit

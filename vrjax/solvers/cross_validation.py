@@ -20,7 +20,7 @@ from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.problems.inputs import as_numbers, check_length
 from vrjax.sampling import draws
-from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.solvers.job import MAX_PASSES, Job, job_program, make_job, run_whole
 from vrjax.solvers.null_model import with_strength
 from vrjax.solvers.result import Result, warn_unless_converged
 
@@ -178,7 +178,7 @@ class _Choice(NamedTuple):
     params: Params
 
 
-@functools.partial(jax.jit, static_argnames=("count", "metric"))
+@functools.partial(job_program, static_argnames=("count", "metric"))
 def _run(
     job: Job, grid: dict[str, Array], folds: Array, count: int, metric: Metric | None
 ) -> CrossValidation:

@@ -15,8 +15,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from vrjax.methods.record import Method
+from vrjax.problems.layout import to_scipy
 from vrjax.problems.sharded import Sharded
-from vrjax.problems.sparse import Sparse, to_scipy
+from vrjax.problems.sparse import Sparse
 from vrjax.problems.streamed import Streamed
 from vrjax.solvers.job import Job
 from vrjax.solvers.processes import spans_processes, stack_over_processes

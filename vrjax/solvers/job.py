@@ -1,6 +1,7 @@
 """One checked call of `solve`, as a pytree that can be compiled, vmapped and altered."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,11 +10,13 @@ import numpy as np
 
 from vrjax._checks import check_real
 from vrjax._tree import Params, Scalar, is_traced
+from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
 from vrjax.problems.sharded import lay_out
 from vrjax.sampling.draws import key_data
 from vrjax.solvers import loop
+from vrjax.solvers.compiling import Program
 from vrjax.solvers.monitor import trace_length
 from vrjax.solvers.plan import Plan, make_plan
 from vrjax.solvers.result import Result
@@ -33,6 +36,8 @@ class Job:
     key: Any
     limits: loop.Limits
     plan: Plan = dataclasses.field(metadata={"static": True})
+    small_steps: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether a step of the method reads only a little of the data."""
 
     def stages(self) -> Stages:
         """The method, built on the problem."""
@@ -70,24 +75,28 @@ def make_job(
     plan, inputs = make_plan(problem, method, options)
     params = None if params is None else problem.as_params(params)
     job = Job(problem, params, inputs, key_data(key), limits, plan)
-    job.stages()
-    return job
+    return dataclasses.replace(job, small_steps=job.stages().length not in (1, FULL_GRADIENT_STAGE))
 
 
-@jax.jit
+def job_program(function: Callable[..., Any], **keywords: Any) -> Program:
+    """Compile a function whose first argument is a job."""
+    return Program(function, lambda job: job.small_steps, **keywords)
+
+
+@job_program
 def start(job: Job) -> loop.Run:
     """A run that has done nothing yet."""
     return _laid_out(job, loop.start(job.stages(), job.params))
 
 
-@jax.jit
+@job_program
 def resume(job: Job, run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
     """Go on to the first check after `until` passes. The result counts once the run has stopped."""
     run = _laid_out(job, loop.resume(job.stages(), run, job.limits, until))
     return run, _result(job, run)
 
 
-@jax.jit
+@job_program
 def attempt(job: Job, until: Scalar) -> tuple[Result, jax.Array]:
     """`start` and `resume` in one, keeping only the result and the length of its trace."""
     stages = job.stages()

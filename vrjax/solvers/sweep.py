@@ -18,7 +18,7 @@ from vrjax.problems.sharding import flat_mesh, replicate
 from vrjax.sampling.draws import key_data
 from vrjax.solvers import tiles
 from vrjax.solvers.implicit import differentiable
-from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.solvers.job import MAX_PASSES, Job, job_program, make_job, run_whole
 from vrjax.solvers.result import Result, warn_unless_converged
 from vrjax.solvers.rounds import trim
 
@@ -109,7 +109,7 @@ def _launch(job: Job, axes: dict[str, Any], mesh: Mesh | None, chunk_size: int |
     )
 
 
-@functools.partial(jax.jit, static_argnames=("names", "mesh", "chunk_size"))
+@functools.partial(job_program, static_argnames=("names", "mesh", "chunk_size"))
 def _run_grid(
     job: Job, axes: tuple[Any, ...], names: tuple[str, ...], mesh: Any, chunk_size: int | None
 ) -> Result:
