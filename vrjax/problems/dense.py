@@ -10,10 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+LARGE = 1 << 14
+"""Arrays of this many entries repay some care over how XLA compiles for them."""
+
 
 def exact_dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which TPUs and recent GPUs give only when asked."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+@jax.custom_jvp
+def row_dots(a: Array, b: Array) -> Array:
+    """`sum(a * b, axis=1)`, for two matrices. On a CPU that would store all the products first."""
+    if a.size < LARGE or jax.default_backend() != "cpu":
+        return jnp.sum(a * b, axis=1)
+
+    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return left[0] * left[1] + right[0] * right[1], jnp.ones((), a.dtype)
+
+    total, factor = jax.lax.reduce((a, b), tuple(np.arange(2, dtype=a.dtype)), add, (1,))
+    return total * factor
+
+
+row_dots.defjvps(
+    lambda change, _, a, b: jnp.sum(change * b, axis=1),
+    lambda change, _, a, b: jnp.sum(a * change, axis=1),
+)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -62,15 +84,17 @@ class Dense:
     def rmatvec(self, u: Array) -> Array:
         """`X.T @ u`."""
         values, rows = self.values.astype(u.dtype), _block_rows(*self.shape)
-        if u.ndim > 1 or rows is None:
-            return exact_dot(u.T, values).T
+        if u.ndim > 1:  # XLA would fold the transposes into a product that is three times slower
+            return jax.lax.optimization_barrier(exact_dot(u.T, values)).T
+        if rows is None:
+            return exact_dot(u, values)
         blocks = u.reshape(-1, rows), values.reshape(-1, rows, self.shape[1])
         return jnp.sum(jnp.einsum("bn,bnd->bd", *blocks, precision="highest"), axis=0)
 
     def squares_matvec(self, w: Array) -> Array:
         """`X² @ w` for a vector, with each entry of X squared."""
         values = self.values.astype(w.dtype)
-        return jnp.sum(w * values * values, axis=1)
+        return row_dots(w * values, values)
 
     def squares_rmatvec(self, u: Array) -> Array:
         """`X².T @ u` for a vector."""
@@ -87,7 +111,8 @@ class Dense:
 
     def row_squares(self, dtype: Any) -> Array:
         """The squared norm of each row."""
-        return jnp.sum(self.values.astype(dtype) ** 2, axis=1)
+        values = self.values.astype(dtype)
+        return row_dots(values, values)
 
     def to_dense(self) -> Array:
         return self.values

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from numpy.lib.stride_tricks import sliding_window_view
 
 from vrjax.problems.dense import aligned_empty
 from vrjax.problems.sparse import Block, Sparse, Tail
@@ -76,16 +75,25 @@ def _cut(matrix: Any, starts: np.ndarray, lengths: np.ndarray, width: int, size:
     # A window is copied whole, which is far quicker than placing its entries one by one.
     inside = int(np.searchsorted(starts, matrix.nnz - width, side="right"))
 
-    def windows(entries: np.ndarray, dtype: Any) -> np.ndarray:
-        block, entries = aligned_empty((size, width), dtype), entries[: matrix.nnz]
-        for first in range(0, inside, 2048):
-            part = slice(first, min(first + 2048, inside))
-            block[part] = sliding_window_view(entries, width)[starts[part]]
+    def cut(entries: np.ndarray) -> np.ndarray:
+        block, entries = aligned_empty((size, width), entries.dtype), entries[: matrix.nnz]
+        if inside:
+            windows, whole = _windows(entries, width), _windows(block.reshape(-1), width)[::width]
+            for first in range(0, inside, 4096):
+                part = slice(first, min(first + 4096, inside))
+                whole[part] = windows[starts[part]]
         if inside < len(starts):
             end = np.concatenate([entries[starts[inside] :], np.zeros(width, entries.dtype)])
-            windows = sliding_window_view(end, width)
-            block[inside : len(starts)] = windows[starts[inside:] - starts[inside]]
+            places = (starts[inside:] - starts[inside])[:, None] + np.arange(width)
+            block[inside : len(starts)] = end[places]
         block.reshape(-1)[padding], block[len(starts) :] = 0, 0
         return block
 
-    return windows(matrix.indices, np.int32), windows(matrix.data, matrix.dtype)
+    return cut(matrix.indices.astype(np.int32, copy=False)), cut(matrix.data)
+
+
+def _windows(entries: np.ndarray, width: int) -> np.ndarray:
+    """A view whose item i is the `width` entries from i on."""
+    entries = np.ascontiguousarray(entries)
+    item = np.dtype((np.void, width * entries.itemsize))
+    return np.ndarray((len(entries) - width + 1,), item, entries, strides=(entries.itemsize,))

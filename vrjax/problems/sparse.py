@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vrjax._tree import per_row
+from vrjax.problems.dense import LARGE, row_dots
 
 T = TypeVar("T")
 
@@ -145,8 +145,9 @@ class Sparse:
                 return _add(matrix, d * rows[:, None] + block.columns, block.values)
             return matrix.at[rows[:, None], block.columns].add(block.values)
 
-        flat = n * d < 2**31  # one index for each entry is quicker than two
-        return self.fold(visit, jnp.zeros(n * d if flat else (n, d), self.values.dtype)).reshape(n, d)
+        shape = n * d if n * d < 2**31 else (n, d)  # one index for each entry is quicker than two
+        filled = _apart(lambda: self.fold(visit, jnp.zeros(shape, self.values.dtype)), self.columns)
+        return filled.reshape(n, d)
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, column and value of every stored entry, padding included. Not after `take`."""
@@ -182,29 +183,18 @@ def _add(vector: Array, places: Array, terms: Array) -> Array:
 def _times(block: Block, vector: Array) -> Array:
     """Each piece's product with a vector."""
     columns, values = block.columns, block.values.astype(vector.dtype)
-    if vector.ndim > 1 or values.size < 1 << 14 or jax.default_backend() != "cpu":
-        gathered = _read(vector, columns)
-        return jnp.sum(per_row(values, gathered) * gathered, axis=1)
-    # The branch is always taken. Without it, XLA would work the vector out anew for every entry.
-    return jax.lax.cond(
-        columns[0, 0] >= 0,
-        lambda: _row_dots(values, _read(vector, columns)),
-        lambda: jnp.zeros_like(values[:, 0]),
-    )
+    if vector.ndim == 1:
+        return _apart(lambda: row_dots(values, _read(vector, columns)), columns)
+    gathered = _read(vector, columns)
+    return jnp.sum(per_row(values, gathered) * gathered, axis=1)
 
 
-@jax.custom_jvp
-def _row_dots(a: Array, b: Array) -> Array:
-    """`sum(a * b, axis=1)`. XLA would store all the products first, and take twice as long."""
+def _apart(function: Callable[[], Array], columns: Array) -> Array:
+    """Call a function in a branch that is always taken, so that its inputs are stored first.
 
-    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return left[0] * left[1] + right[0] * right[1], jnp.ones((), a.dtype)
-
-    total, factor = jax.lax.reduce((a, b), tuple(np.arange(2, dtype=a.dtype)), add, (1,))
-    return total * factor
-
-
-_row_dots.defjvps(
-    lambda change, _, a, b: jnp.sum(change * b, axis=1),
-    lambda change, _, a, b: jnp.sum(a * change, axis=1),
-)
+    On a CPU, XLA would otherwise work an input out anew for each entry that reads it.
+    """
+    if columns.size < LARGE or jax.default_backend() != "cpu":
+        return function()
+    shape = jax.eval_shape(function)
+    return jax.lax.cond(columns[0, 0] >= 0, function, lambda: jnp.zeros_like(shape))

@@ -36,8 +36,13 @@ class Job:
     key: Any
     limits: loop.Limits
     plan: Plan = dataclasses.field(metadata={"static": True})
-    small_steps: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether a step of the method reads only a little of the data."""
+    stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
+    """The steps in a stage of the method, if that is fixed. It tells how large a step is."""
+
+    @property
+    def small_steps(self) -> bool:
+        """Whether a step reads only a little of the data."""
+        return self.stage_length not in (1, FULL_GRADIENT_STAGE)
 
     def stages(self) -> Stages:
         """The method, built on the problem."""
@@ -75,7 +80,8 @@ def make_job(
     plan, inputs = make_plan(problem, method, options)
     params = None if params is None else problem.as_params(params)
     job = Job(problem, params, inputs, key_data(key), limits, plan)
-    return dataclasses.replace(job, small_steps=job.stages().length not in (1, FULL_GRADIENT_STAGE))
+    length = job.stages().length
+    return dataclasses.replace(job, stage_length=length if isinstance(length, int) else None)
 
 
 def job_program(function: Callable[..., Any], **keywords: Any) -> Program:

@@ -17,6 +17,8 @@ from vrjax.solvers.processes import agreed, spans_processes
 from vrjax.solvers.result import Result
 
 _ROUND_SECONDS = 0.25
+_NEWTON_PASSES = 100
+"""About the most that a method needs whose every step is a stage."""
 
 _run_whole = jax.jit(run_whole)
 
@@ -28,7 +30,8 @@ def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Resu
             raise ValueError("checkpoint cannot be used under jit or vmap, which write no files.")
         return _run_whole(job)
     problem = job.problem
-    span = _ROUND_SECONDS / (2e-9 * problem.size + 1e-6 * problem.num_examples + 2e-5)
+    row_seconds = 1e-6 if job.small_steps else 1e-7
+    span = _ROUND_SECONDS / (2e-9 * problem.size + row_seconds * problem.num_examples + 2e-5)
     if isinstance(problem, Sharded):
         with jax.set_mesh(problem.mesh):  # in place of any that the caller has set
             job = replicate(problem.mesh, dataclasses.replace(job, problem=None))
@@ -37,7 +40,8 @@ def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Resu
         return jax.device_put(result)  # tied to no mesh, so that it mixes with any other array
     # Handing a state back to the host takes longer than solving a small problem. So that gets one
     # round of about a second with no state kept, and starts over in the rare case that it must.
-    if 4 * span >= MAX_PASSES and not progress and checkpoint is None:
+    likely = _NEWTON_PASSES if job.stage_length == 1 else MAX_PASSES
+    if 4 * span >= likely and not progress and checkpoint is None:
         until = np.inf if job.limits.max_passes <= 4 * span else 4 * span
         result, length = attempt(job, np.asarray(until, problem.dtype))
         if int(result.status) != RUNNING:

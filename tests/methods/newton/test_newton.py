@@ -144,7 +144,7 @@ def test_repeated_quadratic_solves_meet_the_optimality_conditions(seed, rank):
     l1, lower = rng.random(8) * (rng.random(8) < 0.8), np.where(rng.random(8) < 0.3, -0.1, -np.inf)
     for _ in range(8):
         x = np.asarray(
-            _minimise(hessian, hessian @ x + linear, x, Corners(l1, lower, np.full(8, 2.0)))
+            _minimise(hessian, hessian @ x + linear, x, Corners(l1, lower, np.full(8, 2.0)))[0]
         )
     moved = x - 1e-3 * (hessian @ x + linear)
     fixed = np.clip(np.sign(moved) * np.maximum(np.abs(moved) - 1e-3 * l1, 0), lower, 2)

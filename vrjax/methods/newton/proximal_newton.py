@@ -74,7 +74,8 @@ def proximal_newton(
     require("proximal_newton", problem, (*NEEDS, FEW_PARAMS))
     n, p, layout = problem.num_examples, num_params(problem), Layout(problem)
     if batch_size is None:
-        batch_size = max(2048, 3 * p)
+        # On large data, a sample may take half the time of a pass.
+        batch_size = max(2048, 3 * p, min(60 * problem.size // p**2, n // 8, 16 * p))
         batch_size = n if n <= 2 * batch_size else batch_size
     size = min(check_count("batch_size", batch_size), n)
     sample_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
@@ -131,7 +132,7 @@ def proximal_newton(
         )
 
         corners = jax.tree.map(jnp.ravel, layout.corners())
-        target = minimise_quadratic(hessian, gradient, x, corners).reshape(shape)
+        target = minimise_quadratic(hessian, gradient, x, corners)[0].reshape(shape)
         start, move = layout.join(at.params), target - x.reshape(shape)
         if problem.fit_intercept:
             target = target.at[-1].set(start[-1] + move[-1] - exact_dot(known.centre, move[:-1]))

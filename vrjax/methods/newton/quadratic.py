@@ -1,5 +1,7 @@
 """Minimise a quadratic with a known matrix, plus an l1 penalty and bounds."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,9 +14,8 @@ from vrjax.problems.dense import exact_dot
 from vrjax.problems.terms import soft_threshold
 
 _ROUNDS = 50
-_SWEEPS = 3
-_ACCURACY = 0.01
-"""The search ends when what seems left to gain is this share of what it has gained."""
+
+Test = Callable[[Array, Array], Array]
 
 
 class _Search(NamedTuple):
@@ -25,59 +26,97 @@ class _Search(NamedTuple):
     done: Array
 
 
-def minimise_quadratic(hessian: Array, gradient: Array, start: Array, corners: Corners) -> Array:
-    """Approach the minimiser of `g·s + s·H s / 2 + corners(start + s)`; return `start + s`.
+def minimise_quadratic(
+    hessian: Array, gradient: Array, start: Array, corners: Corners, enough: Test | None = None
+) -> tuple[Array, Array]:
+    """Approach the minimiser of `g·s + s·H s / 2 + corners(start + s)`.
 
     Each round lets coordinate descent choose which entries leave or join a corner, then solves
     for the others at once, which no ill conditioning slows. With no corners that is one solve.
+    `enough(point, gradient)` replaces the default test. Return `start + s`, and the rounds taken.
     """
-    diagonal, smooth = (
-        jnp.diag(hessian),
-        ~jnp.any((corners.l1 > 0) | (corners.lower > -jnp.inf) | (corners.upper < jnp.inf)),
-    )
+    diagonal = jnp.diag(hessian)
     inverse = ratio(1, diagonal)
+    smooth = ~jnp.any((corners.l1 > 0) | (corners.lower > -jnp.inf) | (corners.upper < jnp.inf))
+    sweeps = jnp.where(smooth, 0, 1 if enough else min(max(len(start) // 100, 3), 10))
 
     def one_round(search: _Search) -> _Search:
-        sweeps = jnp.where(smooth, 0, _SWEEPS)
         x, slope = _coordinate_sweeps(hessian, inverse, search.x, search.gradient, corners, sweeps)
         free = ~corners.holds(x) & (diagonal > 0)
         residual = jnp.where(free, slope + corners.l1 * jnp.sign(x), 0)
-        block = jnp.where(free[:, None] & free, hessian, 0)
-        block += jnp.diag(jnp.where(free, search.damping * diagonal, 1))
-        factor = jax.lax.linalg.cholesky(block, symmetrize_input=False)
-        direction = -jax.scipy.linalg.cho_solve((factor, True), residual)
+        direction = -_solve_block(hessian, search.damping * diagonal, free, residual)
         solved = jnp.isfinite(direction).all()
         direction = jnp.where(solved, direction, 0)
         x, slope, forgone = _projected_search(hessian, x, slope, residual, direction, corners)
 
-        gained = -jnp.sum(
-            (gradient + slope) * (x - start) / 2 + corners.l1 * (jnp.abs(x) - jnp.abs(start))
-        )
-        left = forgone + jnp.sum(corners.residual(x, slope) ** 2 * inverse) / 2
-        done = solved & (smooth | (left <= _ACCURACY * gained) | (gained <= 0))
+        if enough is None:
+            gains = (gradient + slope) * (start - x) / 2 + corners.l1 * (
+                jnp.abs(start) - jnp.abs(x)
+            )
+            gained = jnp.sum(gains)
+            # Of what seems left to gain, the first part is far too high and the second too low.
+            left = forgone / 2 + 10 * jnp.sum(corners.residual(x, slope) ** 2 * inverse)
+            done = solved & (smooth | (left <= gained) | (gained <= 0))
+        else:
+            done = enough(x, slope) | (solved & jnp.all(x == search.x))
         damping = jnp.where(solved, search.damping, 30 * search.damping)
         return like(_Search(x, slope, damping, search.rounds + 1, done), search)
 
     damping = jnp.asarray(8 * jnp.finfo(start.dtype).eps)
-    search = _Search(start, gradient, damping, jnp.int32(0), jnp.array(False))
-    return jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _ROUNDS), one_round, search).x
+    done = enough(start, gradient) if enough else jnp.array(False)
+    search = _Search(start, gradient, damping, jnp.int32(0), done)
+    search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _ROUNDS), one_round, search)
+    return search.x, search.rounds
+
+
+def _marked_first(marks: Array) -> Array:
+    """The indices of the marked entries, in order, and then the others."""
+    return jax.lax.top_k(marks.astype(jnp.float32), len(marks))[1]
 
 
 def _coordinate_sweeps(
     hessian: Array, inverse: Array, x: Array, slope: Array, corners: Corners, sweeps: Array
 ) -> tuple[Array, Array]:
-    constants = jnp.stack([inverse, *corners], axis=1)
+    """Step, in each sweep, on every entry that is off its corner or is pulled away from it."""
+    constants, places = jnp.stack([inverse, *corners], axis=1), jnp.arange(len(x), dtype="int32")
 
-    def step(count: Array, both: Array) -> Array:
-        j = count % len(x)
-        length, l1, lower, upper = constants[j]
-        old, pull = both[:, j]
-        new = jnp.clip(soft_threshold(old - length * pull, length * l1), lower, upper)
-        own = jnp.where(jnp.arange(len(x)) == j, new, both[0])
-        return jnp.stack([own, both[1] + (new - old) * hessian[j]])
+    def sweep(_: Array, both: Array) -> Array:
+        wanted = ~corners.holds(both[0]) | (corners.residual(*both) != 0)
+        order = _marked_first(wanted)
 
-    x, slope = jax.lax.fori_loop(0, sweeps * len(x), step, jnp.stack([x, slope]))
+        def step(number: Array, both: Array) -> Array:
+            j = order[number]
+            length, l1, lower, upper = constants[j]
+            old, pull = both[:, j]
+            new = jnp.clip(soft_threshold(old - length * pull, length * l1), lower, upper)
+            own = jnp.where(places == j, new, both[0])
+            return jnp.stack([own, both[1] + (new - old) * hessian[j]])
+
+        return jax.lax.fori_loop(0, jnp.sum(wanted), step, both)
+
+    x, slope = jax.lax.fori_loop(0, sweeps, sweep, jnp.stack([x, slope]))
     return x, slope
+
+
+def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
+    """Solve with the free rows and columns, their diagonal raised by `ridge`. NaN if that fails."""
+    size, order, count = len(free), _marked_first(free), jnp.sum(free)
+
+    def solve(rank: int) -> Array:
+        chosen = order[:rank] if rank < size else jnp.arange(size)
+        block = hessian[chosen][:, chosen] if rank < size else hessian
+        used = free[chosen]
+        block = jnp.where(used[:, None] & used, block, 0) + jnp.diag(
+            jnp.where(used, ridge[chosen], 1)
+        )
+        factor = jax.lax.linalg.cholesky(block.T, symmetrize_input=False)  # LAPACK's own order
+        found = jax.scipy.linalg.cho_solve((factor, True), residual[chosen])
+        return jnp.zeros_like(residual).at[chosen].set(found)
+
+    # A factor costs the cube of its size, so the block gets the smallest that holds it.
+    ranks = [size] if size <= 384 else [size * 9 // 16, size * 3 // 4, size]
+    branches = [functools.partial(solve, rank) for rank in ranks]
+    return jax.lax.switch(jnp.sum(count > jnp.array(ranks)), branches)
 
 
 def _projected_search(
@@ -88,11 +127,8 @@ def _projected_search(
     wall = jnp.where(direction < 0, lower, upper)
     room = ratio(wall - x, direction, jnp.inf)
     first = jnp.minimum(jnp.min(room), 1)
-    lengths = (
-        (first ** jnp.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1], x.dtype))
-        .at[-1]
-        .set(first)[:, None]
-    )
+    powers = jnp.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85], x.dtype)
+    lengths = jnp.append(first**powers, first)[:, None]
     points = jnp.where(lengths >= room, wall, x + lengths * direction)
     bends = exact_dot(points - x, hessian)
     gains = -jnp.sum((residual + bends / 2) * (points - x), axis=1)

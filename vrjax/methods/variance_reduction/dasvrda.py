@@ -166,7 +166,9 @@ def dasvrda(
         return (1 + gamma * (m + 1) / b) * row_smoothness()
 
     def bold() -> Array:
-        return rows.smoothness() + (m + 1) / (4 * b) * row_smoothness()
+        # With many classes, few rows are ever torn between just two, as the bound assumes.
+        classes = getattr(getattr(problem, "model", problem), "num_classes", None) or 2
+        return (rows.smoothness() + (m + 1) / (4 * b) * row_smoothness()) / min(classes / 2, 3.5)
 
     adaptive = restart is not None
     return Stages(
