@@ -57,7 +57,7 @@ def _options(small_steps: bool) -> dict[str, Any]:
     if small_steps:
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return options | eval(os.environ.get("XO", "{}"))
+    return options
 
 
 @functools.cache

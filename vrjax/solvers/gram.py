@@ -6,27 +6,40 @@ support then lands on the minimum. The gradient comes from the last look at the 
 rounding in the matrix can slow the search but cannot move its answer.
 """
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._tree import Params, ratio
+from vrjax._tree import Params, like
+from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.problems import losses
-from vrjax.problems.dense import Dense, exact_dot
+from vrjax.problems.dense import Dense, aligned_empty, exact_dot
 from vrjax.problems.glm import GLM
 from vrjax.problems.penalty import Penalty, penalised
-from vrjax.problems.terms import soft_threshold
+from vrjax.solvers.compiling import Program
 from vrjax.solvers.job import Job
-from vrjax.solvers.working_set import Look, Outcome, Round, WorkingSet
+from vrjax.solvers.null_model import with_strength
+from vrjax.solvers.result import Result, Status, Trace
+from vrjax.solvers.working_set import Look, Outcome, Round, Stretch, WorkingSet, look_at
 
 _SMALLEST, _LARGEST = 128, 2048
 """A smaller working set would not repay its compilation. A larger one goes to the job's method."""
 
-_MAX_SWEEPS = 50
+
+_STRETCH = 64
+"""The most strengths that one compiled call follows."""
+
+
+class _Block(NamedTuple):
+    """The kept columns, the Hessian on them (centred if there is an intercept), and their means."""
+
+    kept: Array
+    hessian: Array
+    means: Array
 
 
 def suits_gram(problem: Any) -> bool:
@@ -49,20 +62,43 @@ class GramWorkingSet(WorkingSet):
         problem, kept = job.problem, self.kept
         if len(kept) > _LARGEST:
             return super().refine(job, look, task)
-        if self.built_for is not kept:
-            self.moments, self.built_for = self._moments(problem), kept
         anchor = look.params, look.gradient, np.asarray(task.tol, problem.dtype)
-        params, sweeps = _minimise(problem.penalty, kept, *self.moments, *anchor)
+        params, sweeps = _refine(problem.penalty, self._block(problem), *anchor)
         return Outcome(params, min(int(sweeps) * len(kept) / self.count, task.budget))
+
+    def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
+        self._choose(guess, np.ones(self.count, bool), self.least)
+        problem, kept, limits = job.problem, self.kept, job.limits
+        if len(kept) > _LARGEST or limits.tol == 0 or limits.max_passes < 10:
+            return super().follow(job, guess, strengths)
+        count = np.int32(min(len(strengths), _STRETCH))
+        given = self._block(problem), guess, self.norms, np.resize(strengths, _STRETCH), count
+        certified, points, look = jax.device_get(_follow(problem, *given, limits.tol))
+        passes = (1 + points.sweeps * len(kept) / self.count).astype(problem.dtype)
+
+        def result(i: int) -> Result:
+            coef, one = np.array(penalised(guess.params)), slice(i, i + 1)
+            coef[kept], objective, gap = points.coef[i], points.objective, points.gap
+            trace = Trace(passes[one], objective[one], gap[one], {"active": points.active[one]})
+            verdict: Any = np.True_, np.int32(Status.CONVERGED), passes[i], trace, 0 * gap[i]
+            params = problem.pack(coef, points.intercept[i])
+            return Result(params, objective[i], gap[i], *verdict, job.plan.name)  # type: ignore[call-arg]
+
+        last, wasted = min(certified, count - 1), passes[certified] if certified < count else 0
+        return Stretch([result(i) for i in range(certified)], look, strengths[last], wasted)
+
+    def _block(self, problem: GLM) -> _Block:
+        if self.built_for is not self.kept:
+            self.block, self.built_for = self._build(problem), self.kept
+        return self.block
 
     def _droppable(self, look: Look) -> np.ndarray:
         # The gradient is that of the look's own point, which must therefore stay as it is.
         return super()._droppable(look) & (penalised(look.params) == 0)
 
-    def _moments(self, problem: GLM) -> tuple[Array, Array]:
-        """The Gram matrix of the kept columns, centred if there is an intercept; their means."""
+    def _build(self, problem: GLM) -> _Block:
         if isinstance(problem.X, Dense):
-            return _dense_moments(problem, self.kept)
+            return _dense_block(problem, self.kept)
         columns = self.source.by_column[:, self.kept].astype(np.float64)
         weighted = columns.copy()
         weighted.data *= np.asarray(problem.weights)[weighted.indices] / problem.num_examples
@@ -71,108 +107,80 @@ class GramWorkingSet(WorkingSet):
         new = ~np.isin(self.kept, self.built_for)
         before = np.minimum(np.searchsorted(self.built_for, self.kept), len(self.built_for) - 1)
         gram = np.empty((len(new), len(new))) if new.all() else self.products[before][:, before]
-        fresh = (weighted[:, new].T @ columns).toarray()
-        gram[new], gram[:, new], self.products = fresh, fresh.T, gram
-        gram = gram - np.outer(means, means) if problem.fit_intercept else gram
-        return jax.device_put((np.asarray(gram, problem.dtype, "C"), means.astype(problem.dtype)))
+        fresh = (columns.T @ weighted[:, new]).toarray()
+        gram[new], gram[:, new], self.products = fresh.T, fresh, gram
+        hessian = aligned_empty(gram.shape, problem.dtype)
+        hessian[...] = gram - np.outer(means, means) if problem.fit_intercept else gram
+        hessian[np.diag_indices(len(new))] += np.asarray(problem.l2)
+        return _Block(*jax.device_put((self.kept, hessian, means.astype(problem.dtype))))
 
 
 @jax.jit
-def _dense_moments(problem: GLM, kept: Array) -> tuple[Array, Array]:
+def _dense_block(problem: GLM, kept: Array) -> _Block:
     columns = problem.X.to_dense()[:, kept].astype(problem.dtype)
     means = problem.mean(columns) * problem.fit_intercept
-    return exact_dot(problem.weighted(columns - means).T, columns - means), means
+    gram = exact_dot(problem.weighted(columns - means).T, columns - means)
+    return _Block(kept, gram + problem.l2 * jnp.eye(len(kept), dtype=gram.dtype), means)
 
 
-@jax.jit
 def _minimise(
-    penalty: Penalty, kept: Array, gram: Array, means: Array, params: Params, full: Params, tol: Any
+    penalty: Penalty, block: _Block, params: Params, full: Params, tol: Any
 ) -> tuple[Params, Array]:
     """Minimise over the kept coefficients and any intercept. Also count the sweeps."""
-    coef, has_intercept = penalised(params), penalised(params) is not params
+    (kept, hessian, means), coef = block, penalised(params)
     start, l1, eps = coef[kept], penalty.l1_for(coef)[kept], jnp.finfo(coef.dtype).eps
-    first = penalised(full)[kept] - (means * full.intercept if has_intercept else 0)
-    diagonal = jnp.maximum(jnp.diag(gram), 0) + penalty.l2
+    first = penalised(full)[kept] - (0 if coef is params else means * full.intercept)
+    corners = Corners(l1, jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf))
 
-    def gradient_at(w: Array) -> Array:
-        return first + exact_dot(gram, w - start) + penalty.l2 * w
-
-    def violation(w: Array, gradient: Array) -> Array:
-        return jnp.where(w == 0, soft_threshold(gradient, l1), gradient + l1 * jnp.sign(w))
-
-    def improve(carry: Any) -> Any:
-        count, old, gradient, _ = carry
-        w, gradient = _sweep(gram, penalty.l2, diagonal, l1, old, gradient)
-        w = _polish(gram, penalty.l2, diagonal, l1, w, gradient)
-        return count + 1, w, gradient_at(w), jnp.any(w != old)
-
-    def unfinished(carry: Any) -> Array:
+    def enough(w: Array, gradient: Array) -> Array:
         # Violations within this share of l1 leave a relative gap of at most twice that share.
-        count, w, gradient, moved = carry
-        noise = 8 * eps * (jnp.abs(first) + l1 + diagonal * jnp.abs(w))
-        met = jnp.all(jnp.abs(violation(w, gradient)) <= tol / 4 * l1 + noise)
-        return moved & ~met & (count < _MAX_SWEEPS)
+        noise = 8 * eps * (jnp.abs(first) + l1 + jnp.diag(hessian) * jnp.abs(w))
+        return jnp.all(jnp.abs(corners.residual(w, gradient)) <= tol / 4 * l1 + noise)
 
-    carry = jnp.int32(0), start, first + penalty.l2 * start, jnp.array(True)
-    sweeps, w, _, _ = jax.lax.while_loop(unfinished, improve, carry)
-    coef = coef.at[kept].set(w)
-    if not has_intercept:
-        return coef, sweeps
+    w, sweeps = minimise_quadratic(hessian, first + penalty.l2 * start, start, corners, enough)
+    if coef is params:
+        return coef.at[kept].set(w), sweeps
     intercept = params.intercept - full.intercept - jnp.sum(means * (w - start))
-    return params._replace(coef=coef, intercept=intercept), sweeps
+    return params._replace(coef=coef.at[kept].set(w), intercept=intercept), sweeps
 
 
-def _marked_first(marks: Array) -> Array:
-    """The indices of the marked entries, in order, and then the others."""
-    return jax.lax.top_k(marks.astype(jnp.float32), len(marks))[1]
+_refine = Program(_minimise)
 
 
-def _sweep(
-    gram: Array, l2: Array, diagonal: Array, l1: Array, old: Array, gradient: Array
-) -> tuple[Array, Array]:
-    """One step on each coordinate that is nonzero or wants to be."""
-    wanted = (old != 0) | (jnp.abs(gradient) > l1)
-    order = _marked_first(wanted)
+class _Point(NamedTuple):
+    """What is kept of one strength's answer."""
 
-    def step(number: Array, carry: Any) -> Any:
-        w, gradient, own = carry
-        j, following = order[number], order[jnp.minimum(number + 1, len(old) - 1)]
-        new = ratio(soft_threshold(diagonal[j] * old[j] - own, l1[j]), diagonal[j])
-        gradient = gradient + (new - old[j]) * gram[j]
-        return w.at[j].set(new), gradient, gradient[following]
-
-    w, gradient, _ = jax.lax.fori_loop(
-        0, jnp.sum(wanted), step, (old, gradient, gradient[order[0]])
-    )
-    return w, gradient + l2 * (w - old)
+    coef: Array
+    intercept: Array
+    objective: Array
+    gap: Array
+    sweeps: Array
+    active: Array
 
 
-def _polish(gram: Array, l2: Array, diagonal: Array, l1: Array, w: Array, gradient: Array) -> Array:
-    """Head for the minimum that has the signs of `w`, and never raise the objective."""
-    size, support, order = len(w), jnp.sum(w != 0), _marked_first(w != 0)
-    slope = jnp.where(w == 0, 0, gradient + l1 * jnp.sign(w))
+@Program
+def _follow(
+    problem: GLM, block: _Block, look: Look, norms: Array, strengths: Array, count: Any, tol: Any
+) -> tuple[Array, _Point, Look]:
+    """Solve and certify `count` strengths in turn, up to the first that needs other columns.
 
-    def newton(rank: int) -> Array:
-        chosen, used = order[:rank], jnp.arange(rank) < support
-        # Repeated columns make the matrix singular, and a small ridge keeps the factor finite.
-        ridge = jnp.where(used, l2 + 64 * jnp.finfo(w.dtype).eps * diagonal[chosen], 1)
-        matrix = jnp.where(used & used[:, None], gram[chosen[:, None], chosen], 0) + jnp.diag(ridge)
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        move = jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, -slope[chosen], 0))
-        return jnp.pad(move, (0, size - rank))
+    Return how many were certified, the answers, and the last look.
+    """
 
-    # A factor costs the cube of its size, so the support gets the smallest that holds it.
-    ranks = [size] if size <= _SMALLEST else [size * 9 // 16, size * 3 // 4, size]
-    branches = [functools.partial(newton, rank) for rank in ranks]
-    move = jax.lax.switch(jnp.sum(support > jnp.array(ranks)), branches)
-    move = jnp.zeros_like(w).at[order].set(move)
+    def step(carry: Any) -> Any:
+        number, _, points, look = carry
+        here = with_strength(problem, strengths[number])
+        params, sweeps = _minimise(here.penalty, block, look.params, look.gradient, tol / 2)
+        look = look_at(here, params, norms)
+        answer = penalised(params)[block.kept], here.intercept(params)
+        active = jnp.sum(~look.screening.fixed, dtype=jnp.int32)
+        point = _Point._make([*answer, *look.certificate[:2], sweeps, active])
+        points = jax.tree.map(lambda column, value: column.at[number].set(value), points, point)
+        certified = look.certificate.error <= tol
+        return like((number + certified, certified, points, look), carry)
 
-    # Either stop where the first coefficient reaches zero, or go on and leave each one there.
-    reaches = jnp.where((w * move < 0) & (l1 > 0), ratio(-w, move), jnp.inf)
-    lengths = jnp.stack([jnp.minimum(jnp.min(reaches), 1), 1])[:, None]
-    points = jnp.where(reaches <= lengths, 0, w + lengths * move)
-    moves = points - w
-    rises = moves * (gradient + (exact_dot(moves, gram) + l2 * moves) / 2)
-    rises = jnp.sum(rises + l1 * (jnp.abs(points) - jnp.abs(w)), axis=1)
-    best = jnp.argmin(rises)
-    return jnp.where(rises[best] < 0, points[best], w)
+    shapes = _Point._make([block.means, tol, tol, tol, count, count])
+    blank = jax.tree.map(lambda one: jnp.zeros((len(strengths), *one.shape), one.dtype), shapes)
+    first = jnp.int32(0), jnp.array(True), blank, look
+    number, _, points, look = jax.lax.while_loop(lambda c: c[1] & (c[0] < count), step, first)
+    return number, points, look

@@ -131,22 +131,40 @@ def _scanned(job: Job, strengths: Array, screening: bool) -> Result:
 
 def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Result:
     """The path from the host, one strength after another."""
-    results: dict[int, Result] = {}
-    params, look, last = job.params, None, strengths.max()
+    order, results, params = np.argsort(-strengths, kind="stable"), [], job.params
+    if search is None:
+        for strength in strengths[order]:
+            results.append(run_job(_at(job, strength, params)))
+            params = results[-1].params
+    else:
+        results = _searched(job, strengths[order], search)
+    ordered = [results[place] for place in np.argsort(order)]
+    return jax.device_put(_labelled(_stacked(ordered), strengths))
+
+
+def _searched(job: Job, falling: np.ndarray, search: WorkingSet) -> list[Result]:
+    """Follow the path while the working set serves, and search afresh where it does not."""
     weights = with_strength(job.problem, 1).l1
     per_feature = weights.reshape(len(weights), -1).max(axis=1) if weights.ndim else weights
-    rates = None if search is None else per_feature / np.where(search.norms, search.norms, 1)
-    for place in np.argsort(-strengths, kind="stable"):
-        point = _at(job, strengths[place], params)
-        if search is None:
-            results[place] = run_job(point)
-        else:
-            guess = look and _guess(look, (last - strengths[place]) * rates)
-            results[place], look = search.solve(point, guess)
-        params, last = results[place].params, strengths[place]
+    rates = per_feature / np.where(search.norms, search.norms, 1)
+    first, look = search.solve(_at(job, falling[0], job.params))
+    results, seen_at, owed = [first], falling[0], 0.0
+    while len(left := falling[len(results) :]):
+        guess = _guess(look, (seen_at - left[0]) * rates)
+        found, look, seen_at, wasted = search.follow(job, guess, left)
+        if not found:
+            owed, wasted = owed + wasted, 0.0
+            result, look = search.solve(_at(job, left[0], look.params), _guess(look, 0 * rates))
+            found = [result]
+        results += [_charged(found[0], owed), *found[1:]]
+        owed = wasted
+    return results
 
-    ordered = [results[place] for place in range(len(strengths))]
-    return jax.device_put(_labelled(_stacked(ordered), strengths))
+
+def _charged(result: Result, passes: float) -> Result:
+    """Count the passes of an attempt that failed."""
+    trace = result.trace._replace(passes=result.trace.passes + float(passes))
+    return dataclasses.replace(result, passes=trace.passes[-1], trace=trace)
 
 
 def _guess(look: Look, fall: np.ndarray) -> Look:

@@ -21,6 +21,7 @@ from vrjax.problems.terms import Simplex
 from vrjax.screening.region import column_norms
 from vrjax.screening.restriction import ColumnSource, Restriction, restrict
 from vrjax.screening.rules import Screening, distances, prove
+from vrjax.solvers.compiling import Program
 from vrjax.solvers.job import Job
 from vrjax.solvers.result import Result, Status, Trace
 from vrjax.solvers.rounds import run_job
@@ -59,15 +60,24 @@ class Outcome(NamedTuple):
     extras: dict[str, Any] = {}
 
 
-@jax.jit
-def _look(problem: Any, params: Params, norms: Array) -> Look:
+class Stretch(NamedTuple):
+    """Results along a path, the last look and its strength, and the passes that gave no result."""
+
+    results: list[Result]
+    look: Look
+    strength: float
+    passes: float
+
+
+def look_at(problem: Any, params: Params, norms: Array) -> Look:
+    """Take the pass at some params, or with None, at the start."""
     params = problem.initial_params() if params is None else problem.restore(params)
     evaluation = problem.evaluate(params)
     found = prove(problem, evaluation, norms), distances(problem, evaluation, norms)
     return Look(params, evaluation.gradient, problem.certify(evaluation), *found)
 
 
-_column_norms = jax.jit(column_norms)
+_look, _column_norms = Program(look_at), jax.jit(column_norms)
 
 
 def _bucket(size: float) -> int:
@@ -155,6 +165,10 @@ class WorkingSet:
         return Outcome(
             smaller.expand(result.params), float(result.passes) * share, diverged, extras
         )
+
+    def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
+        """Certify the first few strengths with no search, if there is a way."""
+        return Stretch([], guess, strengths[0], 0.0)
 
     def _droppable(self, look: Look) -> np.ndarray:
         """The features that are proven fixed. With several classes, only a row of zeros can go."""
