@@ -80,7 +80,9 @@ def test_heterogeneity_is_exact_at_a_solution_and_bounded_beforehand():
     )
     for problem in (logistic_problem(l1=0.0), same):
         assert theory.heterogeneity(problem, solution) == pytest.approx(exact)
-        assert exact < jax.jit(theory.heterogeneity)(problem) < 20 * exact
+        assert exact < jax.jit(theory.heterogeneity)(problem)
+    at_start = 2 * np.max(np.sum(X**2, axis=1)) / 4 * np.log(2)  # 2 L P(x_0)
+    assert theory.heterogeneity(same) == pytest.approx(at_start)
 
 
 def test_the_bounds_are_those_of_section_4_2():

@@ -214,7 +214,7 @@ def _labelled(results: Runs) -> list[tuple[str, Result]]:
         runs = [(str(label), _checked(result)) for label, result in results.items()]
     else:
         listed = results if isinstance(results, list | tuple) else [results]
-        runs = [(_checked(result).method, result) for result in listed]
+        runs = [(result.method, result) for result in map(_checked, listed)]
     if not runs:
         raise ValueError("results is empty.")
     return runs

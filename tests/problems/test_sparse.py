@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vrjax
-from vrjax.problems import layout, sparse
+from vrjax.problems import dense, layout, sparse
 
 
 def uneven(n=60, d=2000, seed=0):
@@ -41,6 +41,12 @@ def test_products_equal_the_dense_ones(classes):
     X = uneven()[0]
     assert laid_out(X).tail is not None
     assert_behaves_as(laid_out(X), X, classes)
+
+
+def test_a_matrix_large_enough_for_the_fast_route_gives_the_same_products():
+    X = uneven(n=12_000, d=200)[0]
+    assert laid_out(X).columns.size >= dense.LARGE
+    assert_behaves_as(laid_out(X), X)
 
 
 def test_a_matrix_of_zeros_is_fine():

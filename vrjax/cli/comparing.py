@@ -100,9 +100,10 @@ def _compare(arguments: Any, problem: GLM, names: Iterable[str], **limits: Any) 
     names = list(dict.fromkeys(names))
     for name in names:  # refuse any before running the first
         make_job(problem, name, {}, **limits)
+    idle: dict[str, Any] = limits | {"max_passes": 0}
     results, rows = {}, []
     for name in names:
-        jax.block_until_ready(solve(problem, name, **limits | {"max_passes": 0}))  # compiles
+        jax.block_until_ready(solve(problem, name, **idle))  # compiles
         began = time.perf_counter()
         results[name] = jax.block_until_ready(solve(problem, name, **limits))
         rows.append(outcome(results[name]) | {"seconds": time.perf_counter() - began})

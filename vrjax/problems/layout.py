@@ -21,14 +21,15 @@ def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any) -> Sparse:
     matrix = matrix.astype(dtype, copy=False)
     lengths, d = np.diff(matrix.indptr), matrix.shape[1]
     width = _best_width(lengths)
-    head = _cut(matrix, matrix.indptr[:-1], lengths, width, len(lengths))
+    columns, values = _cut(matrix, matrix.indptr[:-1], lengths, width, len(lengths))
     counts, tail = np.maximum((lengths - 1) // width, 0).astype(np.int32), None
     if counts.any():
         rest: Any = _pieces(matrix, width, skip=width)
         starts: Any = np.cumsum(counts, dtype=np.int32) - counts
         tail = Tail(rest.columns, rest.values, starts, counts, rest.rows)  # type: ignore[arg-type]
     height = min(max(1 << (matrix.nnz // d).bit_length() >> 1, 2), 64)
-    return jax.device_put(Sparse(*head, tail, d, _pieces(matrix.tocsc(), height, skip=0)))
+    transpose = _pieces(matrix.tocsc(), height, skip=0)
+    return jax.device_put(Sparse(columns, values, tail, d, transpose))
 
 
 def to_scipy(matrix: Sparse) -> scipy.sparse.csr_array:

@@ -40,7 +40,7 @@ def _log(x: Array, less_one: Array) -> Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
     excess = jnp.where(exponent == 0, less_one, mantissa - 1) + 0 * less_one  # a NaN must stay
     s = excess / (2 + excess)
-    square, series = s * s, 2 / 19
+    square, series = s * s, jnp.full_like(s, 2 / 19)
     for odd in range(17, 0, -2):
         series = series * square + 2 / odd
     return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + s * series

@@ -154,9 +154,9 @@ def svm_dual(
     design, squares = inputs.as_design(X)
     n, dtype = design.shape[0], squares.dtype
     weights = inputs.as_weights(sample_weight, n, dtype)
-    signs, _ = inputs.as_labels(y, losses.as_loss(loss), weights, None)
+    labels, _ = inputs.as_labels(y, losses.as_loss(loss), weights, None)
     points, zeros = _host_or_traced(design, dtype), np.zeros(n, dtype)
-    signs, shares = (a if is_traced(a) else np.asarray(a) for a in (signs, weights))
+    signs, shares = (a if is_traced(a) else np.asarray(a) for a in (labels, weights))
     points, shares = points * signs[:, None], shares / n
     if loss == "hinge":
         return _dual(loss, points, 1 / l2, Box(zeros, shares), zeros - 1, zeros)

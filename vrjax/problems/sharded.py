@@ -55,7 +55,7 @@ class Sharded(Pieces):
                 piece = own.piece(own.rows, own.y, own.weights / self.mesh.size)
                 terms, outputs = visit(piece, argument)
                 return _add_up(terms), outputs
-            mine = own.owners == jax.lax.axis_index(AXIS)
+            mine = jnp.asarray(own.owners == jax.lax.axis_index(AXIS))
             piece = own.piece(own.rows, own.y, own.weights * mine)
             terms, outputs = visit(piece, _only(mine, argument) if cut else argument)
             return _add_up(terms), _add_up(_only(mine, outputs))

@@ -159,7 +159,7 @@ def _common_model(model: Any, n: int, gather: Callable[[Any], Any]) -> Any:
     if not isinstance(model, GLM):
         return jax.tree.map(lambda stack: stack[0], gather(model))
     squares, counts = gather((model.column_squares, np.int32(n)))
-    mean = np.average(squares, axis=0, weights=counts).astype(squares.dtype)
+    mean: Any = np.average(squares, axis=0, weights=counts).astype(squares.dtype)
     return dataclasses.replace(model, column_squares=mean)
 
 

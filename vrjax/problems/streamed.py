@@ -152,7 +152,7 @@ def stored_design(X: Any) -> tuple[Any, Array]:
             "X must be a matrix with one row for each example, but its rows have shape "
             f"{jax.tree.map(np.shape, reader.row)}."
         )
-    dtype = np.float64 if reader.row.dtype == np.float64 else np.float32
+    dtype: Any = np.float64 if reader.row.dtype == np.float64 else np.float32
     rows, columns = np.empty(reader.num_rows, dtype), np.zeros(shape)
     for start, block in reader.blocks():
         block = block.astype(dtype, copy=False)

@@ -91,5 +91,5 @@ def _level(lower: Array, upper: Array, roots: Array) -> Array:
 
     # The largest lower bound is 1, so |c|² >= |c| >= √L·c / |√L|.
     low, high = 1 / jnp.linalg.norm(roots), jnp.max(lower / roots)
-    start = jnp.int32(0), low, high, high, jnp.array(False)
+    start: tuple[Array, ...] = jnp.int32(0), low, high, high, jnp.array(False)
     return jax.lax.while_loop(lambda c: ~c[4] & (c[0] < _MAX_ITERATIONS), improve, start)[3]

@@ -181,6 +181,7 @@ def _curvature_drift(problem: GLM, margins: Array, reach: Array) -> Array:
 
 def _least_value(problem: GLM, at: Evaluation, radius: Array, weight: Array) -> Array:
     """A lower bound on F_λ in the ball, from its tangent. It holds for the quadratic model too."""
+    assert at.margins is not None
     w, penalty = penalised(at.params), Penalty(problem.l1, problem.l2)
     smooth, l1 = penalised(at.gradient) + problem.l2 * w, penalty.l1_for(w)
     subgradient = jnp.where(w == 0, soft_threshold(smooth, l1), smooth + l1 * jnp.sign(w))

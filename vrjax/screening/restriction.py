@@ -93,7 +93,7 @@ def restrict(problem: Any, source: ColumnSource, kept: np.ndarray, params: Param
     penalty = Penalty(cut(glm.l1, lambda l1: l1 @ np.abs(unit)), glm.l2, term)  # type: ignore[arg-type]
     squares = cut(glm.column_squares, lambda _: np.mean(np.square(np.asarray(extra))))
     fields: Any = jax.device_put({"penalty": penalty, "column_squares": squares})
-    smaller = dataclasses.replace(glm, X=source.design(kept, extra), **fields)
+    smaller: Any = dataclasses.replace(glm, X=source.design(kept, extra), **fields)
     if isinstance(problem, QuadraticDual):
         rest = cut(linear, lambda a: a @ unit), cut(ridge, lambda a: a @ (unit * unit))  # type: ignore[operator]
         linear, ridge = jax.device_put(rest)

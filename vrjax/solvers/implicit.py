@@ -88,7 +88,7 @@ def _response(problem: Any, params: Params, changes: dict[int, Array]) -> tuple[
     w, unravel = ravel_pytree(params)
 
     def rebuilt(moving: dict[int, Array]) -> Any:
-        return structure.unflatten([moving.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
 
     def gradient(w: Array, moving: dict[int, Array] = moving) -> Array:
         return ravel_pytree(_smooth_gradient(rebuilt(moving), unravel(w), params))[0]

@@ -102,7 +102,7 @@ def _refuse_unknown(method: Method, options: dict[str, Any]) -> None:
 
 def _plain(option: str, value: Any) -> Any:
     """Make a real number a Python float, so that all its types share one program."""
-    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or np.ndim(value):
+    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or getattr(value, "ndim", 0):
         return value
     kinds = "iuf" if option in _REAL else "f"
     dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))

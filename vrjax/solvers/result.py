@@ -104,7 +104,10 @@ def advice(status: Status, dtype: Any) -> str:
     if status == Status.BUDGET:
         return "used up its budget. Raise max_passes or tol, or try another method."
     if status == Status.DIVERGED:
-        return "diverged, and its best iterate is returned. Lower learning_rate, or leave it unset."
+        return (
+            "diverged, and its best iterate is returned. Lower learning_rate if you set one, or "
+            "try another method."
+        )
     if status == Status.INFEASIBLE:
         return "found that no point meets the constraints. Widen the bounds, or add features."
     stalled = f"stalled at the precision of {np.dtype(dtype)}. Raise tol"

@@ -118,7 +118,7 @@ class WorkingSet:
                 passes += passes < budget
                 proven = self._droppable(look)
                 free &= ~proven
-                history.add(look, passes, np.count_nonzero(free))
+                history.add(look, passes, int(free.sum()))
                 status = history.verdict(passes >= budget * (1 - 1e-6), diverged)
                 if status is not None:
                     return history.result(status, job.plan.name), look
@@ -179,7 +179,7 @@ class WorkingSet:
         """Set the working set. Say whether it holds every variable that wants to move."""
         wanted = np.flatnonzero(free & (look.distances <= 0))
         moving = np.count_nonzero(look.distances[wanted] == -np.inf)
-        size = _bucket(min(max(self.growth * moving, floor), np.count_nonzero(free)))
+        size = _bucket(min(max(self.growth * int(moving), floor), int(free.sum())))
         size = self.count if size > 0.75 * self.count else size
         held = np.count_nonzero(free[self.kept] & (look.distances[self.kept] <= 0))
         if 0 < len(self.kept) <= 2 * size and held == len(wanted):
@@ -205,9 +205,9 @@ class _History:
         if not self.entries or now.objective < self.objective:
             self.best = look
         self.last, self.idle = look, 0 if gained else self.idle + 1
-        self.error = np.fmin(self.error, now.error)
-        self.objective = np.fmin(self.objective, now.objective)
-        extras = self.extras | {"active": np.int32(active)}
+        self.error = float(np.fmin(self.error, now.error))
+        self.objective = float(np.fmin(self.objective, now.objective))
+        extras: dict[str, Any] = self.extras | {"active": np.int32(active)}
         self.entries.append(Trace(dtype.type(passes), now.objective, now.gap, extras))
 
     def verdict(self, exhausted: bool, diverged: bool) -> Status | None:

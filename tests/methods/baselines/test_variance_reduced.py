@@ -114,7 +114,7 @@ def test_catalyst_speeds_up_an_ill_conditioned_problem(inner, restart):
     X = rng.normal(size=(N, D)) * np.geomspace(1, 0.01, D)
     problem = vrjax.glm(X, X @ rng.normal(size=D) + 0.1 * rng.normal(size=N), l2=1e-4)
     plain = vrjax.solve(problem, inner, max_passes=1e5)
-    wrapped = vrjax.solve(problem, "catalyst", inner=inner, restart=restart, max_passes=1e5)
+    wrapped = vrjax.solve(problem, "catalyst", inner_solver=inner, restart=restart, max_passes=1e5)
     assert wrapped.converged and wrapped.passes < plain.passes / 2
 
 
@@ -125,7 +125,7 @@ def test_bad_options_are_named():
     with pytest.raises(TypeError, match="name or the factory"):
         vrjax.catalyst(problem, vrjax.svrg(problem))
     with pytest.raises(TypeError, match="saga has no option 'inner_steps'"):
-        vrjax.solve(problem, "catalyst", inner="saga", inner_steps=3)
+        vrjax.solve(problem, "catalyst", inner_solver="saga", inner_steps=3)
     with pytest.raises(ValueError, match="probability"):
         vrjax.loopless_svrg(problem, probability=1.5)
     with pytest.raises(ValueError, match="momentum"):

@@ -115,7 +115,7 @@ def test_mirror_descent_takes_the_dual_steps_under_equalities():
 
 def test_averaged_mirror_descent_goes_on_from_its_start_with_the_theorems_step():
     v = np.linspace(-1, 1, D)
-    opt = vrjax.mirror_descent(mixed(), learning_rate="theory", average=True)
+    opt = vrjax.mirror_descent(mixed(), learning_rate="theory", output="average")
     history, iterates = loop(opt, link(v), 60), []
     for i in history.indices[:, 0]:
         margin = X[i] @ link(v)

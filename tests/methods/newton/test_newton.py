@@ -21,6 +21,7 @@ from tests.support import (
     logistic_problem,
     loop,
 )
+from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
 from vrjax.methods.newton.descent import Corners
 from vrjax.methods.newton.hessian import gram, systematic_sample
 from vrjax.methods.newton.quadratic import minimise_quadratic
@@ -101,6 +102,36 @@ def test_auto_certifies_columns_of_wild_scales_and_large_means(l1, l2):
     X, y = (Z + 1000) * np.logspace(-3, 5, 30), Z.sum(axis=1) + 3 * rng.logistic(size=569) > 0
     result = vrjax.solve(vrjax.glm(X, y, "logistic", l1=l1, l2=l2, fit_intercept=True))
     assert result.converged and result.passes < 40
+
+
+@pytest.mark.parametrize("fraction", [0.2, 0.002], ids=["strong l1", "weak l1"])
+def test_newton_cg_solves_a_wide_lasso_through_working_sets(fraction):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 1024))
+    y = X[:, :5].sum(axis=1) + rng.normal(size=40) + 3
+    l1 = fraction * np.abs(X.T @ (y - y.mean())).max() / 40
+    result = vrjax.solve(vrjax.glm(X, y, l1=l1, fit_intercept=True), "newton_cg", tol=1e-9)
+    theirs = sklearn.linear_model.LassoLars(l1).fit(X, y)
+    np.testing.assert_allclose(result.params.coef, theirs.coef_, atol=1e-5)
+
+
+@jax.jit
+def _conjugate_gradients(hessian, linear, corners):
+    inverse = 1 / jax.numpy.diag(hessian)
+    model = Quadratic(0 * linear, linear, lambda v: hessian @ v, inverse, lambda r, _: inverse * r)
+    return projected_conjugate_gradients(model, corners, 1e-10, 2000)[0]
+
+
+@given(seed=st.integers(0, 10_000))
+def test_projected_conjugate_gradients_meet_the_optimality_conditions(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(12, 8)) * np.logspace(-1, 1, 8)
+    hessian, linear = A.T @ A, A.T @ rng.normal(size=12)
+    l1, lower = rng.random(8) * (rng.random(8) < 0.8), np.where(rng.random(8) < 0.3, -0.1, -np.inf)
+    x = np.asarray(_conjugate_gradients(hessian, linear, Corners(l1, lower, np.full(8, 2.0))))
+    moved = x - 1e-3 * (hessian @ x + linear)
+    fixed = np.clip(np.sign(moved) * np.maximum(np.abs(moved) - 1e-3 * l1, 0), lower, 2)
+    np.testing.assert_allclose(x, fixed, atol=1e-9)
 
 
 def test_the_gram_matrix_is_the_hessian_with_classes_and_an_intercept():

@@ -58,7 +58,7 @@ class CatalystState(NamedTuple):
 
 def catalyst(
     problem: SumProblem,
-    inner: str | Factory = "svrg",
+    inner_solver: str | Factory = "svrg",
     *,
     learning_rate: LearningRate = None,
     kappa: Scalar | None = None,
@@ -81,8 +81,8 @@ def catalyst(
 
     Args:
         problem: A `glm` or `finite_sum`.
-        inner: "svrg", "s2gd", "saga", "sag", "acc_prox_svrg" or "gradient_descent", or one of
-            those factories.
+        inner_solver: "svrg", "s2gd", "saga", "sag", "acc_prox_svrg" or "gradient_descent", or one
+            of those factories.
         learning_rate: The inner method's, η.
         kappa: κ. For stages of m steps the default is 1 / (η m) - μ, or 0 if that is negative: the
             least that lets one stage solve a subproblem roughly.
@@ -96,14 +96,15 @@ def catalyst(
     Example:
         >>> import jax.numpy as jnp, vrjax
         >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5)
-        >>> vrjax.solve(problem, "catalyst", inner="saga", kappa=0.1).params.round(2).tolist()
+        >>> result = vrjax.solve(problem, "catalyst", inner_solver="saga", kappa=0.1)
+        >>> result.params.round(2).tolist()
         [0.5, 1.5]
     """
     require("catalyst", problem)
     restart, mu = read_restart(restart), strong_convexity_of(problem, strong_convexity)
     if kappa is not None:
         check_real("kappa", kappa)
-    build = _builder(inner, learning_rate, key, options)
+    build = _builder(inner_solver, learning_rate, key, options)
     plain = build(problem)
 
     def method(state: CatalystState) -> Stages:
@@ -166,14 +167,14 @@ def catalyst(
 def _builder(
     inner: Any, learning_rate: LearningRate, key: Any, options: dict[str, Any]
 ) -> Callable[[SumProblem], Stages]:
-    """Read the `inner` option, and return what builds that method on a problem."""
+    """Read the `inner_solver` option, and return what builds that method on a problem."""
     name = next((name for name, factory in _INNER.items() if factory is inner), inner)
     if not isinstance(name, str):
         raise TypeError(
-            f"inner must be the name or the factory of one of {', '.join(_INNER)}, not "
+            f"inner_solver must be the name or the factory of one of {', '.join(_INNER)}, not "
             f"{inner!r}. Give that method's options to catalyst."
         )
-    check_choice("inner", name, _INNER)
+    check_choice("inner_solver", name, _INNER)
     factory = _INNER[name]
     check_options(f"catalyst with {name}", options, factory)
     if options.get("perturbation") is not None:

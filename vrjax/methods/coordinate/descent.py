@@ -137,7 +137,7 @@ def coordinate_descent(
     def run(state: CoordinateState, params: Params, length: Array, draw: Any) -> tuple[Any, Params]:
         # XLA copies an array that a step reads and then writes, so w_j is read a step ahead.
         def one_step(number: Array, loop: Any) -> Any:
-            margins, w, held = move(*loop, draw(number)[1])
+            margins, w, held = move(loop[0], loop[1], draw(number)[1])
             j = choose(margins, w, draw(number + 1)[1])
             return j, (margins, w, held if grouped else w[j])
 

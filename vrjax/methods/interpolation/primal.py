@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from vrjax._checks import check_choice
 from vrjax._tree import mix, per_row
 from vrjax.methods.interpolation.ascent import AscentState, Rule, ascent
 from vrjax.methods.interpolation.duals import Constants, InterpolationDual
@@ -40,7 +41,7 @@ def mirror_descent(
     problem: Interpolation,
     *,
     learning_rate: LearningRate = None,
-    average: bool = False,
+    output: str = "last",
     key: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic mirror descent on half the mean squared distance to the sets.
@@ -55,8 +56,8 @@ def mirror_descent(
         problem: From `interpolation` or `perceptron`.
         learning_rate: γ, or a schedule. The default is 1 / L_i for the example drawn, and "theory"
             is the constant 1 / max L_i.
-        average: Whether to report the mean of the iterates, which the paper's theorem covers, in
-            place of the last, which its experiments use.
+        output: `eval_params` gives the "last" iterate, as in the paper's experiments, or the
+            "average" of them all, which its theorem covers.
         key: Seeds the draws.
 
     Example:
@@ -66,8 +67,7 @@ def mirror_descent(
         [1.0, 1.0]
     """
     require("mirror_descent", problem, (INTERPOLATION,))
-    if average not in (True, False):
-        raise TypeError(f"average must be True or False, not {average!r}.")
+    check_choice("output", output, ("last", "average"))
 
     def rule(rows: Any, alpha: Array, margins: Array, curvatures: Array, tick: Tick) -> Array:
         residuals = rows.residuals(margins)
@@ -81,7 +81,7 @@ def mirror_descent(
             problem, learning_rate, default=lambda: jnp.max(problem.example_smoothness())
         )
         stages = dataclasses.replace(stages, rate=rate)
-    return (_averaged(stages) if average else stages).transformation()
+    return (_averaged(stages) if output == "average" else stages).transformation()
 
 
 def classical_perceptron(
