@@ -184,9 +184,20 @@ def _times(block: Block, vector: Array) -> Array:
     """Each piece's product with a vector."""
     columns, values = block.columns, block.values.astype(vector.dtype)
     if vector.ndim == 1:
-        return _apart(lambda: row_dots(values, _read(vector, columns)), columns)
+        return _apart(lambda: _short_dots(values, _read(vector, columns)), columns)
     gathered = _read(vector, columns)
     return jnp.sum(per_row(values, gathered) * gathered, axis=1)
+
+
+def _short_dots(a: Array, b: Array) -> Array:
+    """`row_dots`. On a CPU, adding half a short row to its other half beats a reduction."""
+    if a.size < LARGE or a.shape[1] > 64 or jax.default_backend() != "cpu":
+        return row_dots(a, b)
+    terms, odd = a * b, []
+    while half := terms.shape[1] // 2:
+        odd += [terms[:, -1]] if terms.shape[1] % 2 else []
+        terms = terms[:, :half] + terms[:, half : 2 * half]
+    return sum(odd, terms[:, 0])
 
 
 def _apart(function: Callable[[], Array], columns: Array) -> Array:
