@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 import vrjax
 from tests import support
-from vrjax.problems.sparse import to_scipy
+from vrjax.problems.layout import to_scipy
 from vrjax.solvers import job as jobs
 
 DEVICES = 4

@@ -43,9 +43,10 @@ def test_products_equal_the_dense_ones(classes):
     assert_behaves_as(laid_out(X), X, classes)
 
 
-def test_a_matrix_large_enough_for_the_fast_route_gives_the_same_products():
-    X = uneven(n=12_000, d=200)[0]
-    assert laid_out(X).columns.size >= dense.LARGE
+@pytest.mark.parametrize("n, d", [(3000, 7), (14_000, 80)])
+def test_matrices_large_enough_for_the_fast_routes_give_the_same_products(n, d):
+    X = np.random.default_rng(0).normal(size=(n, d))
+    assert X.size >= dense.LARGE
     assert_behaves_as(laid_out(X), X)
 
 

@@ -140,8 +140,8 @@ def test_ctrl_c_stops_a_long_solve():
     with pytest.raises(KeyboardInterrupt) as caught:
         vrjax.solve(logistic_problem(), max_passes=1e7, **options)
     timer.join()
-    (frame,) = (entry for entry in caught.traceback if entry.name == "_run_in_rounds")
-    assert frame.locals["run"].state.passes < 1e7
+    rounds = [entry.locals["until"] for entry in caught.traceback if "until" in entry.locals]
+    assert rounds and max(rounds) < 1e7
     assert vrjax.solve(logistic_problem(), "svrg", learning_rate=0.2).converged
 
 

@@ -28,9 +28,11 @@ def problem(method):
 
 
 def entries(name):
+    """The names and shapes of the arrays that differ from one method to another."""
     case = case_for(name)
     run = jax.eval_shape(job.start.plain, job.make_job(case.problem(), name, case.options))
-    return " ".join(f"{entry}{list(leaf.shape)}" for entry, leaf in checkpoint._named(run).items())
+    own = checkpoint._named(run._replace(monitor=run.monitor.trace.extras))
+    return " ".join(f"{entry}{list(leaf.shape)}" for entry, leaf in own.items())
 
 
 @pytest.mark.parametrize("method", ["svrg", "saga", "proximal_newton"])

@@ -15,8 +15,6 @@ from vrjax._tree import per_row
 from vrjax.problems.dense import Dense, exact_dot
 from vrjax.problems.glm import GLM
 
-_BLOCK_ENTRIES = 1 << 16
-
 RowValues = Callable[[Any], Array]
 """`rows -> values`: some quantity on the rows that an index array or a slice picks."""
 
@@ -125,21 +123,7 @@ def partial_derivative(problem: GLM, columns: Columns, j: Array, margins: Array)
 
 def weighted_squares(problem: GLM, factors: Any = 1) -> Array:
     """`mean_i factors_i x_ij²` for each feature, the mean being weighted."""
-    weights = problem.weighted(jnp.ones_like(problem.weights) * factors)
-    if not isinstance(problem.X, Dense):
-        return problem.X.map(lambda values: values.astype(problem.dtype) ** 2).rmatvec(weights)
-
-    # A block of rows at a time stays in cache, and is ten times as quick as a squared copy of X.
-    (n, d), values = problem.X.shape, problem.X.to_dense()
-    height = min(max(_BLOCK_ENTRIES // d, 1), n)
-
-    def add_block(number: Array, total: Array) -> Array:
-        first = jnp.minimum(number * height, n - height)
-        rows, shares = (jax.lax.dynamic_slice_in_dim(a, first, height) for a in (values, weights))
-        shares = jnp.where(first + jnp.arange(height) >= number * height, shares, 0)
-        return total + exact_dot(shares, rows.astype(problem.dtype) ** 2)
-
-    return jax.lax.fori_loop(0, -(-n // height), add_block, jnp.zeros(d, problem.dtype))
+    return problem.X.squares_rmatvec(problem.weighted(jnp.ones_like(problem.weights) * factors))
 
 
 def coordinate_smoothness(problem: GLM) -> Array:

@@ -13,6 +13,9 @@ from jax import Array
 LARGE = 1 << 14
 """Arrays of this many entries repay some care over how XLA compiles for them."""
 
+_CACHED = 1 << 16
+"""How many entries stay in a core's cache."""
+
 
 def exact_dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which TPUs and recent GPUs give only when asked."""
@@ -98,8 +101,19 @@ class Dense:
 
     def squares_rmatvec(self, u: Array) -> Array:
         """`X².T @ u` for a vector."""
-        values = self.values.astype(u.dtype)
-        return jnp.sum(u[:, None] * values * values, axis=0)
+        (n, d), values = self.shape, self.values.astype(u.dtype)
+        if d < 512 or self.size < 4 * _CACHED or jax.default_backend() != "cpu":
+            return jnp.sum(u[:, None] * values * values, axis=0)
+        # On a CPU that is ten times slower for long rows than a block of them at a time.
+        height = max(_CACHED // d, 1)
+
+        def add_block(number: Array, total: Array) -> Array:
+            first = jnp.minimum(number * height, n - height)
+            rows, shares = (jax.lax.dynamic_slice_in_dim(a, first, height) for a in (values, u))
+            shares = jnp.where(first + jnp.arange(height) >= number * height, shares, 0)
+            return total + exact_dot(shares, rows**2)
+
+        return jax.lax.fori_loop(0, -(-n // height), add_block, jnp.zeros(d, u.dtype))
 
     def take(self, indices: Array) -> "Dense":
         """The given rows, which may repeat."""

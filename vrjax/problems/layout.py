@@ -29,7 +29,8 @@ def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any) -> Sparse:
         tail = Tail(rest.columns, rest.values, starts, counts, rest.rows)  # type: ignore[arg-type]
     height = min(max(1 << (matrix.nnz // d).bit_length() >> 1, 2), 64)
     transpose = _pieces(matrix.tocsc(), height, skip=0)
-    return jax.device_put(Sparse(columns, values, tail, d, transpose))
+    with jax.ensure_compile_time_eval():  # under `jit` too, the host may go on to read it
+        return jax.device_put(Sparse(columns, values, tail, d, transpose))
 
 
 def to_scipy(matrix: Sparse) -> scipy.sparse.csr_array:

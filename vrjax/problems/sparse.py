@@ -6,6 +6,8 @@ pieces of the same width, the tail. Padding is the value 0 in column 0.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -184,16 +186,21 @@ def _times(block: Block, vector: Array) -> Array:
     """Each piece's product with a vector."""
     columns, values = block.columns, block.values.astype(vector.dtype)
     if vector.ndim == 1:
-        return _apart(lambda: _short_dots(values, _read(vector, columns)), columns)
+        return _apart(lambda: _dots(columns, values, vector), columns)
     gathered = _read(vector, columns)
     return jnp.sum(per_row(values, gathered) * gathered, axis=1)
 
 
-def _short_dots(a: Array, b: Array) -> Array:
-    """`row_dots`. On a CPU, adding half a short row to its other half beats a reduction."""
-    if a.size < LARGE or a.shape[1] > 64 or jax.default_backend() != "cpu":
-        return row_dots(a, b)
-    terms, odd = a * b, []
+def _dots(columns: Array, values: Array, vector: Array) -> Array:
+    """On a CPU, adding up stretches of short pieces is quicker than a reduction along them."""
+    width = columns.shape[1]
+    if columns.size < LARGE or width > 256 or jax.default_backend() != "cpu":
+        return row_dots(values, _read(vector, columns))
+    # XLA may store the products of one gather, which is dear once they overflow the cache.
+    step = width // math.gcd(width, 16) if columns.size >= 1 << 20 else width
+    stretches = (slice(first, first + step) for first in range(0, width, step))
+    products = (values[:, part] * _read(vector, columns[:, part]) for part in stretches)
+    terms, odd = functools.reduce(jnp.add, products), []
     while half := terms.shape[1] // 2:
         odd += [terms[:, -1]] if terms.shape[1] % 2 else []
         terms = terms[:, :half] + terms[:, half : 2 * half]

@@ -102,7 +102,8 @@ def _refuse_unknown(method: Method, options: dict[str, Any]) -> None:
 
 def _plain(option: str, value: Any) -> Any:
     """Make a real number a Python float, so that all its types share one program."""
-    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or getattr(value, "ndim", 0):
+    shape = getattr(value, "shape", ())
+    if shape or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         return value
     kinds = "iuf" if option in _REAL else "f"
     dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
