@@ -1,12 +1,12 @@
 """The cost of a variance-reduced step at 100 times the rows. It should stay flat.
 
 Both sizes do the same work, snapshots included. A step that copied a table with an entry for each
-row would give a ratio of tens. A ratio near ten that grows no further with n has another cause: XLA
-splits the gather of a few rows among threads once their array is large. To tell the two apart, run
-this with XLA_FLAGS=--xla_disable_hlo_passes=cpu-parallel-task-assigner.
+row would give a ratio of tens. A ratio of up to ten has another cause: XLA splits the gather of a
+few rows among threads once their array is large. `solve` turns that off, and so can a user's `jit`.
 """
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -19,10 +19,14 @@ TARGET = 3
 
 BATCH = 4
 
+ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+EVERY_WAY = "solve", "update", "update, one thread"
+
 CASES = (
-    ("saga", {}, ("solve", "update")),
-    ("svrg", {}, ("solve", "update")),
-    ("k_svrg", {}, ("solve", "update")),
+    ("saga", {}, EVERY_WAY),
+    ("svrg", {}, EVERY_WAY),
+    ("k_svrg", {}, EVERY_WAY),
     ("k_svrg", {"variant": "v1"}, ("solve",)),
     ("sag", {"plus": True}, ("solve",)),
     ("dasvrda", {}, ("solve",)),
@@ -40,7 +44,8 @@ def by_solve(problem, key=None, *, method, gradients, **options):
     """Let `solve` compute that many example gradients, with no check that it can do without."""
     passes = gradients / problem.num_examples
     limits = {"tol": 0, "max_passes": passes, "check_every": passes}
-    return vrjax.solve(problem, method, key=key, **limits, **options).params
+    with warnings.catch_warnings(action="ignore", category=vrjax.ConvergenceWarning):
+        return vrjax.solve(problem, method, key=key, **limits, **options).params
 
 
 def by_update(problem, key=None, *, method, steps, **options):
@@ -64,15 +69,18 @@ def main(argv=None):
     quick = common.parser(__doc__).parse_args(argv).quick
     sizes = (8, 800) if quick else (2000, 200_000)
     problems, rows = [dense_problem(n) for n in sizes], []
-    drivers = {
-        "solve": functools.partial(by_solve, gradients=3 * sizes[1]),
-        "update": functools.partial(by_update, steps=sizes[1] // BATCH),
-    }
     for method, options, names in CASES[:1] if quick else CASES:
         label = comparison.label(method, options)
         settings = {"method": method, "batch_size": BATCH, "learning_rate": 1e-3, **options}
-        for name in names:
-            small, large = (1e3 * seconds(drivers[name], p, **settings) for p in problems)
+        loop = functools.partial(by_update, steps=sizes[1] // BATCH, **settings)
+        drivers = {
+            "solve": functools.partial(by_solve, gradients=3 * sizes[1], **settings),
+            "update": jax.jit(loop),
+            "update, one thread": jax.jit(loop, compiler_options=ONE_THREAD),
+        }
+        for name in names[:2] if quick else names:
+            runs = (functools.partial(drivers[name], problem) for problem in problems)
+            small, large = (1e3 * common.seconds(run) for run in runs)
             rows.append([label, name, small, large, large / small, f"at most {TARGET}"])
     print(
         f"Batches of {BATCH}: {3 * sizes[1]:,} example gradients by solve, "
