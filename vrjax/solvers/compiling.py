@@ -20,6 +20,7 @@ class Program:
     Args:
         function: What to compile.
         small_steps: `first argument ->` whether the program is mostly a loop of small steps.
+        lanes: Whether it is vmapped.
         **keywords: For `jax.jit`.
     """
 
@@ -27,12 +28,13 @@ class Program:
         self,
         function: Callable[..., Any],
         small_steps: Callable[[Any], bool] = lambda _: False,
+        lanes: bool = False,
         **keywords: Any,
     ) -> None:
         self._small_steps = small_steps
         self.plain = jax.jit(function, **keywords)
         self._tuned = functools.cache(
-            lambda small: jax.jit(function, compiler_options=_options(small), **keywords)
+            lambda small: jax.jit(function, compiler_options=_options(small, lanes), **keywords)
         )
 
     def __call__(self, *arguments: Any) -> Any:
@@ -48,12 +50,11 @@ def _tunable() -> bool:
     return jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
 
 
-def _options(small_steps: bool) -> dict[str, Any]:
-    # The older code generator, with one module for each core, compiles in a third of the time.
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8),
-    }
+def _options(small_steps: bool, lanes: bool = False) -> dict[str, Any]:
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
+    if not lanes:
+        # The older code generator compiles sooner. Its code is as quick, except on small matrices.
+        options["xla_cpu_use_fusion_emitters"] = False
     if small_steps:
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"

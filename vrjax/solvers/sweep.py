@@ -109,7 +109,7 @@ def _launch(job: Job, axes: dict[str, Any], mesh: Mesh | None, chunk_size: int |
     )
 
 
-@functools.partial(job_program, static_argnames=("names", "mesh", "chunk_size"))
+@functools.partial(job_program, lanes=True, static_argnames=("names", "mesh", "chunk_size"))
 def _run_grid(
     job: Job, axes: tuple[Any, ...], names: tuple[str, ...], mesh: Any, chunk_size: int | None
 ) -> Result:
