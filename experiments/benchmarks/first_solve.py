@@ -32,13 +32,14 @@ def _kilobytes(field: str) -> int:
     return next(int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-def child(folder: pathlib.Path, name: str, method: str) -> None:
-    """Print how much longer the first solve takes than the second, and the peak bytes."""
+def child(folder: pathlib.Path, name: str, method: str, cache: str) -> None:
+    """Print how much longer the first solve takes than the second, and its peak bytes."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", str(folder / "cache"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.devices()
-    imported, times = _kilobytes("VmRSS"), []
+    imported, times, peaks = _kilobytes("VmRSS"), [], []
     y, dense = np.load(folder / f"{name}.y.npy"), folder / f"{name}.npy"
     X = np.load(dense) if dense.exists() else scipy.sparse.load_npz(folder / f"{name}.npz")
     problem = vrjax.glm(X, y, loss="logistic", l1=1e-5, l2=1e-6)
@@ -46,12 +47,13 @@ def child(folder: pathlib.Path, name: str, method: str) -> None:
         began = time.perf_counter()
         jax.block_until_ready(vrjax.solve(problem, method, tol=0.1))
         times.append(time.perf_counter() - began)
-    print(json.dumps([times[0] - times[1], 1024 * (_kilobytes("VmHWM") - imported)]))
+        peaks.append(1024 * (_kilobytes("VmHWM") - imported))
+    print(json.dumps([times[0] - times[1], peaks[0]]))
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--child", nargs=2, help="for the script's own use")
+    parser.add_argument("--child", nargs=3, help="for the script's own use")
     args = parser.parse_args(argv)
     if args.child:
         return child(args.data, *args.child)
@@ -62,18 +64,11 @@ def main(argv: list[str] | None = None) -> None:
             dense, stem = isinstance(X, np.ndarray), f"{folder}/{name}"
             np.save(f"{stem}.y.npy", y)
             (np.save if dense else scipy.sparse.save_npz)(stem, X)
-            command = [
-                sys.executable,
-                "-m",
-                __spec__.name,
-                "--data",
-                folder,
-                "--child",
-                name,
-                method,
-            ]
-            (cold, peak), (cached, _) = (
-                json.loads(subprocess.check_output(command)) for _ in range(2)
+            command = [sys.executable, "-m", __spec__.name, "--data", folder, "--child"]
+            # The second process fills the cache for the third.
+            (cold, peak), _, (cached, _) = (
+                json.loads(subprocess.check_output([*command, name, method, cache]))
+                for cache in ("", f"{folder}/cache", f"{folder}/cache")
             )
         rows.append((name, method, cold, cached, peak / X.nbytes if name == "fashion" else ""))
     header = (
