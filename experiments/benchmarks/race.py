@@ -29,10 +29,12 @@ _WARM_UP = 120
 
 
 class Timing(NamedTuple):
-    """What a solver's process found. Only vrjax has the fields after `tol`."""
+    """What a solver's process found. Only vrjax has the fields after `ladder`."""
 
     seconds: float
     tol: float
+    ladder: Any
+    """The seconds and relative excess objective at each tolerance that was tried."""
     method: str = ""
     certified: float = np.nan
     compilation: float = np.nan
@@ -59,16 +61,19 @@ def _clock(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def _ladder(fit: Fit, case: Case, X: Any, y: np.ndarray, tick: Callable[[], None]) -> Timing | None:
     """Find the tolerance, and time it. `tick` is called before each fit."""
+    ladder = []
     for tol in 10.0 ** -np.arange(1, 15):
         tick()
         first, coef = _clock(functools.partial(fit, case, X, y, tol))
-        if objective(case, X, y, coef) - case.optimum <= ACCURACY * case.optimum:
+        excess = objective(case, X, y, coef) / case.optimum - 1
+        if excess <= ACCURACY:
             times = [first]
             for _ in range(2):
                 tick()
                 time.sleep(0.2)  # for the judge's BLAS threads to fall asleep
                 times.append(_clock(functools.partial(fit, case, X, y, tol))[0])
-            return Timing(min(times), tol)
+            return Timing(min(times), tol, [*ladder, (min(times), excess)])
+        ladder.append((first, excess))
     return None
 
 
@@ -92,14 +97,15 @@ def _time_vrjax(
 
     cold, _ = _clock(lambda: solve(0.1))
     found = _ladder(lambda *given: np.asarray(solve(given[-1]).params), case, X, y, tick)
-    curve = []
-    for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, ACCURACY, ACCURACY, ACCURACY):
+    best: dict[float, float] = {}  # by gap, since several tolerances may stop at one check
+    for tol in 3 * (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, ACCURACY):
         tick()
         seconds, result = _clock(functools.partial(solve, tol))
-        curve.append((seconds, float(result.gap / result.objective)))
-    curve[-3:] = [min(curve[-3:])]
+        gap = float(result.gap / result.objective)
+        best[gap] = min(best.get(gap, np.inf), seconds)
+    curve = [(seconds, gap) for gap, seconds in best.items()]
     certified = curve[-1][0] if result.converged else np.nan
-    return found and Timing(*found[:2], result.method, certified, cold - curve[0][0], curve)
+    return found and Timing(*found[:3], result.method, certified, cold - curve[0][0], curve)
 
 
 def in_process(task: Callable[..., Timing | None], limit: float) -> Timing | str:
@@ -226,14 +232,16 @@ def _figure(results: dict[str, Any]) -> Any:
         layout="constrained",
     )
     for ax, (name, (ours, others)) in zip(axes.flat, results.items(), strict=False):
-        seconds, peer = _fastest(others)
+        _, peer = _fastest(others)
         ax.semilogy(*np.transpose(ours.curve), "o-", markersize=4, label="vrjax, proven gap")
-        ax.semilogy(ours.seconds, ACCURACY, "*", color="C0", markersize=11, label="vrjax, at 1e-6")
-        ax.semilogy(seconds, ACCURACY, "s", color="C3", label="fastest peer, at 1e-6")
-        ax.set(title=f"{name}\n({peer})", xlabel="seconds", xlim=(0, None))
+        if peer in others:
+            points = np.transpose(others[peer].ladder)
+            ax.semilogy(*points, "s", color="C3", markersize=4, label="fastest peer, true error")
+        ax.axhline(ACCURACY, color="grey", linewidth=0.5)
+        ax.set(title=f"{name}\n({peer})", xlabel="seconds", xlim=(0, None), ylim=(1e-9, 1))
         ax.title.set_fontsize(9)
     for ax in axes[:, 0]:
-        ax.set_ylabel("relative gap")
+        ax.set_ylabel("relative gap or error")
     figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 

@@ -67,8 +67,8 @@ def cross_validate(
     """Fit every fold at every strength, and fit all the rows at the best.
 
     A fold is a vector of sample weights, so the data is never copied, and all the fits are one
-    compiled program. The folds are vmapped, and go from strong penalties to weak ones, each fit
-    starting where that fold's last two point. No fit ever sees its held-out rows.
+    compiled program. Each fold goes from strong penalties to weak ones, and extrapolates its last
+    two answers for the next start. No fit ever sees its held-out rows.
 
     Args:
         problem: A `glm` or `finite_sum`. Its sample weights apply to fits and losses alike.
