@@ -131,6 +131,12 @@ def test_progress_shows_a_bar_and_changes_nothing(capsys):
     np.testing.assert_array_equal(shown.params, quiet.params)
 
 
+def test_an_optax_line_search_gets_the_objective_on_its_rows():
+    problem = logistic_problem(l1=0.0)
+    result = vrjax.solve(problem, optax.lbfgs(), batch_size=N, tol=0, max_passes=1)
+    assert result.objective < 0.9 * problem.objective(np.zeros(D))
+
+
 def test_ctrl_c_stops_a_long_solve():
     """The budget is minutes of work, and an interrupt that waited for it would come too late."""
     options = {"method": "svrg", "learning_rate": 0.2, "tol": 0}

@@ -71,7 +71,11 @@ def feed(
         gradient, plain = batch.gradient(params), not states_with("applies_penalty", state)
         if plain:
             gradient = optax.tree.add(gradient, _subgradient(problem, params))
-        value_fn = batch.rows.objective if plain else batch.rows.loss_value
+
+        def value_fn(params: Params, indices: Any = None) -> Any:
+            """optax's line searches hand on every extra argument, and insist that it is taken."""
+            return batch.rows.objective(params) if plain else batch.rows.loss_value(params)
+
         extra = {"value": value_fn(params), "grad": gradient, "value_fn": value_fn}
         indices = {} if batch.indices is None else {"indices": batch.indices}
         updates, state = optimiser.update(gradient, state, params, **indices, **extra)

@@ -102,7 +102,10 @@ _WORDS = {
 def advice(status: Status, dtype: Any) -> str:
     """Say what happened to a run that did not converge, and what to change."""
     if status == Status.BUDGET:
-        return "used up its budget. Raise max_passes or tol, or try another method."
+        return (
+            "used up its budget. Raise max_passes or tol, scale the features, or try another "
+            "method."
+        )
     if status == Status.DIVERGED:
         return (
             "diverged, and its best iterate is returned. Lower learning_rate if you set one, or "
