@@ -154,7 +154,9 @@ def _searched(job: Job, falling: np.ndarray, search: WorkingSet) -> list[Result]
         found, look, seen_at, wasted = search.follow(job, guess, left)
         if not found:
             owed, wasted = owed + wasted, 0.0
-            result, look = search.solve(_at(job, left[0], look.params), _guess(look, 0 * rates))
+            repeated = left[0] == falling[len(results) - 1]  # one look will certify it
+            start = _at(job, left[0], look.params)
+            result, look = search.solve(start, None if repeated else _guess(look, 0 * rates))
             found = [result]
         results += [_charged(found[0], owed), *found[1:]]
         owed = wasted

@@ -104,7 +104,7 @@ def test_catalyst_around_svrg(mu):
     [
         ("saga", "gradient"),
         pytest.param(vrjax.gradient_descent, "function", marks=pytest.mark.slow),
-        pytest.param("acc_prox_svrg", 10, marks=pytest.mark.slow),
+        pytest.param("acc_prox_svrg", 50, marks=pytest.mark.slow),
         pytest.param("s2gd", "gradient", marks=pytest.mark.slow),
         pytest.param("sag", "gradient", marks=pytest.mark.slow),
     ],

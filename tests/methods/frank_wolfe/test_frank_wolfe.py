@@ -61,11 +61,11 @@ def test_the_certificate_is_the_wolfe_gap():
     ],
 )
 def test_agrees_with_cvxpy(kind, loss, variant, sparse):
-    # The larger set holds the optimum inside it, which plain steps approach only slowly.
-    sizes = (0.5,) if variant == "plain" else (0.5, 6.0)
-    for size in sizes:
+    # The larger set holds the optimum inside it, where only a polytope gives a linear rate.
+    curved = kind in ("elastic_net_ball", "l2_ball")
+    for size, tol in ((0.5, 1e-7), (6.0, 1e-2 if curved else 1e-7)):
         instance = Instance(kind, loss, size=size, l1=0.02, l2=0.05, intercept=True)
-        limits = {"tol": 1e-7, "max_passes": 20_000}
+        limits = {"tol": tol, "max_passes": 20_000}
         result = vrjax.solve(instance.problem(sparse), "frank_wolfe", variant=variant, **limits)
         assert -1e-9 <= result.objective - instance.optimum <= result.gap + 1e-9
 

@@ -99,7 +99,7 @@ def both_forms(name, classes, options):
         pytest.param("saga", 3, (), marks=pytest.mark.slow),
         pytest.param("dasvrda", 3, (), marks=pytest.mark.slow),
         pytest.param("s2gd_plus", 3, (), marks=pytest.mark.slow),
-        pytest.param("catalyst", 2, (("inner", "saga"),), marks=pytest.mark.slow),
+        pytest.param("catalyst", 2, (("inner_solver", "saga"),), marks=pytest.mark.slow),
     ],
 )
 @given(l1=STRENGTHS, l2=STRENGTHS, rate=st.floats(0.01, 0.1), seed=st.integers(0, 999))

@@ -36,8 +36,11 @@ def problems():
 
 @pytest.mark.slow
 def test_dense_sparse_and_pytree_problems_give_the_same_iterates(name):
+    # The default momentum follows the smoothness, which for a finite_sum is an estimate.
+    options = {"momentum": 0.5} if name == "acc_prox_svrg" else {}
+
     def end(problem, start):
-        opt = getattr(vrjax, name)(problem, learning_rate=0.2, batch_size=3)
+        opt = getattr(vrjax, name)(problem, learning_rate=0.2, batch_size=3, **options)
         found = whole_stages(opt, problem.restore(start), 4)[2]
         return jnp.concatenate(jax.tree.leaves(found), axis=1)
 
