@@ -73,7 +73,7 @@ def elastic_net(loss):
         pytest.param("exact", "logistic", "gs-s", "safe", True, False, marks=slow),
         pytest.param("sketch", "logistic", "gs-q", "safe", False, True, marks=slow),
         pytest.param("zero", "squared", "gs-q", "u", False, False, marks=slow),
-        pytest.param("exact", "squared", "gs-r", "l", False, False, marks=slow),
+        pytest.param("exact", "squared", "gs-r", "l", True, False, marks=slow),
     ],
 )
 def test_ascd_keeps_the_gradient_and_the_steepest_coordinate(
