@@ -240,6 +240,7 @@ def _figure(results: dict[str, Any]) -> Any:
         ax.axhline(ACCURACY, color="grey", linewidth=0.5)
         ax.set(title=f"{name}\n({peer})", xlabel="seconds", xlim=(0, None), ylim=(1e-9, 1))
         ax.title.set_fontsize(9)
+        ax.locator_params("x", nbins=4)
     for ax in axes[:, 0]:
         ax.set_ylabel("relative gap or error")
     figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

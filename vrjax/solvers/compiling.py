@@ -55,10 +55,12 @@ def _options(small_steps: bool, lanes: bool = False) -> dict[str, Any]:
     if not lanes:
         # The older code generator compiles sooner. Its code is as quick, except on small matrices.
         options["xla_cpu_use_fusion_emitters"] = False
+    # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
+    unwanted = ["tree_reduction_rewriter"]
     if small_steps:
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return options
+        unwanted.append("cpu-parallel-task-assigner")
+    return options | {"xla_disable_hlo_passes": ",".join(unwanted)}
 
 
 @functools.cache
