@@ -81,6 +81,7 @@ def test_heterogeneity_is_exact_at_a_solution_and_bounded_beforehand():
     for problem in (logistic_problem(l1=0.0), same):
         assert theory.heterogeneity(problem, solution) == pytest.approx(exact)
         assert exact < jax.jit(theory.heterogeneity)(problem)
+    assert theory.heterogeneity(logistic_problem(l1=0.0)) < 20 * exact
     at_start = 2 * np.max(np.sum(X**2, axis=1)) / 4 * np.log(2)  # 2 L P(x_0)
     assert theory.heterogeneity(same) == pytest.approx(at_start)
 

@@ -50,7 +50,7 @@ def _tunable() -> bool:
     return jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
 
 
-def _options(small_steps: bool, lanes: bool = False) -> dict[str, Any]:
+def _options(small_steps: bool, lanes: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
     if not lanes:
         # The older code generator compiles sooner. Its code is as quick, except on small matrices.

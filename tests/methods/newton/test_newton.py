@@ -115,6 +115,18 @@ def test_newton_cg_solves_a_wide_lasso_through_working_sets(fraction):
     np.testing.assert_allclose(result.params.coef, theirs.coef_, atol=1e-5)
 
 
+def random_corners(rng):
+    l1, lower = rng.random(8) * (rng.random(8) < 0.8), np.where(rng.random(8) < 0.3, -0.1, -np.inf)
+    return Corners(l1, lower, np.full(8, 2.0))
+
+
+def assert_optimal(x, hessian, linear, corners):
+    """A minimiser is a fixed point of the proximal gradient step."""
+    moved = x - 1e-3 * (hessian @ x + linear)
+    shrunk = np.sign(moved) * np.maximum(np.abs(moved) - 1e-3 * corners.l1, 0)
+    np.testing.assert_allclose(x, np.clip(shrunk, corners.lower, corners.upper), atol=1e-9)
+
+
 @jax.jit
 def _conjugate_gradients(hessian, linear, corners):
     inverse = 1 / jax.numpy.diag(hessian)
@@ -127,11 +139,9 @@ def test_projected_conjugate_gradients_meet_the_optimality_conditions(seed):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(12, 8)) * np.logspace(-1, 1, 8)
     hessian, linear = A.T @ A, A.T @ rng.normal(size=12)
-    l1, lower = rng.random(8) * (rng.random(8) < 0.8), np.where(rng.random(8) < 0.3, -0.1, -np.inf)
-    x = np.asarray(_conjugate_gradients(hessian, linear, Corners(l1, lower, np.full(8, 2.0))))
-    moved = x - 1e-3 * (hessian @ x + linear)
-    fixed = np.clip(np.sign(moved) * np.maximum(np.abs(moved) - 1e-3 * l1, 0), lower, 2)
-    np.testing.assert_allclose(x, fixed, atol=1e-9)
+    corners = random_corners(rng)
+    x = np.asarray(_conjugate_gradients(hessian, linear, corners))
+    assert_optimal(x, hessian, linear, corners)
 
 
 def test_the_gram_matrix_is_the_hessian_with_classes_and_an_intercept():
@@ -172,11 +182,7 @@ def test_repeated_quadratic_solves_meet_the_optimality_conditions(seed, rank):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(rank, 8)) * np.logspace(-1, 1, 8)
     hessian, linear, x = A.T @ A + 1e-6 * np.eye(8), A.T @ rng.normal(size=rank), np.zeros(8)
-    l1, lower = rng.random(8) * (rng.random(8) < 0.8), np.where(rng.random(8) < 0.3, -0.1, -np.inf)
+    corners = random_corners(rng)
     for _ in range(8):
-        x = np.asarray(
-            _minimise(hessian, hessian @ x + linear, x, Corners(l1, lower, np.full(8, 2.0)))[0]
-        )
-    moved = x - 1e-3 * (hessian @ x + linear)
-    fixed = np.clip(np.sign(moved) * np.maximum(np.abs(moved) - 1e-3 * l1, 0), lower, 2)
-    np.testing.assert_allclose(x, fixed, atol=1e-9)
+        x = np.asarray(_minimise(hessian, hessian @ x + linear, x, corners)[0])
+    assert_optimal(x, hessian, linear, corners)
