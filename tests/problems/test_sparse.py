@@ -25,13 +25,14 @@ def laid_out(X):
 
 @jax.jit
 def products(matrix, w, u):
-    return matrix.matvec(w), matrix.rmatvec(u), matrix.row_squares(w.dtype), matrix.to_dense()
+    plain = matrix.matvec(w), matrix.rmatvec(u), matrix.row_squares(w.dtype), matrix.to_dense()
+    return *plain, matrix.squares_matvec(w), matrix.squares_rmatvec(u)
 
 
 def assert_behaves_as(matrix, X, classes=()):
     rng = np.random.default_rng(0)
     w, u = rng.normal(size=(X.shape[1], *classes)), rng.normal(size=(len(X), *classes))
-    expected = X @ w, X.T @ u, np.sum(X**2, axis=1), X
+    expected = X @ w, X.T @ u, np.sum(X**2, axis=1), X, X**2 @ w, X.T**2 @ u
     for ours, theirs in zip(products(matrix, w, u), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-12)
 

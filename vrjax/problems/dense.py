@@ -13,6 +13,9 @@ from jax import Array
 LARGE = 1 << 14
 """Arrays of this many entries repay some care over how XLA compiles for them."""
 
+SHORT_PASS = 1 << 20
+"""A core reads this many entries in about a millisecond. Fewer do not repay a second thread."""
+
 _CACHED = 1 << 16
 """How many entries stay in a core's cache."""
 

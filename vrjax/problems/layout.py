@@ -16,6 +16,10 @@ def round_up(size: int) -> int:
     return -(-int(size) // unit) * unit
 
 
+_WIDTHS = np.unique(np.arange(1, 8)[:, None] << np.arange(32))
+"""Every value of `round_up`."""
+
+
 def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any) -> Sparse:
     """Lay out a CSR matrix that has no repeated entries."""
     matrix = matrix.astype(dtype, copy=False)
@@ -49,9 +53,7 @@ def _best_width(lengths: np.ndarray) -> int:
     """The width that stores fewest entries, counting a piece's upkeep as four and a tail's."""
     counts = np.bincount(lengths)
     sizes = np.flatnonzero(counts)
-    longest = round_up(max(sizes[-1], 1))
-    trials = np.geomspace(1, longest, 8 * longest.bit_length()).astype(int).tolist()
-    widths = np.array(sorted({*map(round_up, trials), longest}))
+    widths = _WIDTHS[: np.searchsorted(_WIDTHS, sizes[-1]) + 1]
     pieces = np.maximum((sizes - 1) // widths[:, None], 0) @ counts[sizes]
     costs = len(lengths) * widths + pieces * (widths + 4)
     return int(widths[np.argmin(np.where(pieces, 1.25 * costs + 1024, costs))])

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
-from vrjax.problems.dense import LARGE, row_dots
+from vrjax.problems.dense import LARGE, SHORT_PASS, row_dots
 
 T = TypeVar("T")
 
@@ -38,6 +38,10 @@ class Block(NamedTuple):
     rows: Array | None
     columns: Array
     values: Array
+
+    def owned(self, by_row: Array) -> Array:
+        """For each piece, its row's entry."""
+        return by_row if self.rows is None else by_row[self.rows]
 
 
 @jax.tree_util.register_dataclass
@@ -90,31 +94,31 @@ class Sparse:
 
         return jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // chunk), visit_chunk, carry)
 
-    def matvec(self, w: Array) -> Array:
-        """`X @ w`."""
+    def matvec(self, w: Array, power: int = 1) -> Array:
+        """`X @ w`, with each entry of X raised to a power."""
         zeros = jnp.zeros(self.shape[:1] + w.shape[1:], w.dtype)
-        return self._row_sums(lambda block: _times(block, w), zeros)
+        return self._row_sums(lambda block: _times(block, w, power), zeros)
 
-    def rmatvec(self, u: Array) -> Array:
-        """`X.T @ u`."""
+    def rmatvec(self, u: Array, power: int = 1) -> Array:
+        """`X.T @ u`, with each entry of X raised to a power."""
         zeros, transpose = jnp.zeros(self.shape[1:] + u.shape[1:], u.dtype), self.transpose
         if transpose is not None and transpose.rows is not None:
-            return _add(zeros, transpose.rows, _times(transpose, u))
+            return _add(zeros, transpose.rows, _times(transpose, u, power))
 
         def visit(total: Array, block: Block) -> Array:
-            factors = (u if block.rows is None else u[block.rows])[:, None]
-            products = per_row(block.values.astype(u.dtype), factors) * factors
+            factors = block.owned(u)[:, None]
+            products = per_row(block.values.astype(u.dtype) ** power, factors) * factors
             return _add(total, block.columns, products)
 
         return self.fold(visit, zeros)
 
     def squares_matvec(self, w: Array) -> Array:
         """`X² @ w` for a vector, with each entry of X squared."""
-        return self.map(lambda values: values.astype(w.dtype) ** 2).matvec(w)
+        return self.matvec(w, power=2)
 
     def squares_rmatvec(self, u: Array) -> Array:
         """`X².T @ u` for a vector."""
-        return self.map(lambda values: values.astype(u.dtype) ** 2).rmatvec(u)
+        return self.rmatvec(u, power=2)
 
     def take(self, indices: Array) -> "Sparse":
         """The given rows, which may repeat. The tail is shared, not copied."""
@@ -139,17 +143,11 @@ class Sparse:
         return self._row_sums(lambda block: jnp.sum(block.values.astype(dtype) ** 2, axis=1), zeros)
 
     def to_dense(self) -> Array:
-        n, d = self.shape
+        return self._filled(lambda block: block.values, self.values.dtype)
 
-        def visit(matrix: Array, block: Block) -> Array:
-            rows = jnp.arange(n, dtype=jnp.int32) if block.rows is None else block.rows
-            if matrix.ndim == 1:
-                return _add(matrix, d * rows[:, None] + block.columns, block.values)
-            return matrix.at[rows[:, None], block.columns].add(block.values)
-
-        shape = n * d if n * d < 2**31 else (n, d)  # one index for each entry is quicker than two
-        filled = _apart(lambda: self.fold(visit, jnp.zeros(shape, self.values.dtype)), self.columns)
-        return filled.reshape(n, d)
+    def scaled_rows(self, factors: Array, dtype: Any) -> Array:
+        """The dense matrix with each row times its factor, rounded to `dtype`."""
+        return self._filled(lambda block: block.owned(factors)[:, None] * block.values, dtype)
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, column and value of every stored entry, padding included. Not after `take`."""
@@ -164,6 +162,19 @@ class Sparse:
             columns = jnp.concatenate([columns, self.tail.columns])
             values = jnp.concatenate([values, self.tail.values])
         return jnp.repeat(rows, values.shape[1]), columns.ravel(), values.ravel()
+
+    def _filled(self, entries: Callable[[Block], Array], dtype: Any) -> Array:
+        n, d = self.shape
+
+        def visit(matrix: Array, block: Block) -> Array:
+            rows = jnp.arange(n, dtype=jnp.int32) if block.rows is None else block.rows
+            values = entries(block).astype(dtype)
+            if matrix.ndim == 1:
+                return _add(matrix, d * rows[:, None] + block.columns, values)
+            return matrix.at[rows[:, None], block.columns].add(values)
+
+        shape = n * d if n * d < 2**31 else (n, d)  # one index for each entry is quicker than two
+        return _apart(lambda: self.fold(visit, jnp.zeros(shape, dtype)), self.columns).reshape(n, d)
 
     def _row_sums(self, sums: Callable[[Block], Array], zeros: Array) -> Array:
         def visit(total: Array, block: Block) -> Array:
@@ -182,24 +193,32 @@ def _add(vector: Array, places: Array, terms: Array) -> Array:
     return vector.at[places].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _times(block: Block, vector: Array) -> Array:
+def _times(block: Block, vector: Array, power: int) -> Array:
     """Each piece's product with a vector."""
-    columns, values = block.columns, block.values.astype(vector.dtype)
-    if vector.ndim == 1:
-        return _apart(lambda: _dots(columns, values, vector), columns)
-    gathered = _read(vector, columns)
-    return jnp.sum(per_row(values, gathered) * gathered, axis=1)
+    _, columns, values = block
+    if vector.ndim > 1:
+        gathered = _read(vector, columns)
+        return jnp.sum(per_row(values.astype(vector.dtype) ** power, gathered) * gathered, axis=1)
+    mask = -1
+    if columns.size >= max(LARGE, len(vector)) and jax.default_backend() == "cpu":
+        # XLA clamps each index, which is a third of the work. It drops that if a mask bounds them.
+        mask = (1 << (len(vector) - 1).bit_length()) - 1
+        vector = jnp.pad(vector, (0, mask + 1 - len(vector)))
+
+    def factors(part: slice) -> tuple[Array, Array]:
+        entries = values[:, part].astype(vector.dtype) ** power
+        return entries, _read(vector, columns[:, part] & mask)
+
+    return _apart(lambda: _dots(factors, *columns.shape), columns)
 
 
-def _dots(columns: Array, values: Array, vector: Array) -> Array:
-    """On a CPU, adding up stretches of short pieces is quicker than a reduction along them."""
-    width = columns.shape[1]
-    if columns.size < LARGE or width > 256 or jax.default_backend() != "cpu":
-        return row_dots(values, _read(vector, columns))
+def _dots(factors: Callable[[slice], tuple[Array, Array]], height: int, width: int) -> Array:
+    """A CPU keeps `row_dots` on one thread, but shares out the adding up of stretches of pieces."""
+    if height * width < SHORT_PASS or width > 256 or jax.default_backend() != "cpu":
+        return row_dots(*factors(slice(None)))
     # XLA may store the products of one gather, which is dear once they overflow the cache.
-    step = width // math.gcd(width, 16) if columns.size >= 1 << 20 else width
-    stretches = (slice(first, first + step) for first in range(0, width, step))
-    products = (values[:, part] * _read(vector, columns[:, part]) for part in stretches)
+    step = width // math.gcd(width, 16)
+    products = (jnp.multiply(*factors(slice(at, at + step))) for at in range(0, width, step))
     terms, odd = functools.reduce(jnp.add, products), []
     while half := terms.shape[1] // 2:
         odd += [terms[:, -1]] if terms.shape[1] % 2 else []
