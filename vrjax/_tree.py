@@ -15,6 +15,8 @@ Scalar = Any
 
 T = TypeVar("T")
 
+_SHORT_SUM, _BLOCK = 2048, 64
+
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
@@ -38,6 +40,18 @@ def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
     """Divide where the denominator is not zero, with no NaN in the value or its gradient."""
     nonzero = denominator != 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), otherwise)
+
+
+def blocked_sum(terms: jax.Array) -> jax.Array:
+    """Sum along the first axis in blocks, so that equal terms cannot pile up their roundings."""
+    if len(terms) <= _SHORT_SUM:
+        return jnp.sum(terms, axis=0)
+    scale = 1
+    while len(terms) > _BLOCK:
+        padded = jnp.pad(terms, [(0, -len(terms) % _BLOCK)] + [(0, 0)] * (terms.ndim - 1))
+        # XLA would merge two sums that have nothing between them.
+        terms, scale = jnp.sum(padded.reshape(-1, _BLOCK, *terms.shape[1:]), axis=1) / 2, 2 * scale
+    return scale * jnp.sum(terms, axis=0)
 
 
 def is_traced(tree: Any) -> bool:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import Params, Scalar, per_row
+from vrjax._tree import Params, Scalar, blocked_sum, per_row
 from vrjax.problems import duality, inputs
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
 from vrjax.problems.losses import Loss, as_loss
@@ -86,7 +86,12 @@ class GLM(SumProblem):
 
     def mean(self, values: Array) -> Array:
         """The weighted mean over the rows."""
-        return jnp.mean(_weighted(self.weights, values), axis=0)
+        terms = _weighted(self.weights, values)
+        if not isinstance(
+            self.X, inputs.Design
+        ):  # blocks would straddle a sharded problem's devices
+            return jnp.mean(terms, axis=0)
+        return blocked_sum(terms) / self.num_examples
 
     def take(self, indices: Array, scale: Array | None = None) -> "GLM":
         y, weights = (array.at[indices].get(mode="clip") for array in (self.y, self.weights))
@@ -103,7 +108,10 @@ class GLM(SumProblem):
         return self.pack(self.X.rmatvec(self.weighted(slopes)), self.mean(slopes))
 
     def evaluate(self, params: Params) -> Evaluation:
-        margins = self.margins(params)
+        return self.evaluate_from(params, self.margins(params))
+
+    def evaluate_from(self, params: Params, margins: Array) -> Evaluation:
+        """The rest of a pass, where the margins are known."""
         objective = self.mean(self.loss.value(self.y, margins)) + self.penalty.value(params)
         slopes = self.loss.slope(self.y, margins)
         return Evaluation(params, objective, self.combine(slopes), margins, slopes)

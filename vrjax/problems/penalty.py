@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vrjax._checks import check_real
-from vrjax._tree import Params, Scalar, is_traced, per_row, ratio
+from vrjax._tree import Params, Scalar, blocked_sum, is_traced, per_row, ratio
 from vrjax.problems.terms import Box, Simplex, Term, check_per_feature, soft_threshold
 
 
@@ -143,7 +143,7 @@ class Penalty:
         return jnp.asarray(self.l2, w.dtype)
 
     def _elastic_net(self, w: Array) -> Array:
-        return jnp.sum(self.l1_for(w) * jnp.abs(w) + self._l2(w) / 2 * w**2)
+        return blocked_sum(jnp.ravel(self.l1_for(w) * jnp.abs(w) + self._l2(w) / 2 * w**2))
 
     def _prox(self, w: Array, step: Any) -> Array:
         w = _floating(w)

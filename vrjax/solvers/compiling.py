@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
@@ -14,12 +14,25 @@ import threadpoolctl
 from vrjax._tree import is_staging, is_traced
 
 
+class Tuning(NamedTuple):
+    """What is known of a program that XLA does not find out for itself.
+
+    Attributes:
+        one_thread: Its loops are too short to repay waking other threads.
+        fused_sums: Its long sums are taken by `blocked_sum`, so that they stay accurate when XLA
+            fuses them with their terms.
+    """
+
+    one_thread: bool = False
+    fused_sums: bool = False
+
+
 class Program:
     """`jax.jit`, with options that a call from outside any other `jit` may give the compiler.
 
     Args:
         function: What to compile.
-        small_steps: `first argument ->` whether the program is mostly a loop of small steps.
+        tuning: `first argument ->` a `Tuning`.
         lanes: Whether it is vmapped.
         **keywords: For `jax.jit`.
     """
@@ -27,21 +40,21 @@ class Program:
     def __init__(
         self,
         function: Callable[..., Any],
-        small_steps: Callable[[Any], bool] = lambda _: False,
+        tuning: Callable[[Any], Tuning] = lambda _: Tuning(),
         lanes: bool = False,
         **keywords: Any,
     ) -> None:
-        self._small_steps = small_steps
+        self._tuning = tuning
         self.plain = jax.jit(function, **keywords)
         self._tuned = functools.cache(
-            lambda small: jax.jit(function, compiler_options=_options(small, lanes), **keywords)
+            lambda tuning: jax.jit(function, compiler_options=_options(tuning, lanes), **keywords)
         )
 
     def __call__(self, *arguments: Any) -> Any:
         if not _tunable() or is_traced(arguments) or is_staging():
             return self.plain(*arguments)
         with one_blas_thread():
-            result = self._tuned(self._small_steps(arguments[0]))(*arguments)
+            result = self._tuned(self._tuning(arguments[0]))(*arguments)
             return jax.block_until_ready(result)
 
 
@@ -50,15 +63,18 @@ def _tunable() -> bool:
     return jax.default_backend() == "cpu" and jaxlib.__version__.startswith("0.10.")
 
 
-def _options(small_steps: bool, lanes: bool) -> dict[str, Any]:
+def _options(tuning: Tuning, lanes: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
     if not lanes:
         # The older code generator compiles sooner. Its code is as quick, except on small matrices.
         options["xla_cpu_use_fusion_emitters"] = False
+        if tuning.fused_sums:
+            # By default a sum's terms are stored, and a library adds them up on other threads.
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+            options["xla_cpu_prefer_vector_width"] = 512
     # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
     unwanted = ["tree_reduction_rewriter"]
-    if small_steps:
-        # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
+    if tuning.one_thread:
         unwanted.append("cpu-parallel-task-assigner")
     return options | {"xla_disable_hlo_passes": ",".join(unwanted)}
 

@@ -13,10 +13,12 @@ from vrjax._tree import Params, Scalar, is_traced
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
+from vrjax.problems.dense import SHORT_PASS
+from vrjax.problems.glm import GLM
 from vrjax.problems.sharded import lay_out
 from vrjax.sampling.draws import key_data
 from vrjax.solvers import loop
-from vrjax.solvers.compiling import Program
+from vrjax.solvers.compiling import Program, Tuning
 from vrjax.solvers.monitor import trace_length
 from vrjax.solvers.plan import Plan, make_plan
 from vrjax.solvers.result import Result
@@ -43,6 +45,19 @@ class Job:
     def small_steps(self) -> bool:
         """Whether a step reads only a little of the data."""
         return self.stage_length not in (1, FULL_GRADIENT_STAGE)
+
+    def tuning(self) -> Tuning:
+        """How to compile it.
+
+        XLA prices a gather by the array that it reads, and would share out a few rows' worth.
+        """
+        problem, length = self.problem, self.stage_length
+        if length == FULL_GRADIENT_STAGE:
+            return Tuning()
+        short = length is None or problem.size < SHORT_PASS * length
+        # XLA's float32 logarithms are ten times slower inside a sum.
+        blocked = isinstance(problem, GLM) and problem.penalty.separable and problem.dtype == "f8"
+        return Tuning(one_thread=short, fused_sums=blocked and (length == 1 or not short))
 
     def stages(self) -> Stages:
         """The method, built on the problem."""
@@ -86,7 +101,7 @@ def make_job(
 
 def job_program(function: Callable[..., Any], **keywords: Any) -> Program:
     """Compile a function whose first argument is a job."""
-    return Program(function, lambda job: job.small_steps, **keywords)
+    return Program(function, Job.tuning, **keywords)
 
 
 @job_program
