@@ -104,6 +104,17 @@ def test_auto_certifies_columns_of_wild_scales_and_large_means(l1, l2):
     assert result.converged and result.passes < 40
 
 
+@pytest.mark.parametrize("n", [2000, 6000], ids=["exact", "sampled"])
+def test_columns_too_collinear_for_float32_are_solved_in_float64(n):
+    rng = np.random.default_rng(0)
+    plain, turn = rng.normal(size=(n, 100)), np.linalg.qr(rng.normal(size=(100, 100)))[0]
+    X, y = plain * np.geomspace(1e3, 1e-2, 100) @ turn, plain.sum(axis=1) + rng.normal(size=n)
+    result = vrjax.solve(vrjax.glm(X, y, l2=1e-6), max_passes=40)
+    stacked = np.vstack([X, np.sqrt(1e-6 * n) * np.eye(100)])
+    residual = np.linalg.lstsq(stacked, np.append(y, np.zeros(100)))[1][0]
+    assert result.converged and result.objective == pytest.approx(residual / (2 * n), rel=1e-6)
+
+
 @pytest.mark.parametrize("fraction", [0.2, 0.002], ids=["strong l1", "weak l1"])
 def test_newton_cg_solves_a_wide_lasso_through_working_sets(fraction):
     rng = np.random.default_rng(0)
@@ -154,12 +165,23 @@ def test_the_gram_matrix_is_the_hessian_with_classes_and_an_intercept():
             return problem.pack(flat[:-3].reshape(D, 3), flat[-3:])
 
         z = problem.margins(params(flat))
-        ours = gram(
-            problem, problem.weights / N, problem.loss.curvature(problem.y, z), z, 0.0, float
-        )
+        at = z, problem.loss.curvature(problem.y, z)
+        ours = gram(problem, slice(None), problem.weights / N, at, np.zeros(D), True)
         return ours, jax.hessian(lambda flat: problem.loss_value(params(flat)))(flat)
 
     np.testing.assert_allclose(*both_ways(rng.normal(size=3 * D + 3)), atol=1e-12)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_a_gram_matrix_in_strips_is_that_of_the_drawn_rows(layout, intercept):
+    rng, rows = np.random.default_rng(0), np.array([3, 0, 3, 8])
+    X = rng.normal(size=(9, 530)) * (rng.random((9, 530)) < np.linspace(0.02, 1, 9)[:, None])
+    shares, curvature, centre = rng.random(4), rng.random(4), rng.random(530) * intercept
+    problem = vrjax.glm(layout(X), np.ones(9), fit_intercept=intercept)
+    ours = jax.jit(lambda p: gram(p, rows, shares, (curvature, curvature), centre, True))(problem)
+    A = np.column_stack([X[rows] - centre, np.ones((4, int(intercept)))])
+    np.testing.assert_allclose(ours, A.T * (shares * curvature) @ A, atol=1e-12)
 
 
 def test_a_systematic_sample_is_unbiased_and_sure_of_heavy_rows():

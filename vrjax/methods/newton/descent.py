@@ -12,6 +12,7 @@ from vrjax._tree import Params, any_lane, like, per_row, ratio
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH
 from vrjax.methods.stages import Stages, Tick
 from vrjax.problems.base import Evaluation
+from vrjax.problems.dense import exact_dot
 from vrjax.problems.duality import rounding_noise
 from vrjax.problems.glm import GLM
 from vrjax.problems.penalty import penalised
@@ -102,8 +103,8 @@ class Proposal(NamedTuple):
 def line_search(problem: GLM, at: Evaluation, target: Array) -> tuple[Evaluation, Array]:
     """Move towards a target, and say what share of the way.
 
-    Margins are linear in the params, so one product with X serves the whole line. A secant step
-    guesses its minimum, up to twice as far as the target, and is cut until the objective falls.
+    Margins are linear in the params, so one product with X serves the whole line. A guess at its
+    minimum, up to four times as far as the target, is cut until the objective falls.
     """
     layout, loss = Layout(problem), problem.loss
     corners, ridge = layout.corners(), layout.spread(problem.l2, 0)
@@ -111,11 +112,10 @@ def line_search(problem: GLM, at: Evaluation, target: Array) -> tuple[Evaluation
     assert start is not None and at.slopes is not None
     move, end = target - x, problem.margins(layout.split(target))
     slope = jnp.sum(gradient * move + corners.l1 * (jnp.abs(target) - jnp.abs(x)))
-    bend = jnp.sum(problem.mean((loss.slope(problem.y, end) - at.slopes) * (end - start)))
-    best = jnp.nan_to_num(ratio(-slope, bend + jnp.sum(ridge * move**2), 2), nan=1)
+    best = _guess_length(problem, at, end, slope, jnp.sum(ridge * move**2))
     # A step that ends on a corner is taken exactly, so that zeros are zeros.
     lands = jnp.any((move != 0) & (corners.holds(target) | (corners.l1 * x * target < 0)))
-    longest = jnp.where(lands | (problem.penalty.term is not None), 1, 2)
+    longest = jnp.where(lands | (problem.penalty.term is not None), 1, 4)
     guess = jnp.where(lands & (best > 0.6), 1, jnp.clip(best, 0.1, longest))
     slack = 3 * rounding_noise(problem, at).value
 
@@ -135,6 +135,19 @@ def line_search(problem: GLM, at: Evaluation, target: Array) -> tuple[Evaluation
     params, margins = layout.split(between(x, target, t)), between(start, end, t)
     slopes = loss.slope(problem.y, margins)
     return Evaluation(params, objective, problem.combine(slopes), margins, slopes), t
+
+
+def _guess_length(problem: GLM, at: Evaluation, end: Array, slope: Array, ridge: Array) -> Array:
+    """Short of the margins `end`, a secant step; beyond them, Newton's step from there."""
+    assert at.margins is not None and at.slopes is not None
+    loss, change = problem.loss, end - at.margins
+    rises = loss.slope(problem.y, end) - at.slopes, loss.curvature(problem.y, end) * change
+    terms = jnp.stack([problem.weighted(rise).ravel() for rise in rises])
+    bend, last = ridge + exact_dot(terms, change.ravel())
+    length = ratio(-slope, bend, 2)
+    if problem.num_classes is None:  # else `curvature` is only the Hessian's diagonal
+        length = jnp.where(length > 1, 1 - ratio(slope + bend, last, -1), length)
+    return jnp.nan_to_num(length, nan=1)
 
 
 def newton_method(
@@ -158,7 +171,15 @@ def newton_method(
     """
 
     def init(params: Params, constants: Any) -> NewtonState:
-        evaluation = problem.evaluate(problem.restore(params))
+        params = problem.restore(params)
+        # Zeros need no product. XLA would take seconds to test a million of them while compiling.
+        start = jax.lax.optimization_barrier(Layout(problem).join(params))
+        margins = jax.lax.cond(
+            any_lane(jnp.any(start != 0)),
+            lambda: problem.margins(params),
+            lambda: jnp.zeros_like(jax.eval_shape(problem.margins, params)),
+        )
+        evaluation = problem.evaluate_from(params, margins)
         floor, cost = jnp.array([1e-3, 0], problem.dtype)
         return NewtonState(evaluation, model(evaluation), floor, cost)
 

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vrjax._tree import ratio
+from vrjax._tree import any_lane, ratio
 from vrjax.problems.base import spread_rows
 from vrjax.problems.dense import exact_dot
 from vrjax.problems.glm import GLM
+from vrjax.problems.sparse import Sparse
 from vrjax.sampling import draws
 
 
@@ -50,7 +52,10 @@ def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[A
 
     A row that is due a whole draw is sure to be taken, and counts exactly once.
     """
-    importance = jnp.minimum(importance, jnp.sum(importance) / size)
+    # Capping a row lowers what a draw stands for, and so the cap. A few rounds nearly settle it.
+    importance = jax.lax.fori_loop(
+        0, 4, lambda _, left: jnp.minimum(left, jnp.sum(left) / size), importance
+    )
     ends = jnp.cumsum(importance)
     spacing, offset = ends[-1] / size, draws.uniform(seed, (), ends.dtype)
     marks = (jnp.arange(size, dtype=ends.dtype) + offset) * spacing
@@ -61,22 +66,62 @@ def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[A
 
 
 def gram(
-    rows: GLM, shares: Array, curvature: Array, margins: Array, centre: Array, dtype: Any
+    problem: GLM, rows: Any, shares: Array, at: tuple[Array, Array], centre: Array, precise: Any
 ) -> Array:
-    """The Hessian of `sum_i shares_i loss_i` on centred rows, with the product taken in `dtype`."""
-    X = rows.X.to_dense().astype(rows.dtype)
-    if rows.fit_intercept:
-        X = jnp.concatenate([X - centre, jnp.ones((len(X), 1), X.dtype)], axis=1)
-    if rows.num_classes is None:
-        scaled = (jnp.sqrt(shares * curvature)[:, None] * X).astype(dtype)
-        return exact_dot(scaled.T, scaled).astype(rows.dtype)
+    """The Hessian of `sum_i shares_i loss_i` on centred rows, its diagonal raised by the rounding.
 
-    def for_each_class(factors: Array) -> Array:
-        return (X[:, :, None] * (jnp.sqrt(shares)[:, None] * factors)[:, None]).astype(dtype)
+    `rows` is indices or a slice of all, and `at` holds those rows' margins and curvatures. A large
+    product is taken in float32 unless `precise`, which may be traced.
+    """
+    margins, curvature = at
+    large = len(shares) * (problem.num_features * (problem.num_classes or 1)) ** 2 > 1e7
+    dtype = np.dtype(np.float32) if large else problem.dtype
+    if problem.num_classes is None:
+        factors = _strips(problem, rows, jnp.sqrt(shares * curvature), centre, dtype)
+    else:
+        X = jnp.hstack(_strips(problem, rows, jnp.sqrt(shares), centre, problem.dtype))
+        by_class = jax.nn.softmax(margins), jnp.sqrt(curvature)
+        factors = [(X[:, :, None] * part[:, None]).astype(dtype) for part in by_class]
 
-    # Two classes have the curvature -p_k p_l. One with itself has p_k (1 - p_k), which is given.
-    across, within = for_each_class(jax.nn.softmax(margins)), for_each_class(jnp.sqrt(curvature))
+    def taken_in(dtype: Any) -> Array:
+        product = _symmetric_product if problem.num_classes is None else _product_over_classes
+        hessian = product([factor.astype(dtype) for factor in factors]).astype(problem.dtype)
+        return hessian + jnp.diag(4 * jnp.finfo(dtype).eps * jnp.diag(hessian))
+
+    if dtype == problem.dtype:
+        return taken_in(dtype)
+    return jax.lax.cond(any_lane(precise), lambda: taken_in(problem.dtype), lambda: taken_in(dtype))
+
+
+def _strips(problem: GLM, rows: Any, factors: Array, centre: Array, dtype: Any) -> list[Array]:
+    """The centred rows times their factors, in up to four strips of columns."""
+    X, d = problem.X, problem.num_features
+    width = d if d < 512 else -(-d // 64) * 16
+    parts = [slice(first, first + width) for first in range(0, d, width)]
+    if isinstance(X, Sparse):
+        X, rows = X if isinstance(rows, slice) else X.take(rows), slice(None)
+        if not problem.fit_intercept:
+            scaled = X.scaled_rows(factors, dtype)
+            return [scaled[:, part] for part in parts]
+    matrix = X.to_dense()
+    strips = [matrix.at[rows, part].get(mode="clip").astype(problem.dtype) for part in parts]
+    if problem.fit_intercept:
+        strips = [strip - centre[part] for strip, part in zip(strips, parts, strict=True)]
+        strips[-1] = jnp.column_stack([strips[-1], jnp.ones_like(factors)])
+    return [(factors[:, None] * strip).astype(dtype) for strip in strips]
+
+
+def _symmetric_product(strips: list[Array]) -> Array:
+    """`A.T @ A` from the strips of A. XLA would not notice that half of it is a mirror image."""
+    places = range(len(strips))
+    upper = {(i, j): exact_dot(strips[i].T, strips[j]) for i in places for j in places[i:]}
+    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in places] for i in places])
+
+
+def _product_over_classes(factors: list[Array]) -> Array:
+    """Two classes have the curvature -p_k p_l, and one with itself has p_k (1 - p_k)."""
+    across, within = factors
     others = jnp.einsum("iak,ibl->akbl", across, across, precision="highest")
     own = jnp.einsum("iak,ibk->akb", within, within, precision="highest")
-    same = jnp.eye(rows.num_classes, dtype=bool)[:, None]
-    return jnp.where(same, own[..., None], -others).reshape(across[0].size, -1).astype(rows.dtype)
+    same = jnp.eye(across.shape[2], dtype=bool)[:, None]
+    return jnp.where(same, own[..., None], -others).reshape(across[0].size, -1)

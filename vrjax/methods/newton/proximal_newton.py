@@ -26,6 +26,9 @@ def num_params(problem: GLM) -> int:
 
 FEW_PARAMS = Need("at most 8192 params", lambda problem: num_params(problem) <= 8192)
 
+_PATIENCE = 16
+"""After this many steps, a Hessian formed in float32 may be what holds the run back."""
+
 
 class Estimate(NamedTuple):
     """The Hessian of the loss and the l2 term, in centred coordinates.
@@ -54,6 +57,7 @@ def proximal_newton(
     followed by a line search. The gradient is exact. H is a running average of Hessians of rows
     drawn by curvature and leverage, corrected after each step by BFGS. A new sample is weighed
     against the average as a Kalman filter would, and is skipped when it would add little.
+    Large Hessians are formed in float32 for the first 16 steps, and in the problem's dtype after.
 
     See Lee, Sun and Saunders, "Proximal Newton-Type Methods for Minimizing Composite Functions",
     and Na, Dereziński and Mahoney, "Hessian Averaging in Stochastic Newton Methods Achieves
@@ -93,16 +97,17 @@ def proximal_newton(
 
     def sampled(at: Evaluation, curvature: Array, tick: Tick) -> Array:
         assert at.margins is not None
-        rows, shares, margins = problem, problem.weights / n, at.margins
+        rows: Any = slice(None)
+        shares = problem.weights / n
         if size < n:
-            importance = shares * tick.constants.scores * curvature.reshape(n, -1).sum(axis=1)
-            drawn, factors = systematic_sample(importance, size, tick.seed)
-            rows, shares = problem.take(drawn), shares[drawn] * factors
-            curvature, margins = curvature[drawn], margins[drawn]
-        dtype = jnp.float32 if size * p * p > 1e7 else problem.dtype
-        hessian = gram(rows, shares, curvature, margins, tick.constants.centre, dtype)
-        rounding = 4 * jnp.finfo(dtype).eps * jnp.diag(hessian)
-        return hessian + jnp.diag(rounding + layout.spread(problem.l2, 0).ravel())
+            # The scores only guess at leverage, so they are flattened by the power 3/4.
+            root = jnp.sqrt(tick.constants.scores * curvature.reshape(n, -1).sum(axis=1))
+            importance = shares * root * jnp.sqrt(root)
+            rows, factors = systematic_sample(importance, size, tick.seed)
+            shares = shares[rows] * factors
+        own, precise = (at.margins[rows], curvature[rows]), tick.count >= _PATIENCE
+        hessian = gram(problem, rows, shares, own, tick.constants.centre, precise)
+        return hessian + jnp.diag(layout.spread(problem.l2, 0).ravel())
 
     def propose(old: Estimate, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
         known: Frame = tick.constants
@@ -112,12 +117,16 @@ def proximal_newton(
             gradient = gradient.at[:-1].add(-per_row(known.centre, x) * gradient[-1])
         shape, x, gradient = x.shape, x.ravel(), gradient.ravel()
 
+        if size < n and problem.num_classes is None:
+            # A row whose curvature has been falling will be flatter still along the coming step.
+            curvature *= jnp.sqrt(jnp.clip(ratio(curvature, old.curvature, 1), 0.1, 1))
         mass = per_row(problem.weights * known.scores, curvature)
         drift = ratio(jnp.sum(mass * jnp.abs(curvature - old.curvature)), jnp.sum(mass * curvature))
         error = old.variance + 3 * drift**2
         weight = error / (error + sample_variance + 1e-6)
-        wanted = weight > 0.15
-        weight = jnp.where(wanted, jnp.where(tick.count == 0, 1, weight), 0)
+        weight = jnp.where((tick.count == 0) | (tick.count == _PATIENCE), 1, weight)
+        wanted = weight > 0.25
+        weight = jnp.where(wanted, weight, 0)
         fresh = jax.lax.cond(
             any_lane(wanted), lambda: sampled(at, curvature, tick), lambda: old.hessian
         )

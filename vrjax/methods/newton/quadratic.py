@@ -122,7 +122,10 @@ def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> 
 def _projected_search(
     hessian: Array, x: Array, slope: Array, residual: Array, direction: Array, corners: Corners
 ) -> tuple[Array, Array, Array]:
-    """Try several lengths, stopping each entry at its corner. Also say what that forgoes."""
+    """Try several lengths, stopping each entry at its corner. Also say what that forgoes.
+
+    With collinear columns, stopping a few entries spoils the whole move. So some tries cross zero.
+    """
     lower, upper = corners.face(x)
     wall = jnp.where(direction < 0, lower, upper)
     room = ratio(wall - x, direction, jnp.inf)
@@ -130,7 +133,12 @@ def _projected_search(
     powers = jnp.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85], x.dtype)
     lengths = jnp.append(first**powers, first)[:, None]
     points = jnp.where(lengths >= room, wall, x + lengths * direction)
-    bends = exact_dot(points - x, hessian)
-    gains = -jnp.sum((residual + bends / 2) * (points - x), axis=1)
+    crossing = x + jnp.array([[1], [0.5], [0.2], [0.05]], x.dtype) * direction
+    points = jnp.concatenate([points, jnp.clip(crossing, corners.lower, corners.upper)])
+    bends, tolls = (
+        exact_dot(points - x, hessian),
+        2 * corners.l1 * jnp.abs(points) * (points * x < 0),
+    )
+    gains = -jnp.sum((residual + bends / 2) * (points - x) + tolls, axis=1)
     best = jnp.argmax(gains)
     return points[best], slope + bends[best], -jnp.sum(residual * direction) / 2 - gains[best]
