@@ -13,6 +13,7 @@ from vrjax._checks import check_count
 from vrjax._tree import any_lane, per_row, ratio
 from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
+from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation
@@ -21,8 +22,6 @@ from vrjax.problems.glm import GLM
 
 _ACCURACY = 0.25
 """Conjugate gradients stop when the residual has shrunk by this factor."""
-_WORKING_ACCURACY = 0.03
-"""The same on a working set, where their steps are cheap."""
 
 
 def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransformationExtraArgs:
@@ -32,7 +31,7 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
 
     by projected conjugate gradients, and searches the line to it. The preconditioner is the
     Hessian's diagonal together with the columns' means, so neither their scales nor their offsets
-    matter. Each product with the Hessian counts as a pass. While few columns of a wide dense
+    matter. Each product with the Hessian counts as a pass. While few columns of a wide
     matrix are in use, the products read a working set of them, and count in proportion.
 
     See Byrd, Chin, Nocedal and Oztoprak, "A Family of Second-Order Methods for Convex
@@ -50,34 +49,32 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
     """
     require("newton_cg", problem, NEEDS)
     check_count("inner_steps", inner_steps)
-    (n, d), layout = problem.X.shape, Layout(problem)
-    size = min(max(n + n // 4, 128), d // 8) if isinstance(problem.X, Dense) and d >= 1024 else 0
+    layout = Layout(problem)
 
     def propose(model: None, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
         x, gradient, corners = layout.join(at.params), layout.gradient(at), layout.corners()
+        narrowed = working_set(problem, x, gradient, corners)
 
         def minimise(columns: GLM, entries: Any, accuracy: float) -> tuple[Array, Array]:
             start, slope, own = jax.tree.map(lambda array: array[entries], (x, gradient, corners))
             quadratic = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
             found, products = projected_conjugate_gradients(quadratic, own, accuracy, inner_steps)
-            return x.at[entries].set(found), products.astype(x.dtype) * (columns.num_features / d)
+            passes = products.astype(x.dtype) * (columns.size / problem.size)
+            return x.at[entries].set(found), passes
 
         def on_all() -> tuple[Array, Array]:
             return minimise(problem, slice(None), _ACCURACY)
 
         def on_some() -> tuple[Array, Array]:
-            pull = jnp.max(corners.residual(x, gradient)[:d].reshape(d, -1) ** 2, axis=1)
-            rank = jnp.where(used, jnp.inf, ratio(jnp.sqrt(pull), jnp.sqrt(problem.column_squares)))
-            kept = jnp.sort(jax.lax.top_k(rank.astype(jnp.float32), size)[1])
-            columns = dataclasses.replace(problem, X=Dense(problem.X.to_dense()[:, kept]))
-            entries = jnp.append(kept, d) if problem.fit_intercept else kept
-            return minimise(columns, entries, _WORKING_ACCURACY)
+            assert narrowed is not None
+            kept, X = narrowed.gather()
+            entries = jnp.append(kept, problem.num_features) if problem.fit_intercept else kept
+            return minimise(dataclasses.replace(problem, X=X), entries, narrowed.accuracy)
 
-        if size:
-            used = ~jnp.all(corners.holds(x)[:d].reshape(d, -1), axis=1)
-            target, passes = jax.lax.cond(any_lane(jnp.sum(used) > 0.9 * size), on_all, on_some)
-        else:
+        if narrowed is None:
             target, passes = on_all()
+        else:
+            target, passes = jax.lax.cond(any_lane(~narrowed.fits), on_all, on_some)
         return Proposal(target, model, passes)
 
     return newton_method("newton_cg", problem, model=lambda at: None, propose=propose)
