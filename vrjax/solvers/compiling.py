@@ -12,6 +12,7 @@ import scipy.linalg  # noqa: F401 (it loads the BLAS that JAX factorises with)
 import threadpoolctl
 
 from vrjax._tree import is_staging, is_traced
+from vrjax.solvers.traced import remembered
 
 
 class Tuning(NamedTuple):
@@ -44,10 +45,10 @@ class Program:
         lanes: bool = False,
         **keywords: Any,
     ) -> None:
-        self._tuning = tuning
+        self._tuning, kept = tuning, remembered(function)
         self.plain = jax.jit(function, **keywords)
         self._tuned = functools.cache(
-            lambda tuning: jax.jit(function, compiler_options=_options(tuning, lanes), **keywords)
+            lambda tuning: jax.jit(kept, compiler_options=_options(tuning, lanes), **keywords)
         )
 
     def __call__(self, *arguments: Any) -> Any:
