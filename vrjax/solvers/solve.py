@@ -1,5 +1,6 @@
 """Run a method until its answer is certified."""
 
+import functools
 from typing import Any
 
 from vrjax._tree import Params, Scalar
@@ -9,6 +10,7 @@ from vrjax.solvers.job import MAX_PASSES, Job, make_job
 from vrjax.solvers.result import Result, warn_unless_converged
 from vrjax.solvers.rounds import run_job
 from vrjax.solvers.screened import run_screened
+from vrjax.solvers.trial import with_trial
 
 
 def solve(
@@ -59,7 +61,11 @@ def solve(
 
     def run(job: Job) -> Result:
         driver = run_screened if screening else run_job
-        return driver(job, progress=progress, checkpoint=checkpoint)
+        drive = functools.partial(driver, progress=progress, checkpoint=checkpoint)
+        free = isinstance(method, str) and method == "auto" and not options
+        return (
+            with_trial(drive, job) if free and checkpoint is None and not screening else drive(job)
+        )
 
     result = differentiable(run, job)
     warn_unless_converged(result, tol)

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+import vrjax
+
+RNG = np.random.default_rng(0)
+X = scipy.sparse.random_array((800, 400), density=0.05, rng=0).tocsr()
+y = RNG.normal(size=800)
+
+
+def ridge(X, l2):
+    A = X.toarray()
+    return np.linalg.solve(A.T @ A / len(A) + l2 * np.eye(A.shape[1]), A.T @ y / len(A))
+
+
+def test_a_trial_that_converges_is_the_answer():
+    result = vrjax.solve(vrjax.glm(X, y, l2=1e-3), tol=1e-10)
+    assert result.method == "newton_cg"
+    np.testing.assert_allclose(result.params, ridge(X, 1e-3), atol=1e-3)
+
+
+def test_collinear_columns_fall_back_on_the_hessian_and_pay_for_the_trial():
+    steps = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[0, -1, -2], shape=(800, 400))
+    problem = vrjax.glm(steps, y, l2=1e-12)
+    result, direct = vrjax.solve(problem), vrjax.solve(problem, "proximal_newton")
+    assert result.converged and result.method == "proximal_newton"
+    np.testing.assert_array_equal(result.params, direct.params)
+    assert 200 <= result.passes - direct.passes <= 301
+    assert result.trace.passes[-1] == result.passes
+
+
+@pytest.mark.parametrize("options", [{"max_passes": 100}, {"batch_size": 800}])
+def test_a_small_budget_or_an_option_leaves_no_room_for_a_trial(options):
+    assert vrjax.solve(vrjax.glm(X, y, l2=1e-3), **options).method == "proximal_newton"
