@@ -56,7 +56,7 @@ def dual_point(problem: "GLM", evaluation: Evaluation, slopes: Array | None = No
     v = -penalised(evaluation.gradient if own else problem.combine(u))
 
     def loss_gap(u: Array) -> Array:
-        return jnp.maximum(problem.mean(mismatch(problem.y, margins, u)), 0)
+        return jnp.maximum(_rough_mean(problem, mismatch(problem.y, margins, u)), 0)
 
     noise = rounding_noise(problem, evaluation)
     strong = jnp.maximum(penalty.strong_gap(w, v), 0)
@@ -79,7 +79,9 @@ def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None)
     """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise."""
     objective, eps = evaluation.objective, jnp.finfo(problem.dtype).eps
     assert evaluation.margins is not None
-    at_zero = problem.mean(problem.loss.value(problem.y, jnp.zeros_like(evaluation.margins)))
+    at_zero = _rough_mean(
+        problem, problem.loss.value(problem.y, jnp.zeros_like(evaluation.margins))
+    )
     error, resolution = _stationarity(problem, evaluation)
     gap = jnp.full_like(objective, jnp.inf)
 
@@ -94,6 +96,11 @@ def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None)
     if problem.loss.nonnegative:  # no relative gap can close on an optimum at zero
         error = jnp.where(objective <= eps**1.5 * at_zero, 0, error)
     return Certificate(objective, gap, error, resolution, baseline=at_zero)
+
+
+def _rough_mean(problem: "GLM", terms: Array) -> Array:
+    """A mean whose last digits do not matter. It compiles sooner than `problem.mean`."""
+    return jnp.sum(problem.weighted(terms))
 
 
 def _balance(problem: "GLM", u: Array) -> Array:
@@ -143,12 +150,14 @@ def rounding_noise(problem: "GLM", evaluation: Evaluation) -> Noise:
     eps, w = jnp.finfo(problem.dtype).eps, penalised(evaluation.params)
     terms = jnp.sum(per_row(problem.column_squares, w) * w**2)
     margin = eps * jnp.sqrt(terms + jnp.sum(problem.intercept(evaluation.params) ** 2))
-    slope = jnp.sqrt(jnp.sum(problem.mean(evaluation.slopes**2)))
+    slope = jnp.sqrt(_rough_mean(problem, evaluation.slopes**2))
     magnitude = jnp.abs(evaluation.objective)
     if not problem.loss.nonnegative:  # its terms may cancel
         losses = jnp.abs(problem.loss.value(problem.y, evaluation.margins))
-        magnitude = problem.mean(losses) + problem.penalty.value(w)
-    averaging = jnp.minimum(3 * jnp.sqrt(problem.mean(problem.weights) / problem.num_examples), 1)
+        magnitude = _rough_mean(problem, losses) + problem.penalty.value(w)
+    averaging = jnp.minimum(
+        3 * jnp.sqrt(_rough_mean(problem, problem.weights) / problem.num_examples), 1
+    )
     value = 3 * eps * magnitude + 2 * averaging * slope * margin
     gradient = eps * slope * jnp.sqrt(jnp.sum(problem.column_squares))
     return Noise(value, gradient, slope * margin, slope)
