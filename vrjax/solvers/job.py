@@ -47,17 +47,15 @@ class Job:
         return self.stage_length not in (1, FULL_GRADIENT_STAGE)
 
     def tuning(self) -> Tuning:
-        """How to compile it.
-
-        XLA prices a gather by the array that it reads, and would share out a few rows' worth.
-        """
+        """How to compile it."""
         problem, length = self.problem, self.stage_length
         if length == FULL_GRADIENT_STAGE:
             return Tuning()
+        # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
         short = length is None or problem.size < SHORT_PASS * length
-        # XLA's float32 logarithms are ten times slower inside a sum.
-        blocked = isinstance(problem, GLM) and problem.penalty.separable and problem.dtype == "f8"
-        return Tuning(one_thread=short, fused_sums=blocked and (length == 1 or not short))
+        newton = length == 1 and isinstance(problem, GLM) and problem.penalty.separable
+        # Its float32 logarithms are ten times slower inside a sum.
+        return Tuning(one_thread=short, fused_sums=newton and problem.dtype == np.float64)
 
     def stages(self) -> Stages:
         """The method, built on the problem."""

@@ -100,9 +100,10 @@ def proximal_newton(
         rows: Any = slice(None)
         shares = problem.weights / n
         if size < n:
-            # The scores only guess at leverage, so they are flattened by the power 3/4.
-            root = jnp.sqrt(tick.constants.scores * curvature.reshape(n, -1).sum(axis=1))
-            importance = shares * root * jnp.sqrt(root)
+            # Score times curvature overstates a large leverage: use powers of 7/8 and 3/4.
+            scores, bends = tick.constants.scores, curvature.reshape(n, -1).sum(axis=1)
+            excess = jnp.sqrt(jnp.sqrt(jnp.sqrt(scores) * bends))
+            importance = shares * ratio(scores * bends, excess)
             rows, factors = systematic_sample(importance, size, tick.seed)
             shares = shares[rows] * factors
         own, precise = (at.margins[rows], curvature[rows]), tick.count >= _PATIENCE
