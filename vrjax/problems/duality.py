@@ -79,9 +79,8 @@ def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None)
     """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise."""
     objective, eps = evaluation.objective, jnp.finfo(problem.dtype).eps
     assert evaluation.margins is not None
-    at_zero = _rough_mean(
-        problem, problem.loss.value(problem.y, jnp.zeros_like(evaluation.margins))
-    )
+    zeros = jnp.zeros_like(evaluation.margins)
+    at_zero = _rough_mean(problem, problem.loss.value(problem.y, zeros))
     error, resolution = _stationarity(problem, evaluation)
     gap = jnp.full_like(objective, jnp.inf)
 
@@ -155,9 +154,8 @@ def rounding_noise(problem: "GLM", evaluation: Evaluation) -> Noise:
     if not problem.loss.nonnegative:  # its terms may cancel
         losses = jnp.abs(problem.loss.value(problem.y, evaluation.margins))
         magnitude = _rough_mean(problem, losses) + problem.penalty.value(w)
-    averaging = jnp.minimum(
-        3 * jnp.sqrt(_rough_mean(problem, problem.weights) / problem.num_examples), 1
-    )
+    crowding = _rough_mean(problem, problem.weights) / problem.num_examples
+    averaging = jnp.minimum(3 * jnp.sqrt(crowding), 1)
     value = 3 * eps * magnitude + 2 * averaging * slope * margin
     gradient = eps * slope * jnp.sqrt(jnp.sum(problem.column_squares))
     return Noise(value, gradient, slope * margin, slope)

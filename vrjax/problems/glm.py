@@ -87,9 +87,7 @@ class GLM(SumProblem):
     def mean(self, values: Array) -> Array:
         """The weighted mean over the rows."""
         terms = _weighted(self.weights, values)
-        if not isinstance(
-            self.X, inputs.Design
-        ):  # blocks would straddle a sharded problem's devices
+        if not isinstance(self.X, inputs.Design):  # blocks would straddle a sharded one's devices
             return jnp.mean(terms, axis=0)
         return blocked_sum(terms) / self.num_examples
 

@@ -59,13 +59,13 @@ def solve(
     limits = {"tol": tol, "max_passes": max_passes, "check_every": check_every}
     job = make_job(problem, method, options, params=params, key=key, **limits)
 
+    automatic = isinstance(method, str) and method == "auto"
+    free = automatic and not (options or screening) and checkpoint is None
+
     def run(job: Job) -> Result:
         driver = run_screened if screening else run_job
         drive = functools.partial(driver, progress=progress, checkpoint=checkpoint)
-        free = isinstance(method, str) and method == "auto" and not options
-        return (
-            with_trial(drive, job) if free and checkpoint is None and not screening else drive(job)
-        )
+        return with_trial(drive, job) if free else drive(job)
 
     result = differentiable(run, job)
     warn_unless_converged(result, tol)

@@ -104,6 +104,16 @@ def test_auto_certifies_columns_of_wild_scales_and_large_means(l1, l2):
     assert result.converged and result.passes < 40
 
 
+def test_a_quadratic_solve_changes_many_signs_of_collinear_columns_at_once():
+    rng = np.random.default_rng(0)
+    turn, wanted = np.linalg.qr(rng.normal(size=(120, 120)))[0], rng.normal(size=120)
+    hessian = turn.T * np.geomspace(1e6, 1e-2, 120) @ turn
+    corners = Corners(np.full(120, 1e-6), np.full(120, -np.inf), np.full(120, np.inf))
+    x, rounds = _minimise(hessian, -hessian @ wanted, np.zeros(120), corners)
+    np.testing.assert_allclose(x, wanted, atol=1e-2)
+    assert rounds <= 3
+
+
 @pytest.mark.parametrize("n", [2000, 6000], ids=["exact", "sampled"])
 def test_columns_too_collinear_for_float32_are_solved_in_float64(n):
     rng = np.random.default_rng(0)

@@ -135,10 +135,8 @@ def _projected_search(
     points = jnp.where(lengths >= room, wall, x + lengths * direction)
     crossing = x + jnp.array([[1], [0.5], [0.2], [0.05]], x.dtype) * direction
     points = jnp.concatenate([points, jnp.clip(crossing, corners.lower, corners.upper)])
-    bends, tolls = (
-        exact_dot(points - x, hessian),
-        2 * corners.l1 * jnp.abs(points) * (points * x < 0),
-    )
+    bends = exact_dot(points - x, hessian)
+    tolls = jnp.where(points * x < 0, 2 * corners.l1 * jnp.abs(points), 0)
     gains = -jnp.sum((residual + bends / 2) * (points - x) + tolls, axis=1)
     best = jnp.argmax(gains)
     return points[best], slope + bends[best], -jnp.sum(residual * direction) / 2 - gains[best]
