@@ -17,6 +17,8 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from vrjax.backend.releases import enable_x64  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile(
     "seeded",
@@ -32,7 +34,7 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture
 def float32():
     """Run the test as a user who has not enabled x64."""
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield
 
 

@@ -13,8 +13,13 @@ import numpy as np
 import vrjax
 
 NOTICE = "<!-- Written by `python -m docs.build`. Edit the source, not this page. -->"
-MODULES = ("penalties", "losses", "sampling", "theory", "datasets", "plot", "sklearn")
-SECTIONS = {"problems": "Problems", "solvers": "Running", "screening": "Screening"}
+MODULES = ("penalties", "losses", "sampling", "theory", "datasets", "plot", "sklearn", "extend")
+SECTIONS = {
+    "problems": "Problems",
+    "solvers": "Running",
+    "engine": "Running",
+    "screening": "Screening",
+}
 
 
 def methods_page() -> str:

@@ -1,1 +1,1 @@
-"""Each script redraws a paper's figure. Run one as `python -m experiments.<name> [--quick]`."""
+"""The papers' experiments, and the benchmarks. `python -m experiments` runs them."""

@@ -11,13 +11,13 @@ from experiments import common
 FOLDER = pathlib.Path(__file__).parent
 
 
-def scripts(folder: pathlib.Path) -> list[str]:
-    """The names of the modules in a folder that have a `main`."""
-    return [
-        file.stem
-        for file in sorted(folder.glob("[!_]*.py"))
+def scripts(folder: pathlib.Path) -> dict[str, str]:
+    """The modules under a folder that have a `main`, by their short names."""
+    return {
+        file.stem: ".".join(file.relative_to(FOLDER.parent).with_suffix("").parts)
+        for file in sorted(folder.rglob("[!_]*.py"))
         if re.search(r"^def main\(", file.read_text(encoding="utf-8"), re.MULTILINE)
-    ]
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,8 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--benchmarks", action="store_true", help="run the benchmarks instead")
     parser.add_argument("names", nargs="*", help="the scripts to run; by default, all")
     args = parser.parse_args(argv)
-    parts = ["benchmarks"] * args.benchmarks
-    found = scripts(FOLDER.joinpath(*parts))
+    found = scripts(FOLDER / ("benchmarks" if args.benchmarks else "papers"))
     for name in set(args.names) - set(found):
         parser.error(f"there is no script {name!r}; choose from {', '.join(found)}")
     if args.data is not None and not args.data.is_dir():
@@ -39,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     failed = []
     for name in args.names or found:
         print(f"\n# {name}\n", flush=True)
-        command = [sys.executable, "-m", ".".join([FOLDER.name, *parts, name]), *options]
+        command = [sys.executable, "-m", found[name], *options]
         if subprocess.run(command, cwd=FOLDER.parent).returncode:
             failed.append(name)
     if failed:

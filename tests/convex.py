@@ -8,7 +8,7 @@ import scipy.sparse
 
 import vrjax
 from vrjax import penalties
-from vrjax.problems.elastic_ball import elastic_net_ball
+from vrjax.penalties.elastic_ball import elastic_net_ball
 
 GROUP = 3
 

@@ -15,7 +15,7 @@ import vrjax
 from docs import build
 
 ROOT = pathlib.Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
 QUICKEST = {"README.md", "quick_start.ipynb", "pursuit.ipynb", "flax_chains.ipynb"}
 

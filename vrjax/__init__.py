@@ -3,7 +3,8 @@
 import importlib
 from types import ModuleType
 
-from vrjax import datasets, losses, penalties, sampling, theory
+from vrjax import _moved, datasets, extend, losses, penalties, sampling, theory
+from vrjax.engine.result import ConvergenceWarning, Result, Status
 from vrjax.methods.baselines import *
 from vrjax.methods.coordinate import *
 from vrjax.methods.dual_averaging import *
@@ -17,12 +18,11 @@ from vrjax.methods.sensitivity import *
 from vrjax.methods.variance_reduction import *
 from vrjax.problems.finite_sum import finite_sum
 from vrjax.problems.glm import glm
-from vrjax.problems.sharding import shard
+from vrjax.problems.shard import shard
 from vrjax.screening import screen
-from vrjax.solvers.cross_validation import cross_validate
+from vrjax.solvers.cross_validate import cross_validate
 from vrjax.solvers.null_model import l1_max
 from vrjax.solvers.path import path
-from vrjax.solvers.result import ConvergenceWarning, Result, Status
 from vrjax.solvers.solve import solve
 from vrjax.solvers.sweep import sweep
 

@@ -4,21 +4,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-Params = Any
-"""Any pytree of floating-point arrays."""
-
-Scalar = Any
-"""A Python number or a zero-dimensional array, possibly traced."""
+from vrjax._types import Scalar
 
 T = TypeVar("T")
 
 _SHORT_SUM, _BLOCK = 2048, 64
-
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
 
 
 def mix(old: T, new: T, weight: Scalar) -> T:
@@ -57,11 +48,6 @@ def blocked_sum(terms: jax.Array) -> jax.Array:
 def is_traced(tree: Any) -> bool:
     """Tell whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_staging() -> bool:
-    """Tell whether an outer `jit` or loop is recording, even if it passed us no traced value."""
-    return get_opaque_trace_state() != _EAGER and is_traced(jax.device_put(np.int32(0)))
 
 
 @jax.custom_batching.custom_vmap

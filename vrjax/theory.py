@@ -17,7 +17,8 @@ import scipy.optimize
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import Params, is_traced
+from vrjax._tree import is_traced
+from vrjax._types import Params
 from vrjax.methods.record import SUM, require
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM

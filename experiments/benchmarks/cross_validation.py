@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegressionCV
@@ -18,6 +17,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import vrjax
 from experiments import common
+from vrjax.backend.releases import enable_x64
 
 FOLDS, ACCURACY, TARGET = 5, 1e-6, 5
 
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
                 break
         return float(tol), excess, seconds
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         first, coefs = _timed(ours, 1e-9)
         optima = objectives(coefs)
         compiling = first - _timed(ours, 1e-9)[0]

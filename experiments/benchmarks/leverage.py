@@ -9,7 +9,7 @@ import scipy.sparse
 
 import vrjax
 from experiments import common
-from vrjax.problems.inputs import as_design
+from vrjax.data.inputs import as_design
 from vrjax.sampling import leverage
 
 TARGET = 12

@@ -7,13 +7,13 @@ then worked out here, by one formula. vrjax should be at least as fast as scikit
 import importlib.util
 import time
 
-import jax
 import numpy as np
 import scipy.sparse
 import sklearn.linear_model
 
 import vrjax
 from experiments import common
+from vrjax.backend.releases import enable_x64
 
 TOLS = (1e-4, 1e-6, 1e-8)
 
@@ -61,7 +61,7 @@ def main(argv=None):
     strengths = np.abs(X.T @ y).max() / len(y) * np.geomspace(1, 0.01, 5 if quick else 100)
 
     rows = []
-    with jax.enable_x64(True):
+    with enable_x64(True):
         problem, began = vrjax.glm(X, y), time.perf_counter()
         smallest = float(np.min(np.asarray(vrjax.path(problem, l1=strengths).objective)))
         first_call = time.perf_counter() - began

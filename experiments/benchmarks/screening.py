@@ -12,6 +12,7 @@ import numpy as np
 
 import vrjax
 from experiments import common
+from vrjax.backend.releases import enable_x64
 
 TARGET = 3
 
@@ -29,7 +30,7 @@ def main(argv=None):
     arguments = parser.parse_args(argv)
     shape = (30, 200, 3) if arguments.quick else (1000, 20_000, arguments.relevant)
     rows = []
-    with jax.enable_x64(True):
+    with enable_x64(True):
         problem = wide_lasso(*shape)
         for method in ("coordinate_descent", "fista"):
             times, passes = [], []

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 import vrjax
 from experiments import common
-from experiments.benchmarks import step_cost
+from experiments.benchmarks.steps import step_cost
 
 LANES, BATCH, TARGET = 8, 4, 5
 

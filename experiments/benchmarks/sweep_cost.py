@@ -2,11 +2,11 @@
 
 import warnings
 
-import jax
 import numpy as np
 
 import vrjax
 from experiments import common
+from vrjax.backend.releases import enable_x64
 
 LANES, TARGET = 32, 8
 
@@ -25,7 +25,7 @@ def main(argv=None):
 
     rows = []
     for dtype in ["float32"] if args.quick else ["float32", "float64"]:
-        with jax.enable_x64(dtype == "float64"), warnings.catch_warnings():
+        with enable_x64(dtype == "float64"), warnings.catch_warnings():
             warnings.simplefilter("ignore", vrjax.ConvergenceWarning)
             rows.append(measure(dtype))
     common.print_table(["dtype", "one run (s)", f"{LANES} lanes (s)", "ratio", "target"], rows)

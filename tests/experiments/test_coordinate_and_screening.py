@@ -1,7 +1,7 @@
 import pytest
 
-from experiments import approximate_steepest, safe_sampling, screening_rules
 from experiments.benchmarks import path, screening
+from experiments.papers import approximate_steepest, safe_sampling, screening_rules
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import pytest
 
-from experiments import dual_interpolation
-from experiments.benchmarks import dual_step
+from experiments.benchmarks.steps import dual_step
+from experiments.papers import dual_interpolation
 
 pytestmark = pytest.mark.slow
 

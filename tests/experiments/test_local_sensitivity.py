@@ -1,7 +1,7 @@
 import pytest
 
-from experiments import local_sensitivity
 from experiments.benchmarks import leverage
+from experiments.papers import local_sensitivity
 
 pytestmark = pytest.mark.slow
 

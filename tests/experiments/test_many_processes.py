@@ -9,10 +9,10 @@ import sys
 
 import numpy as np
 import pytest
+from tests.problems.test_sharding import ragged
 
 import vrjax
 from experiments import many_processes
-from tests.problems.test_sharding import ragged
 
 # Left alone, Gloo listens on whatever address the machine's name has.
 WORKER = """

@@ -1,7 +1,8 @@
 import pytest
 
-from experiments import matching_pursuit, optimistic_dual_averaging
-from experiments.benchmarks import batched_pursuit, optax_update
+from experiments.benchmarks import batched_pursuit
+from experiments.benchmarks.steps import optax_update
+from experiments.papers import matching_pursuit, optimistic_dual_averaging
 
 
 @pytest.mark.slow

@@ -11,9 +11,10 @@ SCRIPT = "import sys\ndef main():\n    print(__spec__.name, *sys.argv[1:])\nmain
 def folder(tmp_path, monkeypatch):
     folder = tmp_path / "scripts"
     (folder / "benchmarks").mkdir(parents=True)
-    (folder / "broken.py").write_text("def main():\n    raise SystemExit(3)\nmain()\n")
-    (folder / "helper.py").write_text("print('not a script')\n")
-    (folder / "paper.py").write_text(SCRIPT)
+    (folder / "papers").mkdir()
+    (folder / "papers" / "broken.py").write_text("def main():\n    raise SystemExit(3)\nmain()\n")
+    (folder / "papers" / "helper.py").write_text("print('not a script')\n")
+    (folder / "papers" / "paper.py").write_text(SCRIPT)
     (folder / "benchmarks" / "race.py").write_text(SCRIPT)
     monkeypatch.setattr(run_all, "FOLDER", folder)
     return folder
@@ -22,7 +23,7 @@ def folder(tmp_path, monkeypatch):
 def test_every_script_gets_the_options_and_a_failure_stops_no_other(folder, capfd):
     assert run_all.main(["--quick", "--data", str(folder), "--out", str(folder)]) == 1
     out, err = capfd.readouterr()
-    assert f"scripts.paper --out {folder} --quick --data {folder}" in out
+    assert f"scripts.papers.paper --out {folder} --quick --data {folder}" in out
     assert "not a script" not in out and "race" not in out
     assert "Failed: broken" in err
 

@@ -2,8 +2,7 @@
 
 import pytest
 
-from experiments import scaling_estimate
-from experiments.benchmarks import larger_than_memory, sweep_cost
+from experiments.benchmarks import larger_than_memory, scaling_estimate, sweep_cost
 
 pytestmark = pytest.mark.slow
 

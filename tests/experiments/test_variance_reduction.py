@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import vrjax
-from experiments import comparison, dasvrda, default_passes, k_svrg, s2gd, scsg
-from experiments.benchmarks import lazy_step, scsg_stage, seed_sweep, step_cost
+from experiments.benchmarks import default_passes, seed_sweep
+from experiments.benchmarks.steps import lazy_step, scsg_stage, step_cost
+from experiments.papers import comparison, dasvrda, k_svrg, s2gd, scsg
 
 
 def quickly(script, folder):

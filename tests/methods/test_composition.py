@@ -11,6 +11,7 @@ import pytest
 import vrjax
 from tests.driving import drive, quadratic, scan
 from tests.support import D, data, logistic_optimum, logistic_problem
+from vrjax.backend.releases import enable_x64
 
 F, STEPS = quadratic(), 12
 L1 = vrjax.penalties.l1(0.01)
@@ -100,7 +101,7 @@ def test_float32_lanes_follow_float64_and_zero_gradients_do_nothing(make):
     alone = drive(
         optax.chain(optax.clip_by_global_norm(1.0), make(0.25)), gradient, np.zeros(5), 12
     )
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = jax.device_get(jax.jit(lanes)(np.zeros(5, np.float32)))
     assert single.reported.dtype == np.float32
     np.testing.assert_allclose(single.reported[0], alone.reported, atol=1e-3)
@@ -184,7 +185,7 @@ def test_a_link_with_a_clip_and_a_schedule_finds_the_optimum(link, x64):
         )
         return scan(opt, lambda *_: None, problem.initial_params(), 600).reported[-1]
 
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         found = jax.jit(jax.vmap(run, (None, 0)))(logistic_problem(), jnp.arange(2))
     np.testing.assert_allclose(found, [logistic_optimum()[0]] * 2, atol=1e-6 if x64 else 1e-5)
 

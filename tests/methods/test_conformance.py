@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 import vrjax
 from tests.cases import case_for
 from tests.support import loop
+from vrjax.backend.releases import enable_x64
 
 pytestmark = pytest.mark.parametrize("name", vrjax.methods())
 
@@ -44,7 +45,7 @@ def test_is_documented_and_exported(name):
 @pytest.mark.parametrize("x64", [True, False])
 def test_update_keeps_the_state_structure_and_dtypes(name, x64):
     prepared(name)
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         problem = case_for(name).problem()
         opt, params = build(name, problem=problem), problem.params_shape()
         state = jax.eval_shape(opt.init, params)

@@ -10,6 +10,7 @@ from jax.experimental import sparse as jax_sparse
 import vrjax
 from tests.problems.reference import examples
 from tests.support import L1, L2, N, data, logistic_gradient, logistic_problem
+from vrjax.backend.releases import enable_x64
 
 X, Y = data()
 W = np.linspace(-1, 1, 6)
@@ -97,7 +98,7 @@ def test_params_have_the_shapes_of_the_contract():
 def test_dtype_follows_the_data_and_jax():
     assert vrjax.glm(X.astype(np.float32), Y).dtype == np.float32
     assert vrjax.glm(X > 0, Y).dtype == vrjax.glm(X.astype(int), Y).dtype == np.float64
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert {leaf.dtype.name for leaf in jax.tree.leaves(vrjax.glm(X, Y))} == {"float32"}
 
 

@@ -7,7 +7,7 @@ import sklearn.linear_model
 import vrjax
 from tests.convex import Instance, awkward
 from tests.support import data, logistic_optimum, logistic_problem
-from vrjax.problems.penalty import penalised
+from vrjax.penalties.penalty import penalised
 
 slow = pytest.mark.slow
 STRENGTHS = [0.1, 0.6, 0.02, 9.0, 0.1]

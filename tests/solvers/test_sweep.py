@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import vrjax
 from tests import support
-from vrjax.solvers import tiles
-from vrjax.solvers.job import make_job
+from vrjax.engine import tiles
+from vrjax.engine.job import make_job
 
 PROBLEM = support.logistic_problem()
 GRID = {"seeds": [5, 7], "learning_rate": [0.05, 0.1, 0.3], "tol": 0, "max_passes": 6}
@@ -46,7 +46,7 @@ def test_six_lanes_spread_over_four_devices():
 def test_a_grid_that_does_not_fit_runs_in_chunks(monkeypatch):
     shapes, tile_shape = [], tiles.tile_shape
     monkeypatch.setattr(tiles, "tile_shape", lambda *a: shapes.append(tile_shape(*a)) or shapes[-1])
-    monkeypatch.setattr(tiles, "device_memory", lambda mesh: 700_000)
+    monkeypatch.setattr(tiles, "device_memory", lambda data, mesh: 700_000)
     # Naming a default makes this a program that no other test has compiled.
     chunked = vrjax.sweep(PROBLEM, "svrg", snapshot="last", **GRID)
     assert 1 < math.prod(shapes[0]) < 6
@@ -78,7 +78,7 @@ def test_tiles_respect_the_limit_and_are_no_smaller_than_need_be(grid, limit, de
 def test_a_lane_of_a_large_problem_counts_its_per_example_state():
     X, y = support.data(100_000, 2)
     fitting = tiles.lanes_that_fit(make_job(vrjax.glm(X, y), "saga", {}), None)
-    assert 1 <= fitting <= tiles.device_memory(None) / 4 / y.nbytes
+    assert 1 <= fitting <= tiles.device_memory((), None) / 4 / y.nbytes
 
 
 def test_a_diverging_lane_harms_no_other_and_strengths_can_be_swept():

@@ -10,7 +10,7 @@ import jax
 from vrjax.cli.arguments import make_parser
 from vrjax.cli.output import note
 from vrjax.cli.settings import configure_jax
-from vrjax.solvers.result import ConvergenceWarning
+from vrjax.engine.result import ConvergenceWarning
 
 __all__ = ["main"]
 

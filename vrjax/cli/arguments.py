@@ -12,8 +12,8 @@ import vrjax
 from vrjax._checks import check_choice, suggestion
 from vrjax.cli import comparing, fitting
 from vrjax.cli.output import note
-from vrjax.problems.losses import NAMED
-from vrjax.solvers.job import MAX_PASSES
+from vrjax.engine.job import MAX_PASSES
+from vrjax.losses.catalogue import NAMED
 
 _COMPARISON_PASSES = 100
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from vrjax.cli.output import check_destination, note, print_json, print_table, replacing
 from vrjax.cli.task import outcome, read_task
+from vrjax.engine.job import make_job
 from vrjax.methods import registry
 from vrjax.methods.record import option_names
 from vrjax.problems.glm import GLM, glm
 from vrjax.solvers import sweep as sweeping
-from vrjax.solvers.job import make_job
 from vrjax.solvers.solve import solve
 
 _USUAL = ("sgd", "fista", "svrg", "saga", "dasvrda")

@@ -10,7 +10,7 @@ from vrjax.cli import model
 from vrjax.cli.output import cell, check_destination, note, print_json
 from vrjax.cli.task import outcome, read_task
 from vrjax.datasets.libsvm import read_libsvm
-from vrjax.problems.penalty import penalised
+from vrjax.penalties.penalty import penalised
 from vrjax.solvers.solve import solve
 
 _ADVICE = {

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from vrjax.cli.output import replacing
-from vrjax.problems.losses import NAMED
+from vrjax.losses.catalogue import NAMED
 
 FORMAT_VERSION = 1
 

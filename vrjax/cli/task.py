@@ -9,9 +9,9 @@ import scipy.sparse
 
 from vrjax.cli.model import Model
 from vrjax.datasets.libsvm import read_libsvm
+from vrjax.engine.result import Result, Status
+from vrjax.penalties.penalty import penalised
 from vrjax.problems.glm import GLM, glm
-from vrjax.problems.penalty import penalised
-from vrjax.solvers.result import Result, Status
 
 
 class Task(NamedTuple):

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vrjax._tree import Params, like
+from vrjax._tree import like
+from vrjax._types import Params
 from vrjax.methods.record import SMOOTH, SUM, Need, require
 from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import StepSize
+from vrjax.penalties.terms import Groups
 from vrjax.problems.base import SumProblem
-from vrjax.problems.terms import Groups
 from vrjax.sampling.rows import Minibatch, row_sampler
 
 FULL_GRADIENT_STAGE = 10

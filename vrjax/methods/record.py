@@ -11,7 +11,7 @@ import optax
 from vrjax._checks import suggestion
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.glm import GLM
-from vrjax.problems.pieces import Pieces
+from vrjax.problems.spread.pieces import Pieces
 
 Factory = Callable[..., optax.GradientTransformationExtraArgs]
 

@@ -1,30 +1,14 @@
 """Every method by name."""
 
-from vrjax.methods import (
-    baselines,
-    coordinate,
-    dual_averaging,
-    frank_wolfe,
-    interpolation,
-    newton,
-    pursuit,
-    sensitivity,
-    variance_reduction,
-)
 from vrjax.methods.record import Method, require
 from vrjax.problems.base import Problem
 
-_FAMILIES = (
-    baselines,
-    variance_reduction,
-    dual_averaging,
-    pursuit,
-    coordinate,
-    frank_wolfe,
-    interpolation,
-    sensitivity,
-    newton,
-)
+_RECORDS: dict[str, Method] = {}
+
+
+def enrol(*records: Method) -> None:
+    """Make methods known by their names."""
+    _RECORDS.update({record.name: record for record in records})
 
 
 def methods(problem: Problem | None = None) -> dict[str, Method]:
@@ -35,8 +19,7 @@ def methods(problem: Problem | None = None) -> dict[str, Method]:
         >>> vrjax.methods()["saga"].factory is vrjax.saga
         True
     """
-    records = [record for family in _FAMILIES for record in family.METHODS]
-    if problem is not None:
-        require("methods", problem, ())
-        records = [record for record in records if record.suits(problem)]
-    return {record.name: record for record in records}
+    if problem is None:
+        return dict(_RECORDS)
+    require("methods", problem, ())
+    return {name: record for name, record in _RECORDS.items() if record.suits(problem)}

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import optax
 
-from vrjax._tree import Params
+from vrjax._types import Params
 
 
 def states_with(attribute: str, state: Any) -> list[Any]:

@@ -16,11 +16,12 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_params_given
-from vrjax._tree import Params, any_lane, like
+from vrjax._tree import any_lane, like
+from vrjax._types import Params
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.step_size import Guard, StepSize, empty_guard
-from vrjax.problems.base import Evaluation
-from vrjax.problems.sharded import lay_out
+from vrjax.problems.base import Evaluation, Problem
+from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
 from vrjax.sampling.read_ahead import reads_ahead, run_in_blocks
 from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
@@ -74,6 +75,11 @@ class StagedState(NamedTuple):
     @property
     def applies_penalty(self) -> bool:
         return True
+
+
+def blank_snapshot(problem: Problem, params: Params) -> Evaluation:
+    """A placeholder for the snapshot that the first stage will take."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.evaluate, params))
 
 
 def _unchanged(inner: Any, params: Params, *unused: Any) -> tuple[Any, Params]:

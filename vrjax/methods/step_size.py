@@ -9,7 +9,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Scalar, ratio
+from vrjax._tree import ratio
+from vrjax._types import Scalar
 from vrjax.problems.base import Evaluation
 
 LearningRate = Any

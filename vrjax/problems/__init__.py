@@ -1,1 +1,1 @@
-"""What is minimised: data, losses, penalties, and the certificates that bound the error."""
+"""What is minimised, and the certificates that bound the error."""

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._tree import Params, like, ratio
-from vrjax.problems.inputs import as_params
-from vrjax.problems.penalty import Penalty
+from vrjax._tree import like, ratio
+from vrjax._types import Params
+from vrjax.data.inputs import as_params
+from vrjax.penalties.penalty import Penalty
 
 
 class Evaluation(NamedTuple):

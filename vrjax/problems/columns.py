@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
-from vrjax.problems.dense import Dense, exact_dot
+from vrjax.backend.products import exact_dot
+from vrjax.data.dense import Dense
 from vrjax.problems.glm import GLM
 
 RowValues = Callable[[Any], Array]

@@ -11,12 +11,13 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_finite, check_real
-from vrjax._tree import Params, Scalar, is_traced, like, ratio
-from vrjax.problems import inputs
+from vrjax._tree import is_traced, like, ratio
+from vrjax._types import Params, Scalar
+from vrjax.data import inputs
+from vrjax.data.sources import is_source
+from vrjax.penalties.penalty import Penalty, assemble
 from vrjax.problems.base import Certificate, Evaluation, SumProblem, spread_rows, top_eigenvalue
-from vrjax.problems.penalty import Penalty, assemble
-from vrjax.problems.sources import is_source
-from vrjax.problems.streamed import stored_examples, stream
+from vrjax.problems.spread.streamed import stored_examples, stream
 
 _PROBES = 32
 """How many rows the estimates look at. Each costs one copy of the params."""

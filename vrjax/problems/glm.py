@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import Params, Scalar, blocked_sum, per_row
-from vrjax.problems import duality, inputs
+from vrjax._tree import blocked_sum, per_row
+from vrjax._types import Params, Scalar
+from vrjax.data import inputs
+from vrjax.data.sources import is_source
+from vrjax.losses.catalogue import Loss, as_loss
+from vrjax.losses.labels import as_labels
+from vrjax.penalties.penalty import LinearModel, Penalty, assemble
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
-from vrjax.problems.losses import Loss, as_loss
-from vrjax.problems.penalty import LinearModel, Penalty, assemble
-from vrjax.problems.sources import is_source
-from vrjax.problems.streamed import stored_design, stream
+from vrjax.problems.certificates import duality
+from vrjax.problems.spread.streamed import stored_design, stream
 
 _STATIC = {"static": True}
 
@@ -191,7 +194,7 @@ def glm(
     loss = as_loss(loss)
     design, column_squares = stored_design(X) if is_source(X) else inputs.as_design(X)
     weights = inputs.as_weights(sample_weight, design.shape[0], column_squares.dtype)
-    y, num_classes = inputs.as_labels(y, loss, weights, num_classes)
+    y, num_classes = as_labels(y, loss, weights, num_classes)
     bare = GLM(
         design, y, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
     )

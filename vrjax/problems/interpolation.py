@@ -20,8 +20,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from vrjax._tree import Scalar, is_traced, per_row, ratio
-from vrjax.problems import inputs, losses
+from vrjax import losses
+from vrjax._tree import is_traced, per_row, ratio
+from vrjax._types import Scalar
+from vrjax.data import inputs
+from vrjax.losses.labels import as_labels
 from vrjax.problems.base import Certificate, Evaluation, Problem
 from vrjax.problems.mirror_maps import MirrorMap, as_mirror_map
 
@@ -284,7 +287,7 @@ def perceptron(X: Any, y: Any, p: Scalar | str = 2.0) -> Interpolation:
     classes = set() if is_traced(y) else set(np.ravel(y).tolist())
     if len(classes) > 2 and all(label == label for label in classes):  # NaN is refused below
         raise ValueError(f"y has {len(classes)} classes, but a perceptron separates two.")
-    signs: Any = inputs.as_labels(y, losses.hinge(), inputs.as_weights(None, n, dtype), None)[0]
+    signs: Any = as_labels(y, losses.hinge(), inputs.as_weights(None, n, dtype), None)[0]
     xp, signs = (jnp, signs) if is_traced(signs) else (np, np.asarray(signs))
     bounds = xp.where(signs < 0, -np.inf, signs), xp.where(signs > 0, np.inf, signs)
     sets = Intervals(*(jax.device_put(bound.astype(dtype)) for bound in bounds))

@@ -11,10 +11,11 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Scalar, is_traced, ratio
-from vrjax.problems.inputs import Design
-from vrjax.problems.sparse import Block, Sparse
-from vrjax.problems.terms import Simplex
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Scalar
+from vrjax.data.inputs import Design
+from vrjax.data.sparse import Block, Sparse
+from vrjax.penalties.terms import Simplex
 
 
 class MirrorMap:

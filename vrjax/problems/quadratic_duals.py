@@ -9,14 +9,18 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from vrjax import losses
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Scalar, is_traced, ratio
-from vrjax.problems import inputs, layout, losses
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Scalar
+from vrjax.data import inputs, packing
+from vrjax.data.dense import Dense
+from vrjax.losses.catalogue import as_loss
+from vrjax.losses.labels import as_labels
+from vrjax.penalties.penalty import Penalty
+from vrjax.penalties.terms import Box, Simplex, Term
 from vrjax.problems.base import Certificate, Evaluation, Problem
-from vrjax.problems.dense import Dense
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import Penalty
-from vrjax.problems.terms import Box, Simplex, Term
 
 
 class Ball(NamedTuple):
@@ -154,7 +158,7 @@ def svm_dual(
     design, squares = inputs.as_design(X)
     n, dtype = design.shape[0], squares.dtype
     weights = inputs.as_weights(sample_weight, n, dtype)
-    labels, _ = inputs.as_labels(y, losses.as_loss(loss), weights, None)
+    labels, _ = as_labels(y, as_loss(loss), weights, None)
     points, zeros = _host_or_traced(design, dtype), np.zeros(n, dtype)
     signs, shares = (a if is_traced(a) else np.asarray(a) for a in (labels, weights))
     points, shares = points * signs[:, None], shares / n
@@ -192,7 +196,7 @@ def minimum_enclosing_ball(points: Any) -> QuadraticDual:
 
 def _host_or_traced(design: inputs.Design, dtype: Any) -> Any:
     if not isinstance(design, Dense):
-        return scipy.sparse.csr_array(layout.to_scipy(design))
+        return scipy.sparse.csr_array(packing.to_scipy(design))
     values = design.to_dense()
     return (values if is_traced(values) else np.asarray(values)).astype(dtype)
 

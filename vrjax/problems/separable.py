@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
+from vrjax.penalties.terms import Box, soft_threshold
 from vrjax.problems.quadratic_duals import Parts
-from vrjax.problems.terms import Box, soft_threshold
 
 
 class Separable(NamedTuple):

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import Params, Scalar, is_traced, ratio
-from vrjax.problems import layout, sparse
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Params, Scalar
+from vrjax.data import packing, sparse
+from vrjax.data.dense import Dense
 from vrjax.problems.base import SumProblem
-from vrjax.problems.dense import Dense
 from vrjax.problems.glm import GLM
 from vrjax.sampling import draws, leverage, sensitivity
 from vrjax.sampling.importance import lottery
@@ -78,7 +79,7 @@ def coreset(
             X = Dense(X.to_dense())
         else:
             whole: Any = problem
-            X = layout.from_scipy(layout.to_scipy(whole.X)[np.asarray(indices)], small.dtype)
+            X = packing.from_scipy(packing.to_scipy(whole.X)[np.asarray(indices)], small.dtype)
     return dataclasses.replace(small, X=X)
 
 

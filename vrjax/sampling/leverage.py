@@ -9,10 +9,11 @@ import jax.scipy.sparse.linalg
 from jax import Array
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Scalar, ratio
-from vrjax.problems.dense import exact_dot
-from vrjax.problems.inputs import Design, as_design
-from vrjax.problems.sparse import Block, Sparse
+from vrjax._tree import ratio
+from vrjax._types import Scalar
+from vrjax.backend.products import exact_dot
+from vrjax.data.inputs import Design, as_design
+from vrjax.data.sparse import Block, Sparse
 from vrjax.sampling import draws
 
 __all__ = ["leverage_scores"]

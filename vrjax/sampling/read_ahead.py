@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.problems.streamed import Streamed
+from vrjax.problems.spread.streamed import Streamed
 from vrjax.sampling.rows import Minibatch, RowSampler
 
 T = TypeVar("T")

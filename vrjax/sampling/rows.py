@@ -10,9 +10,11 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, is_traced, ratio
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Params
+from vrjax.backend.devices import lives_on_cpu
 from vrjax.problems.base import Evaluation, SumProblem
-from vrjax.problems.sharded import AXIS, SPLIT, WHOLE, Sharded
+from vrjax.problems.spread.sharded import AXIS, SPLIT, WHOLE, Sharded
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
 
@@ -198,7 +200,7 @@ def default_batch_size(problem: SumProblem) -> int:
     """
     if isinstance(problem, Sharded):
         return int(np.clip(problem.num_examples // 256, 1, 256 * problem.mesh.size))
-    steps = 4096 if jax.default_backend() == "cpu" else 256
+    steps = 4096 if lives_on_cpu(problem) else 256
     return int(np.clip(problem.num_examples // steps, 1, 256))
 
 

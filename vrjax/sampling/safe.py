@@ -9,7 +9,7 @@ from jax import Array
 
 from vrjax._checks import check_real
 from vrjax._tree import is_traced, ratio
-from vrjax.problems.inputs import as_numbers
+from vrjax.data.inputs import as_numbers
 
 __all__ = ["safe_distribution"]
 

@@ -24,11 +24,12 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Params, Scalar, ratio
+from vrjax._tree import ratio
+from vrjax._types import Params, Scalar
+from vrjax.penalties.penalty import Penalty, penalised
+from vrjax.penalties.terms import soft_threshold
 from vrjax.problems.base import Evaluation
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import Penalty, penalised
-from vrjax.problems.terms import soft_threshold
 from vrjax.sampling import draws, leverage
 
 __all__ = ["local_sensitivities"]

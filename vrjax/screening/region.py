@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax import losses
 from vrjax._tree import per_row
-from vrjax.problems import losses
+from vrjax.penalties.penalty import penalised
 from vrjax.problems.base import Evaluation
+from vrjax.problems.certificates.duality import dual_point
 from vrjax.problems.columns import weighted_squares
-from vrjax.problems.duality import dual_point
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import penalised
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
 
 _ULPS = 16

@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from vrjax._tree import Params, per_row
-from vrjax.problems import layout
-from vrjax.problems.dense import Dense
-from vrjax.problems.penalty import Penalty, penalised
+from vrjax._tree import per_row
+from vrjax._types import Params
+from vrjax.data import packing
+from vrjax.data.dense import Dense
+from vrjax.penalties.penalty import Penalty, penalised
+from vrjax.penalties.terms import Box, Groups
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
-from vrjax.problems.terms import Box, Groups
 
 _DENSE_FILL = 1 / 8
 _ALWAYS_DENSE = 1 << 16
@@ -40,7 +41,7 @@ class ColumnSource:
     @functools.cached_property
     def by_column(self) -> scipy.sparse.csc_array:
         """A sparse matrix in the form that is quick to cut."""
-        return scipy.sparse.csc_array(layout.to_scipy(self.X))
+        return scipy.sparse.csc_array(packing.to_scipy(self.X))
 
     def design(self, kept: np.ndarray, extra: Array | None = None) -> Any:
         """The kept columns, and after them one more if it is given."""
@@ -52,7 +53,7 @@ class ColumnSource:
         cells = matrix.shape[0] * matrix.shape[1]
         if cells <= _ALWAYS_DENSE or matrix.nnz >= _DENSE_FILL * cells:
             return Dense(jax.device_put(matrix.toarray(order="C")))
-        return layout.from_scipy(scipy.sparse.csr_array(matrix), matrix.dtype)
+        return packing.from_scipy(scipy.sparse.csr_array(matrix), matrix.dtype)
 
 
 @jax.jit

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import Params, per_row, ratio
+from vrjax._tree import per_row, ratio
+from vrjax._types import Params
+from vrjax.penalties.elastic_ball import ElasticNetBall
+from vrjax.penalties.penalty import penalised
+from vrjax.penalties.terms import Groups, L1Ball, Simplex, soft_threshold
 from vrjax.problems.base import Evaluation
-from vrjax.problems.elastic_ball import ElasticNetBall
-from vrjax.problems.penalty import penalised
 from vrjax.problems.quadratic_duals import Parts, parts
 from vrjax.problems.separable import Separable, separable_at
-from vrjax.problems.terms import Groups, L1Ball, Simplex, soft_threshold
 from vrjax.screening.region import Region, column_norms, safe_region, why_not_screenable
 
 

@@ -16,12 +16,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vrjax import penalties
 from vrjax._checks import check_count, check_real
+from vrjax.backend.releases import enable_x64
+from vrjax.data.inputs import as_weights, check_length
+from vrjax.engine import result
+from vrjax.engine.job import make_job
+from vrjax.engine.rounds import run_job
+from vrjax.penalties.penalty import penalised
 from vrjax.problems.glm import GLM, glm
-from vrjax.problems.inputs import as_weights, check_length
-from vrjax.problems.penalty import penalised
-from vrjax.solvers import result
-from vrjax.solvers.job import make_job
-from vrjax.solvers.rounds import run_job
 
 TOL = 1e-8
 MAX_ITER = 10_000
@@ -114,7 +115,7 @@ class LinearEstimator(BaseEstimator):
             check_real("intercept_scaling", constant, positive=True)
             stack = scipy.sparse.hstack if scipy.sparse.issparse(X) else np.hstack
             X = stack([X, np.full((X.shape[0], 1), constant, float)])
-        with jax.enable_x64(True):
+        with enable_x64(True):
             fits = []
             for task in tasks:
                 if as_column and task.start is not None:

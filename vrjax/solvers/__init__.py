@@ -1,1 +1,1 @@
-"""Running methods: to a certified answer, over a grid, along a path."""
+"""The doors: to a certified answer, over a grid, along a path, across folds."""

@@ -11,13 +11,14 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vrjax._tree import Params, is_traced, ratio
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Params
+from vrjax.engine.job import make_job
+from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
+from vrjax.penalties.penalty import penalised
+from vrjax.penalties.terms import Box, Simplex
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import penalised
-from vrjax.problems.terms import Box, Simplex
-from vrjax.solvers.job import make_job
-from vrjax.solvers.rounds import run_job
 
 
 def l1_max(problem: Any) -> Array:

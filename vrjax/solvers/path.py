@@ -11,20 +11,21 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count, check_real
-from vrjax._tree import Params, Scalar, is_traced
+from vrjax._tree import is_traced
+from vrjax._types import Params, Scalar
+from vrjax.data.inputs import as_numbers
+from vrjax.engine.implicit import differentiable
+from vrjax.engine.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.engine.result import Result, Trace, warn_unless_converged
+from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
 from vrjax.methods.stages import stages_of
-from vrjax.problems.inputs import as_numbers
-from vrjax.problems.penalty import penalised
+from vrjax.penalties.penalty import penalised
 from vrjax.screening.region import why_not_screenable
-from vrjax.solvers.gram import GramWorkingSet, suits_gram
-from vrjax.solvers.implicit import differentiable
-from vrjax.solvers.job import MAX_PASSES, Job, make_job, run_whole
 from vrjax.solvers.null_model import l1_max, null_model, with_strength
-from vrjax.solvers.result import Result, Trace, warn_unless_converged
-from vrjax.solvers.rounds import run_job
-from vrjax.solvers.screened import can_shrink, run_masked
-from vrjax.solvers.working_set import Look, WorkingSet
+from vrjax.solvers.shrinking.gram import GramWorkingSet, suits_gram
+from vrjax.solvers.shrinking.screened import can_shrink, run_masked
+from vrjax.solvers.shrinking.working_set import Look, WorkingSet
 
 __all__ = ["l1_max", "path"]
 

@@ -3,14 +3,14 @@
 import functools
 from typing import Any
 
-from vrjax._tree import Params, Scalar
+from vrjax._types import Params, Scalar
+from vrjax.engine.implicit import differentiable
+from vrjax.engine.job import MAX_PASSES, Job, make_job
+from vrjax.engine.result import Result, warn_unless_converged
+from vrjax.engine.rounds import run_job
+from vrjax.engine.trial import with_trial
 from vrjax.problems.base import Problem
-from vrjax.solvers.implicit import differentiable
-from vrjax.solvers.job import MAX_PASSES, Job, make_job
-from vrjax.solvers.result import Result, warn_unless_converged
-from vrjax.solvers.rounds import run_job
-from vrjax.solvers.screened import run_screened
-from vrjax.solvers.trial import with_trial
+from vrjax.solvers.shrinking.screened import run_screened
 
 
 def solve(

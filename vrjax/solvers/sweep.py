@@ -11,16 +11,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from vrjax._checks import check_count, check_real
-from vrjax._tree import Params, Scalar, is_staging, is_traced
+from vrjax._tree import is_traced
+from vrjax._types import Params, Scalar
+from vrjax.backend.releases import is_staging
+from vrjax.engine import tiles
+from vrjax.engine.implicit import differentiable
+from vrjax.engine.job import MAX_PASSES, Job, job_program, make_job, run_whole
+from vrjax.engine.result import Result, warn_unless_converged
+from vrjax.engine.rounds import trim
 from vrjax.problems.base import Problem, SumProblem
-from vrjax.problems.sharded import Sharded
-from vrjax.problems.sharding import flat_mesh, replicate
+from vrjax.problems.shard import flat_mesh, replicate
+from vrjax.problems.spread.sharded import Sharded
 from vrjax.sampling.draws import key_data
-from vrjax.solvers import tiles
-from vrjax.solvers.implicit import differentiable
-from vrjax.solvers.job import MAX_PASSES, Job, job_program, make_job, run_whole
-from vrjax.solvers.result import Result, warn_unless_converged
-from vrjax.solvers.rounds import trim
 
 _STRENGTHS = ("l1", "l2")
 

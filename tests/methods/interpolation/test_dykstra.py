@@ -14,6 +14,7 @@ from optax import projections
 
 import vrjax
 from tests.support import data, loop
+from vrjax.backend.releases import enable_x64
 
 N, D = 12, 20
 X, LABELS = data(N, D)
@@ -177,7 +178,7 @@ def test_a_feasible_point_that_is_not_the_least_is_not_converged():
 @pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_data_that_cannot_be_interpolated_is_called_infeasible(method, x64):
     rows, labels = data()
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         problems = [vrjax.perceptron(rows, labels), vrjax.interpolation(rows, labels, labels)]
         for problem in filter(vrjax.methods()[method].suits, problems):
             with pytest.warns(vrjax.ConvergenceWarning, match="no point meets"):

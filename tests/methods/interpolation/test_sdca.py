@@ -13,8 +13,8 @@ import scipy.sparse
 
 import vrjax
 from tests.support import D, N, data, loop
+from vrjax.losses.catalogue import NAMED
 from vrjax.methods.interpolation.conjugates import conjugate_step
-from vrjax.problems.losses import NAMED
 
 X, Y = data()
 WEIGHTS = np.arange(N) % 3.0

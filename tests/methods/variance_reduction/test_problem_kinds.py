@@ -12,7 +12,7 @@ import scipy.sparse
 import vrjax
 from tests.methods.variance_reduction.runs import START, whole_stages
 from tests.support import data
-from vrjax.problems.layout import from_scipy
+from vrjax.data.packing import from_scipy
 
 NAMES = (
     "s2gd s2gd_plus scsg k_svrg sag loopless_svrg svrg_plus_plus acc_prox_svrg katyusha catalyst"

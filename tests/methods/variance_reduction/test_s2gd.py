@@ -7,7 +7,7 @@ import scipy.stats
 import vrjax
 from tests.methods.variance_reduction.runs import START, corrected, watch, whole_stages
 from tests.support import L2, N, data, logistic_gradient, logistic_problem, prox
-from vrjax.methods.variance_reduction.lengths import failures, truncated_geometric
+from vrjax.methods.lengths import failures, truncated_geometric
 from vrjax.sampling import draws
 
 

@@ -9,26 +9,18 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Params, Scalar, ratio
-from vrjax.methods.baselines.acc_prox_svrg import acc_prox_svrg
-from vrjax.methods.baselines.fista import read_restart
-from vrjax.methods.baselines.gradient_descent import gradient_descent
-from vrjax.methods.baselines.sag import sag
+from vrjax._tree import ratio
+from vrjax._types import Params, Scalar
+from vrjax.methods.anchor import anchored
+from vrjax.methods.options import read_restart, strong_convexity_of
 from vrjax.methods.record import Factory, check_options, option_names, require
+from vrjax.methods.registry import methods
 from vrjax.methods.stages import Stages, Tick, stages_of
 from vrjax.methods.step_size import LearningRate
-from vrjax.methods.variance_reduction.anchor import anchored
-from vrjax.methods.variance_reduction.options import strong_convexity_of
-from vrjax.methods.variance_reduction.s2gd import s2gd
-from vrjax.methods.variance_reduction.saga import saga
-from vrjax.methods.variance_reduction.svrg import svrg
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch
 
-_INNER: dict[str, Factory] = {
-    factory.__name__: factory
-    for factory in (svrg, s2gd, saga, sag, acc_prox_svrg, gradient_descent)
-}
+_INNER = ("svrg", "s2gd", "saga", "sag", "acc_prox_svrg", "gradient_descent")
 """The methods that meet the penalty only in their prox, and can start a stage at any point."""
 
 
@@ -168,14 +160,15 @@ def _builder(
     inner: Any, learning_rate: LearningRate, key: Any, options: dict[str, Any]
 ) -> Callable[[SumProblem], Stages]:
     """Read the `inner_solver` option, and return what builds that method on a problem."""
-    name = next((name for name, factory in _INNER.items() if factory is inner), inner)
+    records = methods()
+    name = next((name for name in _INNER if records[name].factory is inner), inner)
     if not isinstance(name, str):
         raise TypeError(
             f"inner_solver must be the name or the factory of one of {', '.join(_INNER)}, not "
             f"{inner!r}. Give that method's options to catalyst."
         )
     check_choice("inner_solver", name, _INNER)
-    factory = _INNER[name]
+    factory = records[name].factory
     check_options(f"catalyst with {name}", options, factory)
     if options.get("perturbation") is not None:
         raise ValueError("perturbation has no use inside catalyst, whose kappa does its work.")

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params
+from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
+from vrjax.methods.options import read_restart
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
@@ -25,14 +25,6 @@ class FistaState(NamedTuple):
 
     def reported(self, params: Params) -> Params:
         return self.iterate
-
-
-def read_restart(restart: Any) -> str | int | None:
-    """Check a `restart` option: None, an interval, "function" or "gradient"."""
-    if restart is None or isinstance(restart, str):
-        check_choice("restart", restart, (None, "function", "gradient"))
-        return restart
-    return check_count("restart", restart)
 
 
 def fista(

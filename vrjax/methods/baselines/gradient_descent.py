@@ -4,7 +4,7 @@ from typing import Any
 
 import optax
 
-from vrjax._tree import Params
+from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick

@@ -8,13 +8,12 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import Params, Scalar, mix
-from vrjax.methods.baselines.fista import read_restart
+from vrjax._tree import mix
+from vrjax._types import Params, Scalar
+from vrjax.methods.options import read_restart, strong_convexity_of
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.options import strong_convexity_of
-from vrjax.methods.variance_reduction.svrg import blank_snapshot
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 

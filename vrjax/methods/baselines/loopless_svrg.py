@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import Params, Scalar
+from vrjax._types import Params, Scalar
+from vrjax.methods.lengths import failures
+from vrjax.methods.options import check_fraction
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.lengths import failures
-from vrjax.methods.variance_reduction.options import check_fraction
-from vrjax.methods.variance_reduction.svrg import blank_snapshot
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import Params
+from vrjax._types import Params
+from vrjax.methods.options import check_flag
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.options import check_flag
-from vrjax.methods.variance_reduction.table import Table, empty_table, first_occurrences
+from vrjax.methods.table import Table, empty_table, first_occurrences
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 

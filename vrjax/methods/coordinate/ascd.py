@@ -8,7 +8,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, any_lane
+from vrjax._tree import any_lane
+from vrjax._types import Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.tracking import ORACLES, Known, Tracked, Tracker, magnitude_bounds
 from vrjax.methods.record import require

@@ -12,11 +12,11 @@ from jax import Array
 
 from vrjax._tree import per_row, ratio
 from vrjax.methods.coordinate.steps import Data, all_coordinates
+from vrjax.penalties.terms import Groups
 from vrjax.problems.columns import partial_derivative
 from vrjax.problems.glm import GLM
 from vrjax.problems.quadratic_duals import Parts
 from vrjax.problems.separable import separable_at
-from vrjax.problems.terms import Groups
 
 _POWER_STEPS = 8
 

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import Params, per_row
+from vrjax._tree import per_row
+from vrjax._types import Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.blocks import Blocks, block_progress, block_step, prepare_blocks
 from vrjax.methods.record import SMOOTH, Need, require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
+from vrjax.penalties.terms import Groups
 from vrjax.problems.columns import num_coordinates, partial_derivative, stack, unstack
 from vrjax.problems.quadratic_duals import parts
 from vrjax.problems.separable import separable_at
-from vrjax.problems.terms import Groups
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
 

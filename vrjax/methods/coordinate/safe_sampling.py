@@ -7,7 +7,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, ratio
+from vrjax._tree import ratio
+from vrjax._types import Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.tracking import Known, Tracked, Tracker, magnitude_bounds
 from vrjax.methods.record import LINEAR, SMOOTH, require

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._checks import check_choice
-from vrjax._tree import Params, any_lane, ratio
+from vrjax._tree import any_lane, ratio
+from vrjax._types import Params
 from vrjax.methods.record import SMOOTH, Need
 from vrjax.methods.stages import Tick
 from vrjax.methods.step_size import LearningRate, StepSize, step_size

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import Params
+from vrjax import losses
+from vrjax._types import Params
+from vrjax.backend.products import exact_dot
 from vrjax.methods.coordinate import steps
-from vrjax.problems import losses
 from vrjax.problems.columns import num_coordinates, partial_derivative, stack, unstack
-from vrjax.problems.dense import exact_dot
 from vrjax.problems.glm import GLM
 from vrjax.sampling import draws
 

@@ -9,11 +9,12 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_params_given, check_real
-from vrjax._tree import Params, Scalar, like
+from vrjax._tree import like
+from vrjax._types import Params, Scalar
 from vrjax.methods.dual_averaging.ftrl import FtrlState, optimistic_ftrl
 from vrjax.methods.dual_averaging.weights import Geometric
 from vrjax.methods.reporting import check_gradient_given
-from vrjax.problems.penalty import Penalty, as_penalty
+from vrjax.penalties.penalty import Penalty, as_penalty
 
 
 def accelerated_dual_averaging(

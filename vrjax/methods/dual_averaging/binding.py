@@ -12,14 +12,15 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_real
-from vrjax._tree import Params, Scalar, like, ratio
+from vrjax._tree import like, ratio
+from vrjax._types import Params, Scalar
 from vrjax.methods.dual_averaging import accelerated, conversion, ftrl, universal
 from vrjax.methods.dual_averaging.weights import Weights
 from vrjax.methods.feeding import feed
 from vrjax.methods.record import SUM
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
+from vrjax.penalties.penalty import Penalty
 from vrjax.problems.base import SumProblem
-from vrjax.problems.penalty import Penalty
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import optax
 
 from vrjax._checks import check_params_given
-from vrjax._tree import Params, like, per_row
+from vrjax._tree import like, per_row
+from vrjax._types import Params
 from vrjax.methods.dual_averaging.weights import (
     Round,
     Weights,

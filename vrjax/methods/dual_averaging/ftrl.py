@@ -9,7 +9,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_params_given, check_real
-from vrjax._tree import Params, like
+from vrjax._tree import like
+from vrjax._types import Params
 from vrjax.methods.dual_averaging.weights import (
     Round,
     Weights,
@@ -20,7 +21,7 @@ from vrjax.methods.dual_averaging.weights import (
     towards,
 )
 from vrjax.methods.reporting import check_gradient_given
-from vrjax.problems.penalty import Penalty, as_penalty
+from vrjax.penalties.penalty import Penalty, as_penalty
 
 
 class FtrlState(NamedTuple):

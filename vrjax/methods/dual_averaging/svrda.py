@@ -7,14 +7,14 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import Params
+from vrjax._types import Params
+from vrjax.methods.lazy.columns import choose_lazy
+from vrjax.methods.lazy.prox_steps import Draw
+from vrjax.methods.lazy.svrda_steps import PRICE, lazy_svrda_steps
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.dasvrda import SvrdaState, svrda_init, svrda_step
-from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
-from vrjax.methods.variance_reduction.lazy.prox_steps import Draw
-from vrjax.methods.variance_reduction.lazy.svrda_steps import PRICE, lazy_svrda_steps
+from vrjax.methods.svrda_stage import SvrdaState, svrda_init, svrda_step
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import row_sampler
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from vrjax._checks import check_real
-from vrjax._tree import Params, Scalar, like
+from vrjax._tree import like
+from vrjax._types import Params, Scalar
 from vrjax.methods.dual_averaging.conversion import anytime_online_to_batch
 from vrjax.methods.dual_averaging.ftrl import optimistic_ftrl
 from vrjax.methods.dual_averaging.weights import accumulator
-from vrjax.problems.penalty import Penalty, as_penalty
+from vrjax.penalties.penalty import Penalty, as_penalty
 
 
 class ConfinedState(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import Params, Scalar
+from vrjax._types import Params, Scalar
 
 
 class Geometric(NamedTuple):

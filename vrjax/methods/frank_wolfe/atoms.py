@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import ratio
-from vrjax.problems.elastic_ball import ElasticNetBall
-from vrjax.problems.terms import Box, L1Ball, L2Ball, Simplex, Term, soft_threshold
+from vrjax.penalties.elastic_ball import ElasticNetBall
+from vrjax.penalties.terms import Box, L1Ball, L2Ball, Simplex, Term, soft_threshold
 
 SETS = (Simplex, L1Ball, ElasticNetBall, L2Ball, Box)
 

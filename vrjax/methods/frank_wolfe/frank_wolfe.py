@@ -8,17 +8,18 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice
-from vrjax._tree import Params, is_traced, ratio
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.frank_wolfe.atoms import SETS, Atoms, atoms, onto_set
 from vrjax.methods.frank_wolfe.line_search import line_minimum
 from vrjax.methods.record import SMOOTH, Need, require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.penalties.penalty import penalised
+from vrjax.penalties.terms import Box
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import penalised
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
-from vrjax.problems.terms import Box
 
 
 def _bounded(problem: Any) -> bool:

@@ -18,7 +18,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, per_row
+from vrjax._tree import per_row
+from vrjax._types import Params
 from vrjax.methods.interpolation.ascent import dual_stages
 from vrjax.methods.interpolation.duals import Constants, Dual
 from vrjax.methods.interpolation.probe import Probe

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import Params, like, per_row
+from vrjax._tree import like, per_row
+from vrjax._types import Params
 from vrjax.methods.interpolation.duals import Constants, Dual
 from vrjax.methods.interpolation.probe import Probe
 from vrjax.methods.interpolation.strata import Ledger

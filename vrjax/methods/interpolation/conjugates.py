@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
-from vrjax.problems.losses import Loss
+from vrjax.losses.catalogue import Loss
 
 _PIECEWISE_QUADRATIC = ("squared", "huber", "hinge", "smooth_hinge", "squared_hinge")
 

@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import Params, per_row, ratio
+from vrjax._tree import per_row, ratio
+from vrjax._types import Params
+from vrjax.data.sparse import Block, Sparse
 from vrjax.methods.interpolation import conjugates
 from vrjax.methods.interpolation.probe import Probe, new_probe, watch
 from vrjax.methods.interpolation.strata import Strata
 from vrjax.methods.stages import Tick
+from vrjax.penalties.penalty import Penalty, penalised
+from vrjax.penalties.terms import soft_threshold
 from vrjax.problems.base import top_eigenvalue
 from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.mirror_maps import Euclidean
-from vrjax.problems.penalty import Penalty, penalised
-from vrjax.problems.sparse import Block, Sparse
-from vrjax.problems.terms import soft_threshold
 
 Mixture = Sequence[tuple[Any, Params]]
 """A vector v, as weights and the vectors that they multiply."""

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
 from vrjax._checks import check_count
 from vrjax._tree import is_traced
+from vrjax.backend.devices import lives_on_cpu
 from vrjax.methods.interpolation.acceleration import acceleration, read_restart
 from vrjax.methods.interpolation.ascent import ascent
 from vrjax.methods.interpolation.duals import GlmDual
@@ -96,7 +96,7 @@ def accelerated_sdca(
 
 def _dual(problem: GLM, batch_size: int | None) -> GlmDual:
     if batch_size is None:
-        batch_size = 1 if jax.default_backend() == "cpu" else default_batch_size(problem)
+        batch_size = 1 if lives_on_cpu(problem) else default_batch_size(problem)
     return GlmDual(
         Strata(problem, min(check_count("batch_size", batch_size), problem.num_examples))
     )

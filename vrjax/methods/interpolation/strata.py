@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import Params
+from vrjax._types import Params
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
 from vrjax.sampling.rows import Minibatch

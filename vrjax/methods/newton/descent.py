@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import Params, any_lane, like, per_row, ratio
+from vrjax._tree import any_lane, like, per_row, ratio
+from vrjax._types import Params
+from vrjax.backend.products import exact_dot
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH
 from vrjax.methods.stages import Stages, Tick
+from vrjax.penalties.penalty import penalised
+from vrjax.penalties.terms import Box
 from vrjax.problems.base import Evaluation
-from vrjax.problems.dense import exact_dot
-from vrjax.problems.duality import rounding_noise
+from vrjax.problems.certificates.duality import rounding_noise
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import penalised
-from vrjax.problems.terms import Box
 
 NEEDS = (LINEAR, SMOOTH, SEPARABLE)
 

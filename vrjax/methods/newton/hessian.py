@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from vrjax._tree import any_lane, ratio
+from vrjax.backend.products import exact_dot
+from vrjax.data.sparse import Sparse
 from vrjax.problems.base import spread_rows
-from vrjax.problems.dense import exact_dot
 from vrjax.problems.glm import GLM
-from vrjax.problems.sparse import Sparse
 from vrjax.sampling import draws
 
 

@@ -11,13 +11,13 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import any_lane, per_row, ratio
+from vrjax.data.dense import Dense
 from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
 from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation
-from vrjax.problems.dense import Dense
 from vrjax.problems.glm import GLM
 
 _ACCURACY = 0.25

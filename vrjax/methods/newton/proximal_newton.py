@@ -9,13 +9,13 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import any_lane, per_row, ratio
+from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
 from vrjax.methods.newton.hessian import Frame, frame, gram, systematic_sample
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.methods.record import Need, require
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation
-from vrjax.problems.dense import exact_dot
 from vrjax.problems.glm import GLM
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import like, ratio
+from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import Corners
-from vrjax.problems.dense import exact_dot
-from vrjax.problems.terms import soft_threshold
+from vrjax.penalties.terms import soft_threshold
 
 _ROUNDS = 50
 

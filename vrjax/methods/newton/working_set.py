@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import ratio
+from vrjax.data.dense import Dense
+from vrjax.data.sparse import Block, Sparse
 from vrjax.methods.newton.descent import Corners
-from vrjax.problems.dense import Dense
 from vrjax.problems.glm import GLM
-from vrjax.problems.sparse import Block, Sparse
 
 _FEWEST_COLUMNS = 1024
 _NEAR = 0.8

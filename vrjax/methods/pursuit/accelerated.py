@@ -8,8 +8,9 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_params_given, check_real
-from vrjax._tree import Params, Scalar, like, mix, ratio
-from vrjax.methods.baselines.fista import read_restart
+from vrjax._tree import like, mix, ratio
+from vrjax._types import Params, Scalar
+from vrjax.methods.options import read_restart
 from vrjax.methods.pursuit.atoms import AtomSet, Geometry, Oracle, Sampler, atom_set, flatten
 from vrjax.methods.reporting import check_gradient_given
 from vrjax.sampling import draws

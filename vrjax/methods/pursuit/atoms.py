@@ -14,7 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vrjax._checks import check_choice, check_finite
-from vrjax._tree import Params, is_traced, ratio
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Params
 from vrjax.sampling import draws
 
 Oracle = Callable[[Params], Any]

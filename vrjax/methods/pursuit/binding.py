@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._tree import Scalar, is_traced
+from vrjax._tree import is_traced
+from vrjax._types import Scalar
 from vrjax.methods.feeding import feed
 from vrjax.methods.pursuit.atoms import atom_set
 from vrjax.methods.record import Factory, Need

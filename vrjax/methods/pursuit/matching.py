@@ -8,7 +8,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count, check_params_given, check_real
-from vrjax._tree import Params, Scalar, ratio
+from vrjax._tree import ratio
+from vrjax._types import Params, Scalar
 from vrjax.methods.pursuit.atoms import Atom, AtomSet, Oracle, Sampler, atom_set, flatten
 from vrjax.methods.pursuit.line_search import line_search as search
 from vrjax.methods.reporting import check_gradient_given

@@ -7,13 +7,14 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import Params, ratio
+from vrjax._tree import ratio
+from vrjax._types import Params
 from vrjax.methods.record import Need, require
 from vrjax.methods.sensitivity.subproblem import minimise, read_inner_solver, subproblem
 from vrjax.methods.stages import Stages, Tick
+from vrjax.penalties.penalty import penalised
 from vrjax.problems.base import Evaluation
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import penalised
 from vrjax.sampling import coreset, draws, sensitivity
 
 NEEDS = (Need(sensitivity.SUITABLE, sensitivity.has_sensitivities),)

@@ -10,15 +10,17 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice
-from vrjax._tree import Params, any_lane, like, mix, ratio
+from vrjax._tree import any_lane, like, mix, ratio
+from vrjax._types import Params
+from vrjax.backend.products import exact_dot
 from vrjax.methods.feeding import feed
 from vrjax.methods.record import option_names
+from vrjax.methods.registry import methods
 from vrjax.methods.stages import Stages, stages_of
+from vrjax.penalties.penalty import Penalty, penalised
 from vrjax.problems.base import Evaluation
-from vrjax.problems.dense import exact_dot
 from vrjax.problems.finite_sum import FiniteSum, finite_sum
 from vrjax.problems.glm import GLM
-from vrjax.problems.penalty import Penalty, penalised
 
 _ACCURACY = 0.1
 """An inner run stops when its gradient mapping has shrunk by this factor."""
@@ -99,8 +101,6 @@ def subproblem(
 
 def read_inner_solver(solver: Any) -> Callable[[FiniteSum, Any], Stages]:
     """Read an `inner_solver` option, as a function of a subproblem and a key."""
-    from vrjax.methods.registry import methods  # which imports this family
-
     records = methods()
     if isinstance(solver, str):
         check_choice("inner_solver", solver, records)

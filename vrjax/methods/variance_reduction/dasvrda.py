@@ -9,55 +9,18 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count, check_real
-from vrjax._tree import Params, Scalar, is_traced, mix
-from vrjax.methods.baselines.fista import read_restart
+from vrjax._tree import is_traced
+from vrjax._types import Params, Scalar
+from vrjax.methods.lazy.columns import choose_lazy
+from vrjax.methods.lazy.prox_steps import Draw
+from vrjax.methods.lazy.svrda_steps import PRICE, lazy_svrda_steps
+from vrjax.methods.options import read_restart
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
-from vrjax.methods.variance_reduction.lazy.prox_steps import Draw
-from vrjax.methods.variance_reduction.lazy.svrda_steps import PRICE, lazy_svrda_steps
-from vrjax.methods.variance_reduction.svrg import blank_snapshot
+from vrjax.methods.svrda_stage import SvrdaState, svrda_init, svrda_step
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
-
-
-class SvrdaState(NamedTuple):
-    """One stage of accelerated SVRDA (Algorithm 7), in the paper's symbols."""
-
-    snapshot: Evaluation
-    """At x̃."""
-    origin: Params
-    """ỹ = z_0."""
-    x: Params
-    z: Params
-    mean_gradient: Params
-    """ḡ_k."""
-
-    def reported(self, params: Params) -> Params:
-        return self.x
-
-
-def svrda_init(problem: SumProblem, params: Params) -> SvrdaState:
-    """The state before any stage."""
-    zeros = optax.tree.zeros_like(params)
-    return SvrdaState(blank_snapshot(problem, params), params, params, params, zeros)
-
-
-def svrda_step(
-    state: SvrdaState, y: Params, batch: Minibatch, tick: Tick
-) -> tuple[SvrdaState, Params]:
-    """Step k of Algorithm 7, from y_k to y_{k+1}.
-
-    The weight 1 / θ_1 is 1, so the first step overwrites x, z and ḡ: a stage needs only its
-    `snapshot` and `origin` set.
-    """
-    k = (tick.step + 1).astype(tick.learning_rate.dtype)
-    previous, theta, following = k / 2, (k + 1) / 2, (k + 2) / 2
-    mean_gradient = mix(state.mean_gradient, batch.corrected_gradient(y, state.snapshot), 1 / theta)
-    z = batch.rows.prox_step(state.origin, mean_gradient, tick.learning_rate * theta * previous)
-    x = mix(state.x, z, 1 / theta)
-    return state._replace(x=x, z=z, mean_gradient=mean_gradient), mix(x, z, 1 / following)
 
 
 class DasvrdaState(NamedTuple):

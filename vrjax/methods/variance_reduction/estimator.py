@@ -13,7 +13,8 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_params_given
-from vrjax._tree import Params, any_lane, like
+from vrjax._tree import any_lane, like
+from vrjax._types import Params
 from vrjax.methods.stages import StagedState, Stages, Tick
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.problems.base import SumProblem

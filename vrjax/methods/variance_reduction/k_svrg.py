@@ -10,7 +10,9 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, Scalar, any_lane, like, mix, per_row
+from vrjax._tree import any_lane, like, mix, per_row
+from vrjax._types import Params, Scalar
+from vrjax.methods.options import check_flag, check_fraction, strong_convexity_of
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
@@ -21,7 +23,6 @@ from vrjax.methods.variance_reduction.estimator import (
     steady_smoothness,
     unguarded_step_size,
 )
-from vrjax.methods.variance_reduction.options import check_flag, check_fraction, strong_convexity_of
 from vrjax.methods.variance_reduction.pool import Pool, new_pool, smallest_integer
 from vrjax.problems.base import SumProblem
 from vrjax.sampling import draws

@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._tree import Params, any_lane, like, per_row
+from vrjax._tree import any_lane, like, per_row
+from vrjax._types import Params
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch
 

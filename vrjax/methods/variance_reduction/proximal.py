@@ -7,8 +7,9 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_params_given, check_real
-from vrjax._tree import Params, like
-from vrjax.problems.penalty import Penalty, as_penalty
+from vrjax._tree import like
+from vrjax._types import Params
+from vrjax.penalties.penalty import Penalty, as_penalty
 
 
 class ProximalState(NamedTuple):

@@ -8,16 +8,16 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import Params, Scalar, any_lane
+from vrjax._tree import any_lane
+from vrjax._types import Params, Scalar
+from vrjax.methods.anchor import anchored
+from vrjax.methods.lazy.columns import choose_lazy
+from vrjax.methods.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
+from vrjax.methods.lengths import LONGEST, truncated_geometric
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.anchor import anchored
 from vrjax.methods.variance_reduction.estimator import steady_smoothness, unguarded_step_size
-from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
-from vrjax.methods.variance_reduction.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
-from vrjax.methods.variance_reduction.lengths import LONGEST, truncated_geometric
-from vrjax.methods.variance_reduction.svrg import blank_snapshot
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 

@@ -5,14 +5,14 @@ from typing import Any
 import optax
 from jax import Array
 
-from vrjax._tree import Params
+from vrjax._types import Params
+from vrjax.methods.lazy.columns import choose_lazy
+from vrjax.methods.lazy.prox_steps import PRICE, Draw, lazy_saga_steps
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.methods.table import Table, empty_table
 from vrjax.methods.variance_reduction.estimator import Supply, descend, link, steady_smoothness
-from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
-from vrjax.methods.variance_reduction.lazy.prox_steps import PRICE, Draw, lazy_saga_steps
-from vrjax.methods.variance_reduction.table import Table, empty_table
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, RowSampler, row_sampler
 

@@ -11,12 +11,13 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import Params, Scalar, is_traced, like, mix
+from vrjax._tree import is_traced, like, mix
+from vrjax._types import Params, Scalar
+from vrjax.methods.lengths import failures
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
 from vrjax.methods.variance_reduction.estimator import Supply, descend, link, unguarded_step_size
-from vrjax.methods.variance_reduction.lengths import failures
 from vrjax.problems.base import SumProblem
 from vrjax.sampling import draws
 from vrjax.sampling.permutation import permuted

@@ -2,19 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import Params, mix
+from vrjax._tree import mix
+from vrjax._types import Params
+from vrjax.methods.lazy.columns import choose_lazy
+from vrjax.methods.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.variance_reduction.estimator import Supply, link
-from vrjax.methods.variance_reduction.lazy.columns import choose_lazy
-from vrjax.methods.variance_reduction.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 
@@ -24,11 +23,6 @@ class SvrgState(NamedTuple):
 
     snapshot: Evaluation
     average: Params
-
-
-def blank_snapshot(problem: SumProblem, params: Params) -> Evaluation:
-    """A placeholder for the snapshot that the first stage will take."""
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.evaluate, params))
 
 
 def svrg(

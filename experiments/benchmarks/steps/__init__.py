@@ -1,0 +1,1 @@
+"""What one step or stage costs, as the problem grows."""

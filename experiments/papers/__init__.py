@@ -1,0 +1,1 @@
+"""Each script redraws a paper's figure: `python -m experiments.papers.<name> [--quick]`."""

@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import threadpoolctl
+
+import vrjax
+from tests.support import logistic_problem
+from vrjax.backend.compiling import Program, Tuning
+from vrjax.engine.job import make_job
+
+
+@pytest.mark.parametrize("tuning", [Tuning(), Tuning(one_thread=True, fused_sums=True)])
+def test_a_program_runs_alone_and_inside_other_transformations(tuning):
+    program, x = Program(lambda x: jnp.sum(x**2), lambda _: tuning), np.arange(3.0)
+    assert program(x) == jax.jit(program)(x) == jax.jit(lambda: program(x))() == 5
+    np.testing.assert_array_equal(jax.vmap(jax.grad(program))(x), 2 * x)
+
+
+def test_the_users_blas_threads_are_given_back():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        vrjax.solve(logistic_problem())
+        assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize(
+    "method, rows, short",
+    [
+        ("svrg", 2048, True),
+        ("fista", 64, False),
+        ("newton_cg", 64, True),
+        ("newton_cg", 2048, False),
+    ],
+)
+def test_only_methods_with_short_steps_are_kept_on_one_thread(method, rows, short):
+    problem = vrjax.glm(np.ones((rows, 512)), np.ones(rows), l2=1.0)
+    assert make_job(problem, method, {}).tuning().one_thread == short
+
+
+def test_fused_sums_keep_the_objective_accurate_when_every_row_is_the_same():
+    problem = vrjax.glm(np.ones((200_001, 1)), np.full(200_001, 0.3))
+    program = Program(lambda p: p.objective(np.full(1, 1.1)), lambda _: Tuning(fused_sums=True))
+    assert abs(program(problem) / ((1.1 - 0.3) ** 2 / 2) - 1) <= 16 * np.finfo(float).eps

@@ -1,0 +1,120 @@
+import itertools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vrjax
+from tests.problems import reference
+from tests.problems.reference import LOSSES, TERMS, D
+from tests.support import data, logistic_optimum, logistic_problem
+from vrjax.backend.releases import enable_x64
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+L1 = np.array([1, 2, 4, 1]) / 64
+SCALES = np.repeat([0, 1e-6, 1e-4, 1e-2, 0.3, 3, 30], 6)
+STRUCTURES = [["none"], ["box", "open box"], ["simplex"], ["l1_ball"], ["l2_ball"], ["group_lasso"]]
+
+
+def cases():
+    """Each loss meets each penalty twice: with and without an intercept, once in each dtype.
+
+    The quick suite keeps a quarter of these, in which every loss and penalty still occurs.
+    """
+    grid = itertools.product(enumerate(LOSSES), enumerate(STRUCTURES), [False, True])
+    for (i, loss), (j, terms), intercept in grid:
+        dtype = ["float64", "float32"][(i // 2 + j + intercept) % 2]
+        marks = [pytest.mark.slow] if (i + j + 2 * intercept) % 4 else []
+        name = f"{loss}-{terms[0]}-{dtype}{'-intercept' * intercept}"
+        yield pytest.param(loss, terms, intercept, dtype, marks=marks, id=name)
+
+
+@jax.jit
+def judge(problem, points):
+    def at(params):
+        params = problem.restore(params)
+        certificate = problem.certify(problem.evaluate(params))
+        return params, certificate.objective, certificate.gap
+
+    return jax.vmap(at)(points)
+
+
+@pytest.mark.parametrize("loss, terms, intercept, dtype", list(cases()))
+def test_the_gap_bounds_the_excess_everywhere_and_closes(loss, terms, intercept, dtype):
+    X, y, weights = reference.examples(loss)
+    rng, eps = np.random.default_rng(1), float(np.finfo(dtype).eps)
+    for term, (l1, l2) in itertools.product(terms, [(L1, 0), (0 * L1, 0.125), (L1, 2**-10)]):
+        if term not in ("none", "open box") and l2 == 2**-10:
+            l1, l2 = 0 * L1, 0
+        coef, offset, optimum = reference.optimum(loss, term, l1, l2, intercept, X, y, weights)
+        scales = SCALES / (10 if loss == "poisson" else 1)
+        points = [
+            (best + (rng.normal(size=best.shape[::-1] + scales.shape) * scales).T).astype(dtype)
+            for best in (coef, offset)
+        ]
+        options = {"penalty": TERMS[term].penalty, "sample_weight": weights}
+        with enable_x64(dtype == "float64"):
+            problem = vrjax.glm(X, y, loss, l1=l1, l2=l2, fit_intercept=intercept, **options)
+            params, objective, gap = jax.device_get(judge(problem, problem.pack(*points)))
+
+        assert objective.dtype == gap.dtype == dtype and np.isfinite(gap).all()
+        assert (objective - optimum <= gap + 1e-8).all()
+        assert objective[0] == pytest.approx(optimum, abs=1e-7 + 20 * eps)
+        if loss != "hinge":  # whose slopes at the optimum are not the dual optimum
+            assert gap[0] < 1e-3
+        # The bound must hold for the exact objective too, and not only for the rounded one.
+        for i in range(0, len(SCALES), 3):
+            w, b = (params.coef[i], params.intercept[i]) if intercept else (params[i], 0)
+            constant = cp.Constant(w.astype(float).reshape(D, -1))
+            exact = np.average(LOSSES[loss][0](y, X @ w + b), weights=weights)
+            exact += reference.penalty_expression(constant, term, l1, l2).value
+            assert objective[i] == pytest.approx(exact, rel=200 * eps, abs=10 * eps)
+            assert exact - optimum <= gap[i] + 1e-8
+
+
+gap_of = jax.jit(lambda problem, w: (problem.objective(w), problem.gap(w)))
+
+
+@given(
+    st.sampled_from([(0.02, 0.0), (0.0, 0.05), (0.02, 0.05), (1e-6, 1e-9), (5.0, 0.0)]),
+    st.lists(st.floats(-1e6, 1e6), min_size=6, max_size=6),
+    st.integers(-16, 0),
+)
+def test_the_gap_holds_at_any_distance_from_the_optimum(strengths, direction, power):
+    best, optimum = logistic_optimum(*strengths)
+    objective, gap = gap_of(logistic_problem(*strengths), best + 10.0**power * np.array(direction))
+    assert float(objective) - optimum <= float(gap) < np.inf
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"l1": np.arange(6.0)},
+        {"penalty": vrjax.penalties.nonnegative()},
+        {"l2": 1.0, "loss": lambda y, z: jnp.cos(z - y)},
+    ],
+    ids=["no penalty", "a free feature", "an open box", "no conjugate"],
+)
+def test_a_problem_with_no_bound_has_an_infinite_gap(options):
+    assert gap_of(vrjax.glm(*data(), **{"loss": "logistic"} | options), np.ones(6))[1] == np.inf
+
+
+def test_a_point_outside_the_constraint_is_not_certified():
+    problem = vrjax.glm(*data(), "logistic", l2=1.0, penalty=vrjax.penalties.nonnegative())
+    assert jax.device_get(gap_of(problem, -np.ones(6))) == (np.inf, np.inf)
+
+
+def test_a_conjugate_that_is_nan_at_its_edge_still_gives_a_gap():
+    def conjugate(y, u):
+        return -y * u * jnp.log(-y * u) + (1 + y * u) * jnp.log(1 + y * u)
+
+    loss = vrjax.losses.custom(lambda y, z: jnp.logaddexp(0, -y * z), conjugate=conjugate)
+    best, optimum = logistic_optimum(0.0, 0.05)
+    objective, gap = gap_of(vrjax.glm(*data(), loss, l2=0.05), best + 1e-3)
+    assert 0 < objective - optimum <= gap < 1e-4

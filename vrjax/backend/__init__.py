@@ -1,0 +1,1 @@
+"""All that knows a device, a JAX release or an XLA option."""

@@ -1,0 +1,111 @@
+"""Compile and run the solvers' own programs in the way that suits a CPU. No JAX setting changes."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import scipy.linalg  # noqa: F401 (it loads the BLAS that JAX factorises with)
+import threadpoolctl
+
+from vrjax.backend.devices import home_of
+from vrjax.backend.releases import on_host
+
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+Option = bool | int | str
+
+
+class Tuning(NamedTuple):
+    """What is known of a program that XLA does not find out for itself.
+
+    Attributes:
+        one_thread: Its loops are too short to repay waking other threads.
+        fused_sums: Its long sums are taken by `blocked_sum`, so that they stay accurate when XLA
+            fuses them with their terms.
+        lanes: It is vmapped.
+    """
+
+    one_thread: bool = False
+    fused_sums: bool = False
+    lanes: bool = False
+
+
+class Program(Generic[Arguments, Output]):
+    """`jax.jit`, with options that a call from outside any other `jit` may give the compiler.
+
+    Args:
+        function: What to compile. It runs where its arguments live.
+        tuning: `first argument ->` a `Tuning`.
+        static_argnames: For `jax.jit`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[Arguments, Output],
+        tuning: Callable[..., Tuning] = lambda _: Tuning(),
+        static_argnames: Sequence[str] = (),
+    ) -> None:
+        jit = functools.partial(jax.jit, function, static_argnames=static_argnames or None)
+        self._tuning, self.plain = tuning, jit()
+        self._tuned = functools.cache(lambda tuning: jit(compiler_options=cpu_options(tuning)))
+
+    def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Output:
+        if not on_host(arguments, named):
+            return self.plain(*arguments, **named)
+        device = home_of(arguments)
+        with _by_default_on(device):
+            if device.platform != "cpu":
+                return self.plain(*arguments, **named)
+            with one_blas_thread():
+                result = self._tuned(self._tuning(arguments[0]))(*arguments, **named)
+                return jax.block_until_ready(result)
+
+
+def _by_default_on(device: jax.Device) -> contextlib.AbstractContextManager[object]:
+    """Let `home_of` find the device's platform while the arguments are traced."""
+    usual = device.platform == home_of(()).platform
+    return contextlib.nullcontext() if usual else jax.default_device(device)
+
+
+def cpu_options(tuning: Tuning) -> dict[str, Option]:
+    """The options that suit a program, less those that this release of XLA does not take."""
+    options: dict[str, Option] = {
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)
+    }
+    if not tuning.lanes:
+        # The older code generator compiles sooner. Its code is as quick, except on small matrices.
+        options["xla_cpu_use_fusion_emitters"] = False
+        if tuning.fused_sums:
+            # By default a sum's terms are stored, and a library adds them up on other threads.
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+            options["xla_cpu_prefer_vector_width"] = 512
+    # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
+    unwanted = ["tree_reduction_rewriter"]
+    if tuning.one_thread:
+        unwanted.append("cpu-parallel-task-assigner")
+    options["xla_disable_hlo_passes"] = ",".join(unwanted)
+    return {name: value for name, value in options.items() if is_accepted(name, value)}
+
+
+@functools.cache
+def is_accepted(name: str, value: Option) -> bool:
+    """Whether the CPU's compiler takes an option. They come and go, so the only way is to try."""
+    try:
+        with jax.default_device("cpu"):
+            jax.jit(lambda: None).lower().compile({name: value})
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+        return False
+    return True
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """After a factorisation BLAS's threads spin, and take the cores from XLA's."""
+    return _libraries().limit(limits=1)

@@ -1,0 +1,53 @@
+"""Find out where a computation runs.
+
+JAX's default backend does not tell: a user on a GPU host may solve on its CPU, or export a program
+for a TPU. So the host asks where the data lives, and a program holds a branch for each platform, of
+which only one is compiled.
+"""
+
+import contextlib
+import os
+import pathlib
+from collections.abc import Callable
+
+import jax
+from jax.sharding import Mesh
+
+from vrjax._tree import is_traced
+from vrjax._types import Tree
+
+
+def home_of(data: object) -> jax.Device:
+    """The device that JAX would compute on, given these arguments.
+
+    A traced array does not tell its device. `Program` therefore makes its arguments' the default.
+    """
+    arrays = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array) and not is_traced(a)]
+    for array in arrays:
+        if array.committed:
+            return min(array.sharding.addressable_devices, key=lambda device: device.id)
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def lives_on_cpu(data: object) -> bool:
+    """Whether it is a CPU that computes with these arrays."""
+    return home_of(data).platform == "cpu"
+
+
+def by_platform(*, cpu: Callable[[], Tree], other: Callable[[], Tree]) -> Tree:
+    """Call the function that suits the platform for which this program comes to be compiled."""
+    return jax.lax.platform_dependent(cpu=cpu, default=other)
+
+
+def device_memory(data: object, mesh: Mesh | None) -> int:
+    """The bytes that one device may use. CPU devices share those of their machine or container."""
+    devices = mesh.local_devices if mesh else [home_of(data)]
+    limit = (devices[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit
+    limit = 8 << 30
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        limit = min(limit, int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit // len(devices)

@@ -1,0 +1,148 @@
+"""Matrix products, each in its plain form and in the form that a CPU runs faster."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax._tree import per_row
+from vrjax.backend.devices import by_platform
+
+LARGE = 1 << 14
+"""Arrays of this many entries repay some care over how XLA compiles for them."""
+
+SHORT_PASS = 1 << 20
+"""A core reads this many entries in about a millisecond. Fewer do not repay a second thread."""
+
+_CACHED = 1 << 16
+"""How many entries stay in a core's cache."""
+
+
+def exact_dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """`a @ b` at full precision, which TPUs and recent GPUs give only when asked."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def _where_large(large: bool, cpu: Callable[[], Array], plain: Callable[[], Array]) -> Array:
+    return by_platform(cpu=cpu, other=plain) if large else plain()
+
+
+@jax.jit
+def row_dots(a: Array, b: Array) -> Array:
+    """`sum(a * b, axis=1)`, for two matrices."""
+    return _where_large(a.size >= LARGE, lambda: _fused_dots(a, b), lambda: jnp.sum(a * b, axis=1))
+
+
+@jax.custom_jvp
+def _fused_dots(a: Array, b: Array) -> Array:
+    """As one reduction. Given a product and a sum, a CPU would store all the products first."""
+
+    def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return left[0] * left[1] + right[0] * right[1], jnp.ones((), a.dtype)
+
+    total, factor = jax.lax.reduce((a, b), tuple(np.arange(2, dtype=a.dtype)), add, (1,))
+    return total * factor
+
+
+_fused_dots.defjvps(
+    lambda change, _, a, b: jnp.sum(change * b, axis=1),
+    lambda change, _, a, b: jnp.sum(a * change, axis=1),
+)
+
+
+@jax.jit
+def transposed_dot(matrix: Array, u: Array) -> Array:
+    """`matrix.T @ u`."""
+    if u.ndim > 1:  # XLA would fold the transposes into a product that is three times slower
+        return jax.lax.optimization_barrier(exact_dot(u.T, matrix)).T
+    n, d = matrix.shape
+    # On a CPU, a batch of blocks of some 500 rows is twice as fast. Their height must divide n,
+    # since XLA would copy a slice of the matrix.
+    heights = [rows for rows in range(100, 1500) if n % rows == 0]
+
+    def in_blocks() -> Array:
+        rows = min(heights, key=lambda rows: abs(rows - 550))
+        blocks = u.reshape(-1, rows), matrix.reshape(-1, rows, d)
+        return jnp.sum(jnp.einsum("bn,bnd->bd", *blocks, precision="highest"), axis=0)
+
+    large = n * d >= 1 << 22 and n >= 4000 and bool(heights)
+    return _where_large(large, in_blocks, lambda: exact_dot(u, matrix))
+
+
+@jax.jit
+def transposed_squares_dot(matrix: Array, u: Array) -> Array:
+    """`(matrix²).T @ u` for a vector. On a CPU, long rows go ten times faster a block at a time."""
+    n, d = matrix.shape
+    height = max(_CACHED // d, 1)
+
+    def add_block(number: Array, total: Array) -> Array:
+        first = jnp.minimum(number * height, n - height)
+        rows, shares = (jax.lax.dynamic_slice_in_dim(a, first, height) for a in (matrix, u))
+        shares = jnp.where(first + jnp.arange(height) >= number * height, shares, 0)
+        return total + exact_dot(shares, rows**2)
+
+    return _where_large(
+        d >= 512 and matrix.size >= 4 * _CACHED,
+        lambda: jax.lax.fori_loop(0, -(-n // height), add_block, jnp.zeros(d, u.dtype)),
+        lambda: jnp.sum(u[:, None] * matrix * matrix, axis=0),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="power")
+def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> Array:
+    """`sum(values**power * vector[columns], axis=1)`. The vector may have an axis of classes."""
+
+    def plain() -> Array:
+        gathered = _read(vector, columns)
+        return jnp.sum(per_row(values.astype(vector.dtype) ** power, gathered) * gathered, axis=1)
+
+    def on_cpu() -> Array:
+        # XLA clamps each index, which is a third of the work. It drops that if a mask bounds them.
+        mask, padded = -1, vector
+        if columns.size >= len(vector):
+            mask = (1 << (len(vector) - 1).bit_length()) - 1
+            padded = jnp.pad(vector, (0, mask + 1 - len(vector)))
+
+        def factors(part: slice) -> tuple[Array, Array]:
+            entries = values[:, part].astype(vector.dtype) ** power
+            return entries, _read(padded, columns[:, part] & mask)
+
+        return _in_a_branch(lambda: _shared_dots(factors, *columns.shape), columns)
+
+    return _where_large(vector.ndim == 1 and columns.size >= LARGE, on_cpu, plain)
+
+
+def _read(vector: Array, places: Array) -> Array:
+    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _shared_dots(factors: Callable[[slice], tuple[Array, Array]], height: int, width: int) -> Array:
+    """A CPU keeps one reduction on one thread, but shares out the adding up of stretches."""
+    if height * width < SHORT_PASS or width > 256:
+        return _fused_dots(*factors(slice(None)))
+    # XLA may store the products of one gather, which is dear once they overflow the cache.
+    step = width // math.gcd(width, 16)
+    products = (jnp.multiply(*factors(slice(at, at + step))) for at in range(0, width, step))
+    terms, odd = functools.reduce(jnp.add, products), []
+    while half := terms.shape[1] // 2:
+        odd += [terms[:, -1]] if terms.shape[1] % 2 else []
+        terms = terms[:, :half] + terms[:, half : 2 * half]
+    return sum(odd, terms[:, 0])
+
+
+def apart(function: Callable[[], Array], columns: Array) -> Array:
+    """Call a function that reads its inputs through `columns`, having stored those inputs first.
+
+    On a CPU, XLA would otherwise work an input out anew for each entry that reads it.
+    """
+    return _where_large(columns.size >= LARGE, lambda: _in_a_branch(function, columns), function)
+
+
+def _in_a_branch(function: Callable[[], Array], columns: Array) -> Array:
+    """The branch is always taken, but XLA cannot know that."""
+    shape = jax.eval_shape(function)
+    return jax.lax.cond(columns[0, 0] >= 0, function, lambda: jnp.zeros_like(shape))

@@ -1,0 +1,35 @@
+"""One spelling for what JAX has renamed between the releases that vrjax supports."""
+
+import contextlib
+
+import jax
+import jax.experimental
+import jax.extend.core
+import numpy as np
+
+from vrjax._tree import is_traced
+
+
+def enable_x64(on: bool = True) -> contextlib.AbstractContextManager[None]:
+    """A context in which JAX has, or has not, 64-bit types."""
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(on)
+
+
+def _trace_state() -> object:
+    home = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    return home.get_opaque_trace_state(None)
+
+
+with jax.core.eval_context():
+    _EAGER = _trace_state()
+
+
+def is_staging() -> bool:
+    """Tell whether an outer `jit` or loop is recording, even if it passed us no traced value."""
+    return _trace_state() != _EAGER and is_traced(jax.device_put(np.int32(0)))
+
+
+def on_host(*trees: object) -> bool:
+    """Tell whether Python may drive a run on these: nothing is traced, and nothing is recording."""
+    return not (is_traced(trees) or is_staging())

@@ -1,0 +1,1 @@
+"""Dense and sparse matrices, their packing, sources on disk, and the checks of arrays."""

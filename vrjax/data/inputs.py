@@ -1,0 +1,176 @@
+"""Check what the user passed and turn it into arrays.
+
+Values that are known are handled by NumPy, so that bad input is refused before anything compiles.
+Traced values can be checked only for their shapes.
+"""
+
+import concurrent.futures
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from vrjax._checks import check_finite, check_real
+from vrjax._tree import is_traced
+from vrjax._types import Params
+from vrjax.data import packing, sparse
+from vrjax.data.dense import Dense, aligned_empty
+
+Design = Dense | sparse.Sparse
+
+_INGESTED_BLOCK = 1 << 16
+"""How many entries are copied at a time, to be still in the cache when they are squared."""
+
+
+def working_dtype(dtype: Any) -> Any:
+    """The dtype that sums over data of this dtype are taken in."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return jax.dtypes.canonicalize_dtype(float)
+    return jax.dtypes.canonicalize_dtype(np.float64 if np.dtype(dtype).itemsize > 4 else np.float32)
+
+
+def as_numbers(name: str, array: Any) -> Any:
+    """A traced array as it is; anything else as a NumPy array of real numbers."""
+    if is_traced(array):
+        return jnp.asarray(array)
+    try:
+        array = np.asarray(array)
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array
+
+
+def as_design(X: Any) -> tuple[Design, Array]:
+    """Read the `X` argument. Also return the mean square of each column."""
+    if type(X).__name__ in ("BCOO", "BCSR"):
+        X = _jax_sparse_to_scipy(X)
+    given = X
+    if not scipy.sparse.issparse(X):
+        X = as_numbers("X", X)
+    if X.ndim != 2:
+        raise ValueError(f"X must be a matrix with one row for each example, not shape {X.shape}.")
+    if 0 in X.shape:
+        raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}.")
+    dtype = working_dtype(X.dtype)
+    if scipy.sparse.issparse(X):
+        return _sparse_design(X, dtype)
+
+    stored = X.dtype if X.dtype == jnp.bfloat16 else dtype
+    if is_traced(X):
+        return Dense(X.astype(stored)), jnp.mean(X.astype(dtype) ** 2, axis=0)
+    keep = isinstance(given, jax.Array) and given.dtype == stored
+    X, squares = _ingest(X, stored, dtype, copy=not keep)
+    if not np.isfinite(squares).all():
+        check_finite("X", X)
+        _refuse_overflow(dtype)
+    return Dense(given if keep else jax.device_put(X)), jax.device_put(squares)
+
+
+def _ingest(X: np.ndarray, stored: Any, dtype: Any, copy: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Copy a matrix, so that its owner may change it, and take its columns' mean squares.
+
+    JAX adopts an aligned array as it is, and is eight times slower than NumPy to make its own.
+    """
+    own = aligned_empty(X.shape, stored) if copy else X
+    rows = max(_INGESTED_BLOCK // X.shape[1], 1)
+
+    def stretch(starts: np.ndarray) -> np.ndarray:
+        total = np.zeros(X.shape[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in starts:
+                block = own[start : start + rows]
+                if copy:
+                    block[...] = X[start : start + rows]
+                total += np.einsum("ij,ij->j", block, block, dtype=dtype, casting="unsafe")
+        return total
+
+    starts = np.arange(0, len(X), rows)
+    workers = min(os.cpu_count() or 1, len(starts) // 16, 8)
+    if workers < 2:
+        return own, (stretch(starts) / len(X)).astype(dtype)
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        total = np.sum(list(pool.map(stretch, np.array_split(starts, workers))), axis=0)
+    return own, (total / len(X)).astype(dtype)
+
+
+def _refuse_overflow(dtype: Any) -> None:
+    raise ValueError(f"X holds values whose squares overflow {np.dtype(dtype)}: rescale it.")
+
+
+def _sparse_design(X: Any, dtype: Any) -> tuple[Design, Array]:
+    X = scipy.sparse.csr_array(X)
+    as_numbers("X", X.data)
+    if not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    with np.errstate(over="ignore", invalid="ignore"):
+        data, design = X.data.astype(dtype, copy=False), packing.from_scipy(X, dtype)
+        assert design.transpose is not None
+        owners, _, values = map(np.asarray, design.transpose)
+        totals = np.bincount(owners, np.einsum("ij,ij->i", values, values), X.shape[1])
+        squares = (totals / X.shape[0]).astype(dtype)
+    if not np.isfinite(squares).all():
+        for first in np.flatnonzero(~np.isfinite(data))[:1]:
+            where = [int(np.searchsorted(X.indptr, first, "right")) - 1, int(X.indices[first])]
+            kind = "NaN" if np.isnan(data[first]) else "inf"
+            raise ValueError(f"X must be finite, but holds {kind} at index {where}.")
+        _refuse_overflow(dtype)
+    return design, jax.device_put(squares)
+
+
+def _jax_sparse_to_scipy(X: Any) -> scipy.sparse.coo_array:
+    if is_traced(X):
+        raise TypeError(
+            "A sparse X cannot be traced: build the problem outside jit, and pass it in."
+        )
+    if X.ndim != 2 or X.n_batch or X.n_dense:
+        raise ValueError("A BCOO or BCSR X must be a matrix with no batch or dense dimensions.")
+    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    data, (rows, columns) = np.asarray(X.data), np.asarray(X.indices).T
+    real = (rows < X.shape[0]) & (columns < X.shape[1])  # JAX pads with indices out of range
+    return scipy.sparse.coo_array((data[real], (rows[real], columns[real])), shape=X.shape)
+
+
+def check_length(name: str, array: Any, n: int) -> None:
+    """Require a vector with one entry for each row."""
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a vector, not shape {array.shape}: use {name}.ravel().")
+    if len(array) != n:
+        raise ValueError(f"{name} has length {len(array)}, but the data has {n} rows.")
+
+
+def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
+    """Read the `sample_weight` argument, and scale it to a mean of 1."""
+    if sample_weight is None:
+        return jax.device_put(np.ones(n, dtype))
+    weights = as_numbers("sample_weight", sample_weight)
+    check_length("sample_weight", weights, n)
+    if not is_traced(weights):
+        weights = weights.astype(float)
+        check_real("sample_weight", weights, scalar=False)
+        if not weights.any():
+            raise ValueError("sample_weight is zero for every row.")
+    return jax.device_put((weights / weights.mean()).astype(dtype))
+
+
+def as_params(name: str, params: Params, dtype: Any = None) -> Params:
+    """Turn each leaf into a finite floating-point array, of `dtype` if one is given."""
+
+    def convert(leaf: Any) -> Array:
+        leaf = as_numbers(name, leaf)
+        leaf = leaf.astype(dtype or working_dtype(leaf.dtype))
+        if not is_traced(leaf):
+            check_finite(name, leaf)
+        return jax.device_put(leaf)
+
+    if not jax.tree.leaves(params):
+        raise ValueError(f"{name} holds no arrays.")
+    return jax.tree.map(convert, params)

@@ -1,0 +1,170 @@
+"""Read rows from a memory-mapped array, or from anything with a length and row access."""
+
+import concurrent.futures
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from vrjax.data.inputs import as_numbers, working_dtype
+
+BLOCK_BYTES = 1 << 22
+"""The size of one read. A few blocks are in memory at a time."""
+
+_IN_MEMORY = ("__dlpack__", "aval", "columns", "iloc", "nnz", "nse")
+"""Attributes that mark arrays, tracers, data frames and sparse matrices."""
+
+_WORKER = concurrent.futures.ThreadPoolExecutor(1, "vrjax-reader")
+"""One thread does all of a run's reading, so a source need not be thread-safe."""
+
+
+def is_source(data: Any) -> bool:
+    """Whether this is to be read a block at a time, instead of being copied into memory."""
+    if isinstance(data, np.ndarray):
+        return isinstance(data, np.memmap) and data.mode is not None
+    if isinstance(data, list | tuple | range | str | bytes | memoryview | Mapping | jax.Array):
+        return False
+    kind = type(data)
+    if not (hasattr(kind, "__len__") and hasattr(kind, "__getitem__")):
+        return False
+    return not any(hasattr(kind, name) or hasattr(data, name) for name in _IN_MEMORY)
+
+
+class Reader:
+    """Reads the same rows from each source in a pytree, one block ahead of their use.
+
+    Readers of the very same sources are equal, so that their problems share compiled programs.
+
+    Attributes:
+        row: The shapes and dtypes of one row.
+        block_rows: How many rows make a block.
+    """
+
+    def __init__(self, name: str, sources: Any, *, floating: bool = False) -> None:
+        """`name` is the user's argument. With `floating`, integers are read as real numbers."""
+        self._name, self._floating = name, floating
+        self._given, self._structure = jax.tree.flatten(sources)
+        # A plain view of a memory map stays on disk, and is quicker to index.
+        self._sources = [
+            s if is_source(s) and not isinstance(s, np.ndarray) else np.atleast_1d(np.asarray(s))
+            for s in self._given
+        ]
+        lengths = [len(source) for source in self._sources]
+        if len(set(lengths)) > 1:
+            raise ValueError(
+                f"The arrays in {name} must share a leading axis of examples, but their lengths "
+                f"differ: {lengths}."
+            )
+        self.num_rows = lengths[0]
+        if not 0 < self.num_rows < 2**31:
+            raise ValueError(f"{name} has {self.num_rows or 'no'} rows; it must have 1 to 2³¹ - 1.")
+        self._accepts = [_accepted_indices(source) for source in self._sources]
+        self.row = jax.tree.map(self._row_shape, self._read_raw(np.zeros(1, np.int64)))
+        size = sum(
+            math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.row)
+        )
+        self.block_rows = max(BLOCK_BYTES // max(size, 1), 1)
+        self._ahead: tuple[bytes, Any] = (b"", None)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Reader) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def read(self, indices: np.ndarray) -> Any:
+        """The given rows, which may repeat, as NumPy arrays."""
+
+        def conform(rows: np.ndarray, row: Any) -> np.ndarray:
+            if rows.shape != (len(indices), *row.shape):
+                raise ValueError(
+                    f"Every row of {self._name} must have shape {row.shape}, but reading "
+                    f"{len(indices)} from row {indices[0]} gave shape {rows.shape}."
+                )
+            with np.errstate(over="ignore"):
+                return rows.astype(row.dtype, copy=False)
+
+        return jax.tree.map(conform, self._read_raw(indices), self.row)
+
+    def read_ahead(self, indices: np.ndarray, upcoming: np.ndarray | None) -> Any:
+        """The given rows. Those `upcoming` are read in the background, for the next call."""
+        (key, future), self._ahead = self._ahead, (b"", None)
+        if key != indices.tobytes():
+            future = _WORKER.submit(self.read, indices)
+        if upcoming is not None:
+            self._ahead = upcoming.tobytes(), _WORKER.submit(self.read, upcoming)
+        return future.result()
+
+    def blocks(self) -> Iterator[tuple[int, Any]]:
+        """Each block in order, with the number of its first row."""
+
+        def rows(start: int) -> np.ndarray | None:
+            stop = min(start + self.block_rows, self.num_rows)
+            return np.arange(start, stop) if start < stop else None
+
+        for start in range(0, self.num_rows, self.block_rows):
+            indices: Any = rows(start)
+            yield start, self.read_ahead(indices, rows(start + self.block_rows))
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self._structure, *map(id, self._given), self.block_rows, *jax.tree.leaves(self.row)
+
+    def _row_shape(self, rows: np.ndarray) -> jax.ShapeDtypeStruct:
+        dtype = rows.dtype.newbyteorder("=") if rows.dtype.kind != "V" else rows.dtype
+        if self._floating and dtype != jax.numpy.bfloat16:
+            dtype = working_dtype(dtype)
+        return jax.ShapeDtypeStruct(rows.shape[1:], jax.dtypes.canonicalize_dtype(dtype))
+
+    def _read_raw(self, indices: np.ndarray) -> Any:
+        parts = [
+            self._read_one(source, accepts, indices)
+            for source, accepts in zip(self._sources, self._accepts, strict=True)
+        ]
+        return jax.tree.unflatten(self._structure, parts)
+
+    def _read_one(self, source: Any, accepts: set[str], indices: np.ndarray) -> Any:
+        if isinstance(source, np.ndarray):
+            return as_numbers(self._name, source[indices])
+        # Sorted and distinct, as HDF5 demands and any disk prefers.
+        distinct, places = np.unique(indices, return_inverse=True)
+        first, last = int(distinct[0]), int(distinct[-1])
+        if "slice" in accepts and last - first + 1 == len(distinct):
+            rows = _dense(source[first : last + 1])
+        elif "array" in accepts:
+            rows = _dense(source[distinct.astype(np.int64)])
+        else:
+            each = [_dense(source[int(index)], single=True) for index in distinct]
+            try:
+                rows = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+            except ValueError:
+                raise ValueError(f"The rows of {self._name} must all have one shape.") from None
+        return jax.tree.map(lambda leaf: as_numbers(self._name, leaf)[places], rows)
+
+
+def _dense(rows: Any, single: bool = False) -> Any:
+    def convert(leaf: Any) -> np.ndarray:
+        if not scipy.sparse.issparse(leaf):
+            return np.asarray(leaf)
+        return leaf.toarray().ravel() if single else leaf.toarray()
+
+    return jax.tree.map(convert, rows, is_leaf=lambda node: isinstance(node, list))
+
+
+def _accepted_indices(source: Any) -> set[str]:
+    """Find out whether a source reads many rows at once, by a "slice" or by an index "array"."""
+    accepted = set()
+    trials = {"slice": slice(0, 2), "array": np.arange(2)}
+    for kind, index in trials.items() if len(source) > 1 else ():
+        try:
+            together = _dense(source[index])
+            apart = [_dense(source[row], single=True) for row in range(2)]
+            if jax.tree.map(lambda a, _: (2, *a.shape), *apart) == jax.tree.map(np.shape, together):
+                accepted.add(kind)
+        except OSError:
+            raise
+        except Exception:  # each source has its own way to say that it takes one row at a time
+            continue
+    return accepted

@@ -1,0 +1,1 @@
+"""What runs a method: its plan, the compiled loop, the monitor and checkpoints."""

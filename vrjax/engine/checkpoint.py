@@ -1,0 +1,136 @@
+"""Save a run between two checks, and take it up again.
+
+Format 1 is one NumPy archive, `checkpoint.npz`. Its entry `header` is JSON text, with the format's
+number and the run's `identity`. Every other entry is one array of the `Run`, named by its path.
+The file is written under another name and then renamed, so it is always a whole one.
+"""
+
+import json
+import os
+import pathlib
+import time
+import zipfile
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vrjax.engine.identity import difference, identify
+from vrjax.engine.job import Job
+from vrjax.engine.loop import Run, budget_is_spent
+from vrjax.engine.monitor import RUNNING
+from vrjax.engine.processes import agreed, spans_processes, stack_over_processes, to_host
+
+FORMAT = 1
+FILE = "checkpoint.npz"
+
+_SPACING = 10
+"""Saves are this many times their own duration apart, which bounds their share of the time."""
+
+
+class Checkpoint:
+    """A folder that holds the latest saved state of one job.
+
+    Only a run that its limits have not yet touched is saved. A later call may therefore have a
+    larger budget or a smaller tolerance, and still take the steps of a run that never stopped.
+    """
+
+    def __init__(self, folder: Any, job: Job) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
+        self._path = pathlib.Path(folder).expanduser() / FILE
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise ValueError(f"checkpoint must be a folder, but {folder} names a file.") from None
+        self._job, self._identity = job, identify(job)
+        self._shared = spans_processes(job.problem)
+        self._unsaved: Run | None = None
+        self._due = 0.0
+
+    def open(self, fresh: Run) -> Run:
+        """The saved run. If there is none, `fresh`, which is saved at once."""
+        found = self._path.exists()
+        run = self._read(fresh) if found else fresh
+        if self._shared and np.ptp(stack_over_processes(int(run.monitor.checks) if found else -1)):
+            raise ValueError("checkpoint must be one folder that every process can read.")
+        if not found:
+            self._write(run)
+        return run
+
+    def offer(self, run: Run) -> None:
+        """Take note of the run after a check, and save it if the time has come."""
+        passes = np.asarray(run.state.passes) + np.asarray(run.overhead)
+        if int(run.monitor.status) == RUNNING and not budget_is_spent(passes, self._job.limits):
+            self._unsaved = run
+            if agreed(self._job.problem, time.monotonic() >= self._due):
+                self.flush()
+
+    def flush(self) -> None:
+        """Save the last run that could be saved, if it has not been."""
+        if self._unsaved is not None:
+            began, run, self._unsaved = time.monotonic(), self._unsaved, None
+            self._write(run)
+            self._due = time.monotonic() + _SPACING * (time.monotonic() - began)
+
+    def _write(self, run: Run) -> None:
+        arrays: Any = {name: to_host(_raw(leaf)) for name, leaf in _named(run).items()}
+        if not self._shared or jax.process_index() == 0:
+            header = json.dumps({"format": FORMAT, "identity": self._identity})
+            partial = self._path.with_suffix(".partial")
+            with open(partial, "wb") as file:
+                np.savez(file, header=header, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, self._path)
+        agreed(self._job.problem, 0)  # no process may read before the first has written
+
+    def _read(self, fresh: Run) -> Run:
+        try:
+            with open(self._path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                header = json.loads(archive["header"].item())
+                version = header["format"]
+                arrays = {name: archive[name] for name in archive.files if name != "header"}
+        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+            raise self._refusal(f"is damaged, or is not a checkpoint ({error})") from None
+        if version != FORMAT:
+            raise self._refusal(f"has format version {version}, but this vrjax reads {FORMAT}")
+        other = difference(header["identity"], self._identity, self._job.problem.dtype)
+        if other:
+            raise self._refusal(f"is from {other}")
+        wanted = _named(fresh)
+        shapes = {name: _raw(leaf).shape for name, leaf in wanted.items()}
+        if shapes != {name: array.shape for name, array in arrays.items()}:
+            raise self._refusal(f"holds a state that {self._job.plan.name} does not have")
+        leaves = [_placed_like(arrays[name], leaf) for name, leaf in wanted.items()]
+        return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+
+    def _refusal(self, why: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} {why}. It was left as it is: delete it, or name another "
+            "folder, to start afresh."
+        )
+
+
+def _named(run: Run) -> dict[str, jax.Array]:
+    return {jax.tree_util.keystr(path)[1:]: leaf for path, leaf in jax.tree.leaves_with_path(run)}
+
+
+def _is_key(leaf: jax.Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _raw(leaf: jax.Array) -> jax.Array:
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _placed_like(array: np.ndarray, model: jax.Array) -> jax.Array:
+    if _is_key(model):
+        words = _placed_like(array, _raw(model))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(model))
+    # NumPy stores bfloat16 as plain bytes.
+    array = array.view(model.dtype) if array.dtype.kind == "V" else array.astype(model.dtype)
+    if not model.committed:
+        return jax.device_put(array)
+    return jax.make_array_from_callback(array.shape, model.sharding, lambda index: array[index])

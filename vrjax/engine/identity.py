@@ -1,0 +1,143 @@
+"""Recognise the problem and the method that a checkpoint belongs to.
+
+Arrays and plain options are compared exactly, by a hash. A function, such as a user's loss or an
+optax transformation, has nothing to hash that would last from one process to the next, so it is
+known by the numbers that it gives at a fixed point.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from vrjax.data.packing import to_scipy
+from vrjax.data.sparse import Sparse
+from vrjax.engine.job import Job
+from vrjax.engine.processes import spans_processes, stack_over_processes
+from vrjax.methods.record import Method
+from vrjax.problems.spread.sharded import Sharded
+from vrjax.problems.spread.streamed import Streamed
+
+_DERIVED = ("column_squares", "squares")
+"""Fields that follow from the data, and whose last digits may differ between machines."""
+
+
+def identify(job: Job) -> dict[str, Any]:
+    """Describe in JSON's types all that the iterates depend on. The limits are left out."""
+    digest = _digest(_problem_arrays(job.problem))
+    if spans_processes(job.problem):
+        digest = _digest([stack_over_processes(np.frombuffer(digest.encode(), np.uint8))])
+    options = jax.tree.leaves_with_path(job.plan.options(job.inputs))
+    opaque = not isinstance(job.plan.method, Method) or any(callable(v) for _, v in options)
+    return {
+        "problem": digest,
+        "objective": _numbers(_objective_probe(job.problem)),
+        "method": job.plan.name,
+        "options": {jax.tree_util.keystr(path): _describe(value) for path, value in options},
+        "steps": _numbers(_step_probe(job)) if opaque else [],
+        "start": _digest(jax.tree.leaves(job.params)),
+        "key": np.asarray(job.key).tolist(),
+        "check_every": float(job.limits.check_every),
+    }
+
+
+def difference(saved: dict[str, Any], now: dict[str, Any], dtype: Any) -> str | None:
+    """Say in a few words how an earlier run differs from this one; None if it does not."""
+
+    def close(name: str) -> bool:
+        a, b = (np.array(side[name], float) for side in (saved, now))
+        return a.shape == b.shape and np.allclose(a, b, 256 * np.finfo(dtype).eps, 0, True)
+
+    if saved["problem"] != now["problem"] or not close("objective"):
+        return "another problem (its data, loss, penalty, dtype or devices differ)"
+    if saved["method"] != now["method"]:
+        return f"another method, {saved['method']}"
+    if saved["options"] != now["options"]:
+        return f"the method with other options, {saved['options']}"
+    if not close("steps"):
+        return "another method, or one with other options"
+    names = {
+        "start": "other starting params",
+        "key": "another key",
+        "check_every": "another check_every",
+    }
+    for name, words in names.items():
+        if saved[name] != now[name]:
+            return f"a run with {words}"
+    return None
+
+
+def _problem_arrays(problem: Any) -> Iterator[Any]:
+    """The numbers that define a problem; of a sharded one, those that this process holds."""
+    whole = not isinstance(problem, Sharded)
+    for path, leaf in jax.tree.leaves_with_path(problem, lambda n: whole and isinstance(n, Sparse)):
+        if isinstance(leaf, Sparse):  # whatever its layout
+            matrix = to_scipy(leaf)
+            matrix.sort_indices()
+            yield from (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
+            yield matrix.data
+        elif getattr(path[-1], "name", None) not in _DERIVED:
+            split = isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+            yield from (shard.data for shard in leaf.addressable_shards) if split else [leaf]
+    if isinstance(problem, Streamed):
+        hashes = [hashlib.sha256() for _ in jax.tree.leaves(problem.reader.row)]
+        for _, block in problem.reader.blocks():  # whatever the blocks' size
+            for running, leaf in zip(hashes, jax.tree.leaves(block), strict=True):
+                running.update(_bytes(leaf))
+        yield from (np.frombuffer(running.digest(), np.uint8) for running in hashes)
+
+
+def _bytes(array: np.ndarray) -> Any:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def _digest(arrays: Any) -> str:
+    running = hashlib.sha256()
+    for array in map(np.asarray, arrays):
+        running.update(f"{array.dtype.name}{array.shape}".encode())
+        running.update(_bytes(array))
+    return running.hexdigest()
+
+
+def _describe(option: Any) -> Any:
+    if callable(option):
+        return "function"
+    if isinstance(option, str | int):
+        return option
+    if np.asarray(option).dtype == object:
+        return type(option).__name__
+    return float(option) if np.ndim(option) == 0 else _digest([option])
+
+
+def _numbers(values: Any) -> list[str]:
+    """As text, since JSON has no inf."""
+    return [repr(value) for value in np.asarray(values, float).ravel().tolist()]
+
+
+def _probe_point(problem: Any, size: float) -> Any:
+    flat, unravel = ravel_pytree(problem.initial_params())
+    wave = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype))
+    return problem.restore(unravel(flat + size * wave))
+
+
+@jax.jit
+def _objective_probe(problem: Any) -> Any:
+    """Near the start and far from it, where a robust loss shows its threshold."""
+    sizes = jnp.array([0.01, 10], problem.dtype)
+    return jax.lax.map(lambda size: problem.objective(_probe_point(problem, size)), sizes)
+
+
+@jax.jit
+def _step_probe(job: Job) -> Any:
+    """The lengths of the method's first few steps."""
+    optimiser, params = job.stages().transformation(), _probe_point(job.problem, 0.01)
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        updates, state = optimiser.update(None, state, params)
+        return state, jnp.sum(jnp.abs(ravel_pytree(updates)[0]))
+
+    return jax.lax.scan(step, optimiser.init(params), length=3)[1]

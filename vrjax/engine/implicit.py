@@ -1,0 +1,176 @@
+"""Gradients through a solution, by implicit differentiation at the optimum.
+
+With f the loss and the l2 term, and prox that of the rest of the penalty, an optimum is a fixed
+point of `w -> prox(w - t ∇f(w))` for any step t. Let H be the Hessian of f and P the Jacobian of
+the prox, which for l1 keeps the support. When the problem changes, let g be the change in ∇f and c
+the change in the prox, both at a fixed argument. The optimum then moves by `c + P z`, where
+
+    [(P - P²) / t + P H P] z = P (c / t - H c - g).
+
+The matrix is symmetric and positive semidefinite, so conjugate gradients solve this from Hessian
+products. The method's own steps are never differentiated or stored.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+from vrjax._tree import is_traced, like, per_row, ratio
+from vrjax._types import Params
+from vrjax.engine.job import Job
+from vrjax.engine.result import Result, warn_unless_converged
+from vrjax.penalties.penalty import Penalty, penalised
+from vrjax.problems.base import SumProblem, top_eigenvalue
+from vrjax.problems.glm import GLM
+from vrjax.problems.spread.streamed import Streamed
+
+Operator = Callable[[Array], Array]
+
+_MAX_ITERATIONS = 20_000
+_FAILED = 1e-3
+"""The relative residual above which the linear system counts as having no solution."""
+
+
+def differentiable(run: Callable[[Job], Result], job: Job) -> Result:
+    """Run a job, and give its params and objective the derivatives of the problem's optimum."""
+    if not is_traced(job):
+        return run(job)
+    job, problem = _detached(job), job.problem
+    result = _detached(run(job))
+    params, objective = _at_optimum(problem, result.params, result.objective)
+    if is_traced(params):  # `solve` cannot read this result, but under `grad` alone we can
+        warn_unless_converged(result, job.limits.tol, stacklevel=4)
+    return dataclasses.replace(result, params=params, objective=objective)
+
+
+def _detached(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+@jax.custom_jvp
+def _at_optimum(problem: Any, params: Params, objective: Array) -> tuple[Params, Array]:
+    return params, objective
+
+
+@functools.partial(_at_optimum.defjvp, symbolic_zeros=True)
+def _at_optimum_jvp(primals: Any, tangents: Any) -> Any:
+    problem = primals[0]
+    if not isinstance(problem, SumProblem) or isinstance(problem, Streamed):
+        raise TypeError(
+            f"Gradients through solve need a glm or finite_sum in memory, not {problem!r}."
+        )
+    if isinstance(problem, GLM) and not problem.loss.differentiable:
+        raise ValueError(
+            f"Gradients through solve need a differentiable loss, not {problem.loss.name!r}: "
+            "use 'smooth_hinge' or 'squared_hinge'."
+        )
+    optimum = _at_optimum(*primals)  # again, so that higher derivatives are implicit too
+    changes = {
+        place: tangent
+        for place, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+    return optimum, like(_response(problem, optimum[0], changes), optimum)
+
+
+@jax.jit
+def _response(problem: Any, params: Params, changes: dict[int, Array]) -> tuple[Params, Array]:
+    """How the optimum and its objective move when some of the problem's leaves do."""
+    leaves, structure = jax.tree.flatten(problem)
+    moving = {place: leaves[place] for place in changes}
+    w, unravel = ravel_pytree(params)
+
+    def rebuilt(moving: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
+
+    def gradient(w: Array, moving: dict[int, Array] = moving) -> Array:
+        return ravel_pytree(_smooth_gradient(rebuilt(moving), unravel(w), params))[0]
+
+    def prox(v: Array, moving: dict[int, Array] = moving) -> Array:
+        rest = dataclasses.replace(rebuilt(moving).penalty, l2=0.0)
+        return ravel_pytree(rest.prox(unravel(v), unravel(t) if t.ndim else t))[0]
+
+    slope, H = jax.linearize(gradient, w)
+    t = _steps(_detached(problem), _detached(params))
+    argument = w - t * slope
+    _, P = jax.linearize(prox, argument)
+    _, g = jax.jvp(lambda moving: gradient(w, moving), (moving,), (changes,))
+    _, c = jax.jvp(lambda moving: prox(argument, moving), (moving,), (changes,))
+
+    def matrix(z: Array) -> Array:
+        kept = P(z)
+        return P((z - kept) / t + H(kept))
+
+    solve = functools.partial(_conjugate_gradients, preconditioner=t)
+    z = jax.lax.custom_linear_solve(matrix, P(c / t - H(c) - g), solve, symmetric=True)
+
+    # The objective is stationary along P z. Of the optimum's move, it feels only a constraint's.
+    def objective(moving: dict[int, Array], w: Array) -> Array:
+        return rebuilt(moving).objective(unravel(w))
+
+    push = jnp.zeros_like(w) if problem.penalty.term is None else c
+    return unravel(c + P(z)), jax.jvp(objective, (moving, w), (changes, push))[1]
+
+
+def _smooth_gradient(problem: Any, params: Params, optimum: Params) -> Params:
+    """∇f. It also holds still the mean of multinomial intercepts, which the loss leaves free."""
+    ridge = Penalty(l2=problem.l2)
+    gradient = optax.tree.add(problem.gradient(params), jax.grad(ridge.value)(params))
+    if isinstance(problem, GLM) and problem.fit_intercept and problem.num_classes:
+        drift = jnp.mean(params.intercept - jax.lax.stop_gradient(optimum.intercept))
+        gradient = gradient._replace(intercept=gradient.intercept + drift)
+    return gradient
+
+
+def _steps(problem: Any, params: Params) -> Array:
+    """t: about the inverse curvature, of each coordinate where the penalty allows.
+
+    A step of that size removes the traces that an inexact solution leaves off the support, and
+    makes the linear system indifferent to the scales of the columns.
+    """
+    if isinstance(problem, GLM) and problem.penalty.separable:
+        curvature = problem.mean(problem.loss.curvature(problem.y, problem.margins(params)))
+        diagonal = per_row(problem.column_squares, penalised(params)) * curvature + problem.l2
+        return ratio(1, ravel_pytree(problem.pack(diagonal, curvature))[0], 1)
+    largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
+    return ratio(1, largest + problem.l2, 1).astype(problem.dtype)
+
+
+def _conjugate_gradients(matrix: Operator, b: Array, *, preconditioner: Array) -> Array:
+    """Solve `matrix(x) = b`, or return NaN.
+
+    JAX's own `cg` returns its last iterate whatever happened, and a singular system can ruin that.
+    """
+
+    def dot(a: Array, b: Array) -> Array:
+        return jnp.sum(a * b)
+
+    def unfinished(carry: Any) -> Array:
+        count, _, _, _, square, _, least = carry
+        return (count < limit) & (least > eps ** (4 / 3) * first) & (square * eps < least)
+
+    def iterate(carry: Any) -> Any:
+        count, x, residual, direction, square, best, least = carry
+        image = matrix(direction)
+        length = square / dot(direction, image)
+        x, residual = x + length * direction, residual - length * image
+        new = dot(residual, preconditioner * residual)
+        direction = preconditioner * residual + new / square * direction
+        best, least = jnp.where(new < least, x, best), jnp.fmin(new, least)
+        return count + 1, x, residual, direction, new, best, least
+
+    eps, limit = float(jnp.finfo(b.dtype).eps), min(100 + 20 * b.size, _MAX_ITERATIONS)
+    size = jnp.max(jnp.abs(b))  # divided out, so that no square underflows
+    b, zero = ratio(b, size), jnp.zeros_like(b)
+    first = dot(b, preconditioner * b)
+    start = jnp.int32(0), zero, b, preconditioner * b, first, zero, first
+    *_, best, least = jax.lax.while_loop(unfinished, iterate, start)
+    return jnp.where(least <= _FAILED**2 * first, size * best, jnp.nan)

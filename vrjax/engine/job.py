@@ -1,0 +1,148 @@
+"""One checked call of `solve`, as a pytree that can be compiled, vmapped and altered."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vrjax._checks import check_real
+from vrjax._tree import is_traced
+from vrjax._types import Params, Scalar
+from vrjax.backend.compiling import Arguments, Output, Program, Tuning
+from vrjax.backend.products import SHORT_PASS
+from vrjax.engine import loop
+from vrjax.engine.monitor import trace_length
+from vrjax.engine.plan import Plan, make_plan
+from vrjax.engine.result import Result
+from vrjax.methods.feeding import FULL_GRADIENT_STAGE
+from vrjax.methods.record import require
+from vrjax.methods.stages import Stages
+from vrjax.problems.glm import GLM
+from vrjax.problems.spread.sharded import lay_out
+from vrjax.sampling.draws import key_data
+
+MAX_PASSES = 1000
+"""The default budget."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything that a run depends on. Jobs that differ only in their leaves share a program."""
+
+    problem: Any
+    params: Params | None
+    inputs: list[Any]
+    key: Any
+    limits: loop.Limits
+    plan: Plan = dataclasses.field(metadata={"static": True})
+    stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
+    """The steps in a stage of the method, if that is fixed. It tells how large a step is."""
+
+    @property
+    def small_steps(self) -> bool:
+        """Whether a step reads only a little of the data."""
+        return self.stage_length not in (1, FULL_GRADIENT_STAGE)
+
+    def tuning(self) -> Tuning:
+        """How to compile it."""
+        problem, length = self.problem, self.stage_length
+        if length == FULL_GRADIENT_STAGE:
+            return Tuning()
+        # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
+        short = length is None or problem.size < SHORT_PASS * length
+        newton = length == 1 and isinstance(problem, GLM) and problem.penalty.separable
+        # Its float32 logarithms are ten times slower inside a sum.
+        return Tuning(one_thread=short, fused_sums=newton and problem.dtype == np.float64)
+
+    def stages(self) -> Stages:
+        """The method, built on the problem."""
+        return self.plan.stages(self.problem, self.inputs, self.key)
+
+
+def make_job(
+    problem: Any,
+    method: Any,
+    options: dict[str, Any],
+    *,
+    params: Params | None = None,
+    tol: Scalar = 1e-6,
+    max_passes: Scalar = MAX_PASSES,
+    key: Any = None,
+    check_every: Scalar | None = None,
+) -> Job:
+    """Check the arguments of `solve`, before anything compiles."""
+    require("solve", problem, ())
+    check_real("tol", tol)
+    if not (isinstance(max_passes, float) and max_passes == np.inf):
+        check_real("max_passes", max_passes)
+    if check_every is not None:
+        check_real("check_every", check_every, positive=True)
+
+    def number(value: Scalar) -> Any:
+        if is_traced(value):
+            return jnp.asarray(value, problem.dtype)
+        tiny = np.finfo(problem.dtype).tiny  # a tolerance must not round to 0, which means "none"
+        return np.asarray(max(float(value), tiny) if value else 0, problem.dtype)
+
+    limits = loop.Limits(
+        number(tol), number(max_passes), number(0 if check_every is None else check_every)
+    )
+    plan, inputs = make_plan(problem, method, options)
+    params = None if params is None else problem.as_params(params)
+    job = Job(problem, params, inputs, key_data(key), limits, plan)
+    length = job.stages().length
+    return dataclasses.replace(job, stage_length=length if isinstance(length, int) else None)
+
+
+def job_program(
+    function: Callable[Arguments, Output],
+    *,
+    lanes: bool = False,
+    static_argnames: Sequence[str] = (),
+) -> Program[Arguments, Output]:
+    """Compile a function whose first argument is a job. `lanes` says that it is vmapped."""
+    return Program(function, lambda job: job.tuning()._replace(lanes=lanes), static_argnames)
+
+
+@job_program
+def start(job: Job) -> loop.Run:
+    """A run that has done nothing yet."""
+    return _laid_out(job, loop.start(job.stages(), job.params))
+
+
+@job_program
+def resume(job: Job, run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
+    """Go on to the first check after `until` passes. The result counts once the run has stopped."""
+    run = _laid_out(job, loop.resume(job.stages(), run, job.limits, until))
+    return run, _result(job, run)
+
+
+@job_program
+def attempt(job: Job, until: Scalar) -> tuple[Result, jax.Array]:
+    """`start` and `resume` in one, keeping only the result and the length of its trace."""
+    stages = job.stages()
+    # The barrier keeps XLA from folding the start into the loop, which could change its rounding.
+    run = jax.lax.optimization_barrier(loop.start(stages, job.params))
+    run = loop.resume(stages, run, job.limits, until)
+    return _result(job, run), trace_length(run.monitor.checks, run.monitor.stride)
+
+
+def run_whole(job: Job) -> Result:
+    """The whole run as one program, for use under `jit` and `vmap`."""
+    stages = job.stages()
+    run = loop.resume(stages, loop.start(stages, job.params), job.limits)
+    return _result(job, run)
+
+
+def _result(job: Job, run: loop.Run) -> Result:
+    return lay_out(job.problem, loop.result_of(run.monitor, job.plan.name), per_example=False)
+
+
+def _laid_out(job: Job, run: loop.Run) -> loop.Run:
+    """Give a sharded run the same layout after every round, so that one program serves them all."""
+    state, rest = lay_out(job.problem, run.state), lay_out(job.problem, run[1:], per_example=False)
+    return loop.Run(state, *rest)

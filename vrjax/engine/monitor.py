@@ -1,0 +1,135 @@
+"""Judge a run check by check: keep its trace and its best point, and decide when it stops."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from vrjax._tree import like
+from vrjax._types import Params
+from vrjax.engine.result import Status, Trace
+from vrjax.problems.base import Certificate
+
+RUNNING = -1
+TRACE_LENGTH = 512
+
+
+class Check(NamedTuple):
+    """A point, its certificate, the passes that it took, and the method's diagnostics."""
+
+    params: Params
+    certificate: Certificate
+    passes: Array
+    extras: dict[str, Array]
+
+    def entry(self) -> Trace:
+        return Trace(self.passes, self.certificate.objective, self.certificate.gap, self.extras)
+
+
+class Progress(NamedTuple):
+    """The error and objective when either last improved markedly, and when that was."""
+
+    error: Array
+    objective: Array
+    passes: Array
+    checks: Array
+
+
+class Monitor(NamedTuple):
+    """All that is known of a run.
+
+    Attributes:
+        ceiling: The objective above which the run is worse than if it had never started.
+        stride: The trace holds every check whose number is a multiple of this.
+    """
+
+    status: Array
+    checks: Array
+    last: Check
+    best: Check
+    progress: Progress
+    ceiling: Array
+    trace: Trace
+    stride: Array
+
+
+def new_monitor(check: Check) -> Monitor:
+    """A monitor that has seen nothing, for checks of the given shapes."""
+    blank = jax.tree.map(jnp.zeros_like, check)
+    zero, count = blank.passes, jnp.zeros((), jnp.int32)
+    trace = jax.tree.map(lambda leaf: jnp.zeros(TRACE_LENGTH, leaf.dtype), blank.entry())
+    progress = Progress(zero + jnp.inf, zero + jnp.inf, zero, count)
+    return Monitor(count + RUNNING, count, blank, blank, progress, zero, trace, count + 1)
+
+
+def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Monitor:
+    """Take in a check. A monitor that has stopped stays as it is."""
+    now, first = check.certificate, monitor.checks == 0
+    best = monitor.best.certificate
+    # Where a sound run raises the objective, the error says which point is better.
+    better = jnp.where(
+        jnp.isinf(now.baseline), now.error < best.error, now.objective < best.objective
+    )
+    start = jnp.maximum(now.objective, now.baseline)
+    ceiling = jnp.where(first, start + jnp.abs(start), monitor.ceiling)
+
+    mark, stuck = _progress(monitor, check)
+    unprovable = (now.resolution > tol) & (now.error <= 2 * now.resolution)
+
+    # The params are tested too, since a bounded loss can stay finite when they do not.
+    finite = jnp.isfinite(now.objective + optax.tree.norm(check.params, ord=1))
+    size = jnp.abs(ceiling) + jnp.abs(monitor.trace.objective[0])
+    exploded = ~first & (size > 0) & (now.objective > ceiling + 1e8 * size)
+    verdicts = {
+        Status.DIVERGED: ~finite | exploded,
+        Status.CONVERGED: (tol > 0) & (now.error <= tol),
+        Status.INFEASIBLE: now.infeasible,
+        Status.STALLED: (tol > 0) & (unprovable | stuck),
+    }
+    at_end = jnp.where(now.objective > ceiling, Status.DIVERGED.value, Status.BUDGET.value)
+    status = jnp.where(exhausted, at_end, RUNNING)
+    for verdict, holds in reversed(verdicts.items()):
+        status = jnp.where(holds, verdict.value, status)
+
+    best_check = optax.tree.where(first | (better & finite), check, monitor.best)
+    trace, stride = _record(monitor, check.entry())
+    updated = Monitor(status, monitor.checks + 1, check, best_check, mark, ceiling, trace, stride)
+    return optax.tree.where(monitor.status == RUNNING, like(updated, monitor), monitor)
+
+
+def _progress(monitor: Monitor, check: Check) -> tuple[Progress, Array]:
+    """Move the mark if the run has advanced. Say if the last third of it moved only by rounding."""
+    now, mark = check.certificate, monitor.progress
+    eps = jnp.finfo(now.objective.dtype).eps
+    noise = 16 * eps * jnp.abs(now.objective)
+    wobble = noise + 4 * now.resolution * jnp.abs(now.objective)
+    flat = jnp.abs(now.objective - mark.objective) <= wobble
+    may_rise = jnp.isinf(now.baseline)
+    moved = jnp.where(may_rise, ~flat, now.objective < mark.objective - noise)
+    improved = moved | (now.error < 0.9 * mark.error)
+    objective = jnp.where(may_rise, now.objective, jnp.fmin(now.objective, mark.objective))
+    latest = Progress(jnp.fmin(now.error, mark.error), objective, check.passes, monitor.checks)
+    idle = (monitor.checks - mark.checks >= 5) & (check.passes > 1.5 * mark.passes + 20)
+    # A run that rests far above the rounding is held by its step size, and not by the dtype.
+    rounding = now.error <= 1e10 * jnp.maximum(now.resolution, eps)
+    return optax.tree.where(improved, latest, mark), ~improved & idle & flat & rounding
+
+
+def _record(monitor: Monitor, entry: Trace) -> tuple[Trace, Array]:
+    """Write an entry after the last multiple of the stride, thinning a full trace by half."""
+    full = monitor.checks > monitor.stride * (TRACE_LENGTH - 1)
+    stride = jnp.where(full, 2 * monitor.stride, monitor.stride)
+    places = jnp.arange(TRACE_LENGTH, dtype=jnp.int32)
+
+    def write(column: Array, value: Any) -> Array:
+        kept = column.at[jnp.where(full, 2 * places, places)].get(mode="clip")
+        return jnp.where(places * stride >= monitor.checks, value, kept)
+
+    return jax.tree.map(write, monitor.trace, entry), stride
+
+
+def trace_length(checks: Any, stride: Any) -> Any:
+    """How many entries of a trace are distinct."""
+    return -(-(checks - 1) // stride) + 1

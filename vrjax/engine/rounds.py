@@ -1,0 +1,105 @@
+"""Drive a job from the host in short compiled rounds, since Ctrl-C cannot stop a program."""
+
+import dataclasses
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from vrjax._tree import is_traced
+from vrjax.backend.releases import is_staging
+from vrjax.engine.checkpoint import Checkpoint
+from vrjax.engine.job import MAX_PASSES, Job, attempt, resume, run_whole, start
+from vrjax.engine.monitor import RUNNING, trace_length
+from vrjax.engine.processes import agreed, spans_processes
+from vrjax.engine.result import Result
+from vrjax.problems.shard import replicate
+from vrjax.problems.spread.sharded import Sharded
+
+_ROUND_SECONDS = 0.25
+_NEWTON_PASSES = 100
+"""About the most that a method needs whose every step is a stage."""
+
+_run_whole = jax.jit(run_whole)
+
+
+def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
+    """Run a job to its end. While it is being traced, that is one program with no bar."""
+    if is_traced(job) or is_staging():
+        if checkpoint is not None:
+            raise ValueError("checkpoint cannot be used under jit or vmap, which write no files.")
+        return _run_whole(job)
+    problem = job.problem
+    row_seconds = 1e-6 if job.small_steps else 1e-7
+    span = _ROUND_SECONDS / (2e-9 * problem.size + row_seconds * problem.num_examples + 2e-5)
+    if isinstance(problem, Sharded):
+        with jax.set_mesh(problem.mesh):  # in place of any that the caller has set
+            job = replicate(problem.mesh, dataclasses.replace(job, problem=None))
+            job = dataclasses.replace(job, problem=problem)
+            result = jax.device_get(_run_in_rounds(job, span, progress, checkpoint))
+        return jax.device_put(result)  # tied to no mesh, so that it mixes with any other array
+    # Handing a state back to the host takes longer than solving a small problem. So that gets one
+    # round of about a second with no state kept, and starts over in the rare case that it must.
+    likely = _NEWTON_PASSES if job.stage_length == 1 else MAX_PASSES
+    if 4 * span >= likely and not progress and checkpoint is None:
+        until = np.inf if job.limits.max_passes <= 4 * span else 4 * span
+        result, length = attempt(job, np.asarray(until, problem.dtype))
+        if int(result.status) != RUNNING:
+            return trim(result, int(length))
+    return _run_in_rounds(job, span, progress, checkpoint)
+
+
+def _run_in_rounds(job: Job, span: float, progress: bool, checkpoint: Any) -> Result:
+    """`span` is the passes in the first round. Later ones are fitted to the clock."""
+    store = None if checkpoint is None else Checkpoint(checkpoint, job)
+    run = store.open(start(job)) if store else start(job)
+    bar = _progress_bar(job) if progress else None
+    problem, passes = job.problem, 0.0
+    try:
+        while True:
+            began = time.perf_counter()
+            # Any check may be the last that can be saved, so a checkpoint must see them all.
+            until = 0 if store else passes + span
+            run, result = resume(job, run, np.asarray(until, problem.dtype))
+            stopped = int(run.monitor.status) != RUNNING
+            if bar is not None:
+                _show(bar, result)
+            if stopped:
+                break
+            if store:
+                store.offer(run)
+            else:
+                passes = float(run.state.passes)
+                growth = _ROUND_SECONDS / (time.perf_counter() - began)
+                span *= agreed(problem, min(max(growth, 0.25), 4))
+    except KeyboardInterrupt:
+        if store and not spans_processes(problem):
+            store.flush()
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+    if store:
+        store.flush()
+    return trim(result, trace_length(int(run.monitor.checks), int(run.monitor.stride)))
+
+
+def trim(result: Result, length: int) -> Result:
+    """Cut the trace to its first entries. NumPy does it, as JAX would compile for each length."""
+    trace = jax.tree.map(lambda column: np.asarray(column)[..., :length], result.trace)
+    return dataclasses.replace(result, trace=jax.device_put(trace))
+
+
+def _progress_bar(job: Job) -> Any:
+    from tqdm.auto import tqdm
+
+    total = float(job.limits.max_passes)
+    return tqdm(
+        desc=job.plan.name, total=total if total < np.inf else None, unit="pass", unit_scale=True
+    )
+
+
+def _show(bar: Any, result: Result) -> None:
+    bar.set_postfix(objective=float(result.objective), gap=float(result.gap), refresh=False)
+    bar.update(min(float(result.passes), bar.total or np.inf) - bar.n)

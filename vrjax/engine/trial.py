@@ -1,0 +1,52 @@
+"""Where `auto` cannot tell which Newton method is the quicker, try the one with cheap steps first.
+
+On sparse data with several hundred columns, `newton_cg` is often ten times as fast as
+`proximal_newton`. But collinear columns can hold it up for good, and no shape gives those away.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from vrjax._tree import is_traced
+from vrjax.backend.releases import is_staging
+from vrjax.data.sparse import Sparse
+from vrjax.engine.job import Job
+from vrjax.engine.plan import make_plan
+from vrjax.engine.result import Result
+from vrjax.methods.newton.proximal_newton import num_params
+
+_PASSES = 200
+"""The trial's budget. It takes about as long as the run that it may save."""
+
+
+def with_trial(run: Callable[[Job], Result], job: Job) -> Result:
+    """Run a job whose method `auto` chose. The passes of a trial that fails are counted."""
+    if not _worth_a_trial(job):
+        return run(job)
+    plan = make_plan(job.problem, "newton_cg", {})[0]
+    trial = run(_within(dataclasses.replace(job, plan=plan), _PASSES))
+    if trial.converged:
+        return trial
+    spent = np.asarray(trial.passes)
+    result = run(_within(job, job.limits.max_passes - spent))
+    passes, column = jax.device_put(
+        [spent + np.asarray(p) for p in (result.passes, result.trace[0])]
+    )
+    return dataclasses.replace(result, passes=passes, trace=result.trace._replace(passes=column))
+
+
+def _worth_a_trial(job: Job) -> bool:
+    problem, limits = job.problem, job.limits
+    if job.plan.name != "proximal_newton" or is_traced(job) or is_staging():
+        return False
+    p = num_params(problem)
+    dear = isinstance(problem.X, Sparse) and p >= 400 and p**3 >= 500 * problem.size
+    return bool(dear and limits.tol > 0 and limits.max_passes >= 2 * _PASSES)
+
+
+def _within(job: Job, passes: float) -> Job:
+    limits = job.limits._replace(max_passes=np.asarray(passes, job.problem.dtype))
+    return dataclasses.replace(job, limits=limits)

@@ -1,0 +1,31 @@
+"""What the author of a new method needs. docs/architecture.md builds one from these."""
+
+from vrjax._types import Key, Params, Rows, Scalar
+from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, SUM, Need, require
+from vrjax.methods.stages import Stages, Tick, blank_snapshot
+from vrjax.methods.step_size import LearningRate, step_size
+from vrjax.problems.base import Evaluation, Problem, SumProblem
+from vrjax.sampling.rows import Minibatch, row_sampler
+
+__all__ = [
+    "LINEAR",
+    "SEPARABLE",
+    "SMOOTH",
+    "SUM",
+    "Evaluation",
+    "Key",
+    "LearningRate",
+    "Minibatch",
+    "Need",
+    "Params",
+    "Problem",
+    "Rows",
+    "Scalar",
+    "Stages",
+    "SumProblem",
+    "Tick",
+    "blank_snapshot",
+    "require",
+    "row_sampler",
+    "step_size",
+]

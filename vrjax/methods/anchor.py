@@ -1,0 +1,37 @@
+"""A penalty with a pull towards a point, which makes any problem strongly convex."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import optax
+
+from vrjax._types import Params, Scalar
+from vrjax.penalties.penalty import LinearModel, Penalty
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Anchored(Penalty):
+    """A penalty plus `strength / 2 |x - centre|²`, the intercept included. Only `prox` is valid.
+
+    Attributes:
+        l2: Includes the `strength`.
+        pull: `strength * centre`.
+    """
+
+    strength: Scalar = 0.0
+    pull: Params = None
+
+    def prox(self, params: Params, step: Any = 1.0) -> Params:
+        result = super().prox(optax.tree.add_scale(params, step, self.pull), step)
+        if isinstance(result, LinearModel):
+            return result._replace(intercept=result.intercept / (1 + step * self.strength))
+        return result
+
+
+def anchored(problem: Any, centre: Params, strength: Scalar) -> Any:
+    """The problem whose `prox_step` is that of the objective plus `strength / 2 |x - centre|²`."""
+    own, pull = problem.penalty, optax.tree.scale(strength, centre)
+    penalty = Anchored(own.l1, own.l2 + strength, own.term, strength, pull)
+    return dataclasses.replace(problem, penalty=penalty)

@@ -1,0 +1,130 @@
+"""Penalties and constraints, for `glm(penalty=)` and for the methods that take `penalty=`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from vrjax._checks import check_real
+from vrjax._tree import is_traced
+from vrjax._types import Scalar
+from vrjax.data.inputs import as_numbers
+from vrjax.penalties.elastic_ball import elastic_net_ball
+from vrjax.penalties.penalty import Penalty
+from vrjax.penalties.terms import Box, Groups, L1Ball, L2Ball, Simplex
+
+__all__ = [
+    "Penalty",
+    "box",
+    "elastic_net",
+    "elastic_net_ball",
+    "group_lasso",
+    "l1",
+    "l1_ball",
+    "l2",
+    "l2_ball",
+    "nonnegative",
+    "simplex",
+]
+
+
+def l1(strength: Any, *, weights: Any = None) -> Penalty:
+    """`strength * sum_j weights[j] |w_j|`. A feature of weight zero is not penalised."""
+    return elastic_net(strength, 0.0, weights=weights)
+
+
+def l2(strength: Scalar) -> Penalty:
+    """`strength / 2 * |w|²`."""
+    return elastic_net(0.0, strength)
+
+
+def elastic_net(l1: Any, l2: Scalar, *, weights: Any = None) -> Penalty:
+    """`l1 * sum_j weights[j] |w_j| + l2 / 2 * |w|²`."""
+    check_real("The l1 strength", l1, scalar=False)
+    check_real("The l2 strength", l2)
+    if weights is None:
+        return Penalty(_floats(l1), _floats(l2))
+    check_real("weights", weights, scalar=False)
+    return Penalty(_floats(l1) * _floats(weights), _floats(l2))
+
+
+def group_lasso(strength: Scalar, groups: Any, *, weights: Any = None) -> Penalty:
+    """`strength * sum_g weights[g] |w_g|_2`, over groups of features that do not overlap.
+
+    Args:
+        strength: The common factor.
+        groups: A label for each feature, or a list of lists of feature indices that holds each
+            feature once. With several classes, a feature brings its whole row of coefficients.
+        weights: One for each group, in the order of the sorted labels or of the list. Default: 1.
+    """
+    check_real("strength", strength)
+    labels = _group_labels(groups)
+    count = int(labels.max()) + 1
+    weights = np.ones(count) if weights is None else weights
+    check_real("weights", weights, scalar=False)
+    if np.shape(weights) != (count,):
+        raise ValueError(f"weights has shape {np.shape(weights)}, but there are {count} groups.")
+    return Penalty(term=Groups(_floats(strength) * _floats(weights), labels))
+
+
+def nonnegative() -> Penalty:
+    """The constraint `w >= 0`. It is unbounded: add `l1` or `l2` to get a duality gap."""
+    return box(0.0, np.inf)
+
+
+def box(lower: Any, upper: Any) -> Penalty:
+    """The constraint `lower <= w <= upper`, with one bound in all or one for each feature.
+
+    A side with no bound is infinite, or None.
+    """
+    lower = -np.inf if lower is None else _floats(as_numbers("lower", lower))
+    upper = np.inf if upper is None else _floats(as_numbers("upper", upper))
+    if np.ndim(lower) and np.ndim(upper) and len(lower) != len(upper):
+        raise ValueError(f"lower has length {len(lower)}, but upper has length {len(upper)}.")
+    if not is_traced((lower, upper)):
+        low, high = np.transpose(lower), np.transpose(upper)
+        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+            raise ValueError("The box is empty: lower must be at most upper, and neither NaN.")
+    return Penalty(term=Box(lower, upper))
+
+
+def simplex(radius: Scalar = 1.0) -> Penalty:
+    """The constraint `w >= 0` and `sum(w) = radius`."""
+    return Penalty(term=Simplex(_radius(radius)))
+
+
+def l1_ball(radius: Scalar = 1.0) -> Penalty:
+    """The constraint `|w|_1 <= radius`."""
+    return Penalty(term=L1Ball(_radius(radius)))
+
+
+def l2_ball(radius: Scalar = 1.0) -> Penalty:
+    """The constraint `|w|_2 <= radius`."""
+    return Penalty(term=L2Ball(_radius(radius)))
+
+
+def _floats(value: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
+
+
+def _radius(radius: Scalar) -> Scalar:
+    check_real("radius", radius, positive=True)
+    return _floats(radius)
+
+
+def _group_labels(groups: Any) -> np.ndarray:
+    """Number the groups from 0, and give each feature its group's number."""
+    if is_traced(groups) or not hasattr(groups, "__len__") or len(groups) == 0:
+        raise TypeError(
+            "groups must be a label for each feature, or a list of lists of feature indices, "
+            "known before compilation."
+        )
+    if np.ndim(next(iter(groups))) == 0:
+        return np.unique(np.asarray(groups), return_inverse=True)[1].astype(np.int32)
+    members = np.concatenate([np.asarray(group) for group in groups])
+    if not np.array_equal(np.sort(members), np.arange(len(members))):
+        raise ValueError("groups must hold each feature exactly once, with no overlap or gap.")
+    numbers = np.repeat(np.arange(len(groups), dtype=np.int32), [len(group) for group in groups])
+    return numbers[np.argsort(members)]

@@ -1,0 +1,187 @@
+"""The one penalty type: `l1 |w|_1 + l2 / 2 |w|² + term(w)`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from vrjax._checks import check_real
+from vrjax._tree import blocked_sum, is_traced, per_row, ratio
+from vrjax._types import Params, Scalar
+from vrjax.penalties.terms import Box, Simplex, Term, check_per_feature, soft_threshold
+
+
+class LinearModel(NamedTuple):
+    """The params of a GLM with an intercept. No penalty touches the intercept."""
+
+    coef: Array
+    intercept: Array
+
+
+def penalised(params: Params) -> Params:
+    """The part of the params that a penalty acts on."""
+    return params.coef if isinstance(params, LinearModel) else params
+
+
+def _floating(w: Any) -> Array:
+    """Integers become floats: strengths and steps take the dtype of the params."""
+    w = jnp.asarray(w)
+    return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
+
+
+def _as_array(params: Params) -> tuple[Array, Callable[[Array], Params]]:
+    """View the penalised part as one array, with the function that puts it back."""
+    if isinstance(params, LinearModel):
+        return _floating(params.coef), lambda coef: LinearModel(coef, params.intercept)
+    if isinstance(params, jax.Array | np.ndarray):
+        return _floating(params), lambda w: w
+    return ravel_pytree(jax.tree.map(_floating, params))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Penalty:
+    """A convex penalty or constraint. Build one with the functions in `vrjax.penalties`.
+
+    It acts on an array, on the coefficients of a `LinearModel`, or on all the leaves of any other
+    pytree taken as one vector. Its numbers are pytree leaves, so they may be traced.
+
+    Attributes:
+        l1: One strength, or one for each feature.
+        l2: The strength of `|w|² / 2`, which is also the penalty's strong convexity.
+        term: A constraint or group norm, or None.
+    """
+
+    l1: Any = 0.0
+    l2: Scalar = 0.0
+    term: Term | None = None
+
+    @property
+    def separable(self) -> bool:
+        """Whether the penalty is a sum over coordinates."""
+        return self.term is None or self.term.separable
+
+    def value(self, params: Params) -> Array:
+        """The penalty at `params`; inf outside a constraint."""
+        w, _ = _as_array(params)
+        total = self._elastic_net(w)
+        return total if self.term is None else total + self.term.value(w)
+
+    def prox(self, params: Params, step: Any = 1.0) -> Params:
+        """The minimiser of `step * penalty(x) + |x - params|² / 2`.
+
+        For a separable penalty, `step` may be shaped like `params`: a step for each coordinate.
+        """
+        uniform = jax.tree_util.all_leaves([step]) and jnp.ndim(step) == 0
+        if not uniform and not self.separable:
+            raise ValueError("A step for each coordinate needs a separable penalty.")
+        if uniform and self.term is None and jnp.ndim(self.l1) == 0:
+            coef = jax.tree.map(lambda w: self._prox(w, step), penalised(params))
+            return params._replace(coef=coef) if isinstance(params, LinearModel) else coef
+        w, rebuild = _as_array(params)
+        return rebuild(self._prox(w, step if uniform else _as_array(step)[0]))
+
+    def restore(self, params: Params) -> Params:
+        """Project onto the constraint, if there is one; a point inside stays as it is."""
+        if self.term is None:
+            return params
+        w, rebuild = _as_array(params)
+        return rebuild(self.term.restore(w))
+
+    def l1_for(self, w: Array) -> Array:
+        """The l1 strength of each entry of `w`."""
+        return jnp.broadcast_to(per_row(self.l1, w).astype(w.dtype), w.shape)
+
+    def is_coercive(self, w: Array) -> Array:
+        """Whether the penalty grows in every direction, which a useful duality gap needs."""
+        return (self.l2 > 0) | self._term.is_coercive(self.l1_for(w))
+
+    def dual_scale(self, w: Array, v: Array) -> Array:
+        """A factor in [0, 1] for `scaled_gap`, which is 1 when `v` is a subgradient at `w`."""
+        return self._term.dual_scale(v - self._l2(w) * w, self.l1_for(w))
+
+    def scaled_gap(self, w: Array, v: Array, scale: Array) -> Array:
+        """Bound `R(w) + R*(scale v) - scale v·w`, by giving the l2 part `scale l2 w`."""
+        l1, l2 = self.l1_for(w), self._l2(w)
+        rest = scale * (v - l2 * w)
+        gap = jnp.sum(l1 * jnp.abs(w) - rest * w) + l2 / 2 * (1 - scale) ** 2 * jnp.sum(w**2)
+        if self.term is not None:
+            gap += self.term.value(w) + self.term.conjugate(rest, l1)
+        return gap.astype(w.dtype)
+
+    def strong_gap(self, w: Array, v: Array) -> Array:
+        """`R(w) + R*(v) - v·w` where l2 makes the conjugate finite and accurate; else inf."""
+        if not self._term.exact_prox:
+            return jnp.array(jnp.inf, w.dtype)
+        l1, l2 = self.l1_for(w), self._l2(w)
+        step = ratio(1, l2)
+        best = step * soft_threshold(v, l1)  # the point at which the conjugate is attained
+        gap = jnp.zeros((), w.dtype)
+        if self.term is not None:
+            best = self.term.prox(best, step)
+            gap = self.term.value(w) - self.term.value(best)
+        gap += jnp.sum(l1 * (jnp.abs(w) - jnp.abs(best)) + (w - best) * (l2 * (w + best) / 2 - v))
+        return jnp.where((l2 > 0) & jnp.isfinite(gap), gap, jnp.inf)
+
+    def check(self, params: Params) -> None:
+        """Refuse params whose shape does not fit per-feature strengths, bounds or groups."""
+        part = penalised(params)
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(part))
+        shape = getattr(part, "shape", (size,))
+        check_per_feature("l1", self.l1, shape)
+        self._term.check(shape)
+
+    @property
+    def _term(self) -> Term:
+        return Box(-np.inf, np.inf) if self.term is None else self.term
+
+    def _l2(self, w: Array) -> Array:
+        return jnp.asarray(self.l2, w.dtype)
+
+    def _elastic_net(self, w: Array) -> Array:
+        return blocked_sum(jnp.ravel(self.l1_for(w) * jnp.abs(w) + self._l2(w) / 2 * w**2))
+
+    def _prox(self, w: Array, step: Any) -> Array:
+        w = _floating(w)
+        step = jnp.asarray(step, w.dtype)
+        threshold, shrink = step * self.l1_for(w), 1 + step * self._l2(w)
+        # On the simplex the l1 norm is linear, and a threshold would lose the negative entries.
+        w = w - threshold if isinstance(self.term, Simplex) else soft_threshold(w, threshold)
+        return w / shrink if self.term is None else self.term.prox(w / shrink, step / shrink)
+
+
+def as_penalty(penalty: Any) -> Penalty:
+    """Read a `penalty` argument, where None stands for no penalty."""
+    if penalty is None:
+        return Penalty()
+    if not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must come from vrjax.penalties, such as vrjax.penalties.l1(0.01), "
+            f"not {penalty!r}."
+        )
+    return penalty
+
+
+def assemble(penalty: Any, l1: Any, l2: Any, params: Params, dtype: Any) -> Penalty:
+    """Add a problem's `l1` and `l2` arguments to its `penalty`, as arrays of its dtype."""
+    check_real("l1", l1, scalar=False)
+    check_real("l2", l2)
+    given = as_penalty(penalty)
+    for part in (given, Penalty(l1)):
+        part.check(params)
+
+    def cast(leaf: Any) -> Any:
+        xp = jnp if is_traced(leaf) else np
+        return xp.asarray(leaf, dtype)
+
+    # Transposed, strengths for each feature line up with strengths for each coefficient.
+    strength = (cast(given.l1).T + cast(l1).T).T
+    total = Penalty(cast(strength), cast(cast(given.l2) + cast(l2)), given.term)
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf if np.result_type(leaf).kind == "i" else cast(leaf)), total
+    )

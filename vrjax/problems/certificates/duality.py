@@ -1,0 +1,177 @@
+"""The duality gap of a GLM.
+
+Take one dual number u_i for each row, and let `v = -mean_i u_i x_i`, every mean being weighted.
+If the model has an intercept, u must also have mean zero. Then `objective - optimum` is at most
+
+    mean_i [loss(z_i) + loss*(u_i) - u_i z_i]  +  [R(w) + R*(v) - v·w],
+
+where R is the penalty and * the convex conjugate. Neither bracket can be negative, so summing
+them loses fewer digits than subtracting a dual objective from the primal one.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax._tree import per_row, ratio
+from vrjax.backend.products import exact_dot
+from vrjax.penalties.penalty import penalised
+from vrjax.problems.base import Certificate, Evaluation
+
+if TYPE_CHECKING:
+    from vrjax.problems.glm import GLM
+
+
+class DualPoint(NamedTuple):
+    """A feasible dual point, and the gap that it proves.
+
+    Attributes:
+        slopes: u, one entry for each row (and class).
+        correlation: v, shaped like the coefficients.
+        gap: The bound on `objective - optimum`, with `rounding` in it.
+        rounding: The allowance for floating-point error.
+    """
+
+    slopes: Array
+    correlation: Array
+    gap: Array
+    rounding: Array
+
+
+def dual_point(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None) -> DualPoint:
+    """Make a feasible dual point from the loss's slopes, or from a method's own.
+
+    Two are tried: the slopes as they are, which l2 makes feasible, and the slopes scaled down
+    until the rest of the penalty does. A method's own must lie in the conjugate's domain.
+    """
+    mismatch, penalty, margins = problem.loss.mismatch, problem.penalty, evaluation.margins
+    assert mismatch is not None and margins is not None and evaluation.slopes is not None
+    w = penalised(evaluation.params)
+    own = slopes is None and not problem.fit_intercept
+    u = evaluation.slopes if slopes is None else slopes
+    if problem.fit_intercept:
+        u = _balance(problem, u)
+    v = -penalised(evaluation.gradient if own else problem.combine(u))
+
+    def loss_gap(u: Array) -> Array:
+        return jnp.maximum(_rough_mean(problem, mismatch(problem.y, margins, u)), 0)
+
+    noise = rounding_noise(problem, evaluation)
+    strong = jnp.maximum(penalty.strong_gap(w, v), 0)
+    # An error e in v moves this gap by at most e |w - w(v)| + e² / 2 l2, and l2 bounds that too.
+    shift = ratio(noise.gradient**2, 2 * penalty.l2, jnp.inf)
+    strong_noise = noise.value + shift
+    strong = strong + 2 * jnp.sqrt(strong * shift) + strong_noise + (0 if own else loss_gap(u))
+
+    scale = penalty.dual_scale(w, v)
+    scaled_noise = noise.value + noise.pairing
+    scaled = jnp.maximum(penalty.scaled_gap(w, v, scale), 0) + loss_gap(scale * u) + scaled_noise
+
+    use_strong = strong <= scaled
+    scale, gap = jnp.where(use_strong, 1, scale), jnp.where(use_strong, strong, scaled)
+    gap = jnp.where(jnp.isnan(gap), jnp.inf, gap)
+    return DualPoint(scale * u, scale * v, gap, jnp.minimum(strong_noise, scaled_noise))
+
+
+def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None) -> Certificate:
+    """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise."""
+    objective, eps = evaluation.objective, jnp.finfo(problem.dtype).eps
+    assert evaluation.margins is not None
+    zeros = jnp.zeros_like(evaluation.margins)
+    at_zero = _rough_mean(problem, problem.loss.value(problem.y, zeros))
+    error, resolution = _stationarity(problem, evaluation)
+    gap = jnp.full_like(objective, jnp.inf)
+
+    if problem.loss.mismatch is not None:
+        bounded = problem.penalty.is_coercive(penalised(evaluation.params))
+        dual = dual_point(problem, evaluation, slopes)
+        gap = jnp.where(bounded, dual.gap, gap)
+        if problem.loss.nonnegative:  # then u = 0 proves that the optimum is at least zero
+            gap = jnp.where(bounded, jnp.minimum(gap, objective), gap)
+        error = jnp.where(bounded, ratio(gap, jnp.abs(objective), jnp.inf), error)
+        resolution = jnp.where(bounded, ratio(dual.rounding, jnp.abs(objective)), resolution)
+    if problem.loss.nonnegative:  # no relative gap can close on an optimum at zero
+        error = jnp.where(objective <= eps**1.5 * at_zero, 0, error)
+    return Certificate(objective, gap, error, resolution, baseline=at_zero)
+
+
+def _rough_mean(problem: "GLM", terms: Array) -> Array:
+    """A mean whose last digits do not matter. It compiles sooner than `problem.mean`."""
+    return jnp.sum(problem.weighted(terms))
+
+
+def _balance(problem: "GLM", u: Array) -> Array:
+    """Shrink some rows' slopes until the mean is zero, as a free intercept demands.
+
+    Every conjugate's domain is convex and holds zero, so a shrunken slope stays inside it.
+    """
+    if problem.num_classes is None:
+        up, down = problem.mean(jnp.maximum(u, 0)), problem.mean(jnp.maximum(-u, 0))
+        return u * ratio(jnp.minimum(up, down), jnp.where(u > 0, up, down))
+
+    # A class with no rows can return none of the probability given to it, so it must get none.
+    labels = jax.nn.one_hot(problem.y, problem.num_classes, dtype=u.dtype)
+    present = problem.mean(labels) > 0
+    u = jnp.where(present, u, 0) + labels * jnp.sum(jnp.where(present, 0, u), 1, keepdims=True)
+    # flow[c, k] is the probability that rows of class c give to class k. Its rows sum to zero, as
+    # a Markov generator's do, and the factors that balance it are the stationary distribution.
+    flow = exact_dot(labels.T, problem.weighted(u))
+    flow /= jnp.max(jnp.abs(flow))
+    system = flow.T + jnp.diag(~present) + jnp.outer(present, present)
+    factors = jnp.maximum(jnp.linalg.solve(system, present.astype(u.dtype)), 0)
+    factors /= jnp.max(factors)
+    balanced = jnp.max(jnp.abs(exact_dot(factors, flow))) <= 256 * jnp.finfo(u.dtype).eps
+    return u * jnp.where(balanced, factors, 0)[problem.y][:, None]
+
+
+class Noise(NamedTuple):
+    """The size of floating-point error at a point."""
+
+    value: Array
+    """In the objective, and in a gap's sums."""
+    gradient: Array
+    """In the norm of v."""
+    pairing: Array
+    """In v·w."""
+    slope: Array
+    """Not noise: the slopes' root mean square."""
+
+
+def rounding_noise(problem: "GLM", evaluation: Evaluation) -> Noise:
+    """Size up floating-point error.
+
+    Separate roundings are taken to add in quadrature. The worst case, in which all n d of them
+    line up, would leave float32 unable to certify anything.
+    """
+    assert evaluation.margins is not None and evaluation.slopes is not None
+    eps, w = jnp.finfo(problem.dtype).eps, penalised(evaluation.params)
+    terms = jnp.sum(per_row(problem.column_squares, w) * w**2)
+    margin = eps * jnp.sqrt(terms + jnp.sum(problem.intercept(evaluation.params) ** 2))
+    slope = jnp.sqrt(_rough_mean(problem, evaluation.slopes**2))
+    magnitude = jnp.abs(evaluation.objective)
+    if not problem.loss.nonnegative:  # its terms may cancel
+        losses = jnp.abs(problem.loss.value(problem.y, evaluation.margins))
+        magnitude = _rough_mean(problem, losses) + problem.penalty.value(w)
+    crowding = _rough_mean(problem, problem.weights) / problem.num_examples
+    averaging = jnp.minimum(3 * jnp.sqrt(crowding), 1)
+    value = 3 * eps * magnitude + 2 * averaging * slope * margin
+    gradient = eps * slope * jnp.sqrt(jnp.sum(problem.column_squares))
+    return Noise(value, gradient, slope * margin, slope)
+
+
+def _stationarity(problem: "GLM", evaluation: Evaluation) -> tuple[Array, Array]:
+    """The largest cosine between the slopes and a column, less what the penalty accounts for.
+
+    It is zero exactly at a stationary point, and does not change when a column is rescaled.
+    """
+    noise, squares = rounding_noise(problem, evaluation), problem.column_squares
+    mapping = problem.gradient_mapping(evaluation, ratio(1, jnp.max(squares), 1))
+    coef = penalised(mapping)
+    norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.max(squares)))
+    largest = jnp.max(ratio(jnp.abs(coef), per_row(norms, coef), jnp.abs(coef)))
+    largest = jnp.maximum(largest, jnp.max(jnp.abs(problem.intercept(mapping))))
+    cosine = ratio(largest, noise.slope, jnp.where(largest == 0, 0, jnp.inf))
+    eps = jnp.finfo(problem.dtype).eps
+    return cosine + eps, jnp.full_like(cosine, eps)

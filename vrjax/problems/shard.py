@@ -1,0 +1,230 @@
+"""Spread a problem's rows over devices, in one process or many."""
+
+import dataclasses
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from vrjax._checks import check_real
+from vrjax._tree import is_traced
+from vrjax.data.dense import Dense
+from vrjax.data.packing import round_up
+from vrjax.data.sparse import Sparse, Tail
+from vrjax.problems.finite_sum import FiniteSum
+from vrjax.problems.glm import GLM
+from vrjax.problems.spread.pieces import model_of, probe_rows
+from vrjax.problems.spread.sharded import AXIS, SPLIT, WHOLE, Sharded
+from vrjax.problems.spread.streamed import Streamed
+
+
+def shard(problem: Any, mesh: Mesh | None = None, *, total_weight: float | None = None) -> Sharded:
+    """Spread a problem's rows over devices. `solve` then works on it as before.
+
+    Each device draws its share of a minibatch from its own rows and keeps their part of any
+    per-example state, so a step needs one all-reduce of the params' size. `methods(sharded)` lists
+    the methods that can run. Rows of weight zero are added at the end, to make the shares equal.
+
+    If the mesh spans several processes, each calls this with a problem on its own rows, and gets
+    the problem on all of them.
+
+    Args:
+        problem: A `glm` or `finite_sum`, dense, sparse or memory-mapped.
+        mesh: The rows go to all its devices, whatever its axes. The default is every device.
+        total_weight: The sum of this process's `sample_weight`, which a problem does not keep.
+            It is needed only for weighted rows in several processes.
+
+    Example:
+        >>> import numpy as np, vrjax
+        >>> X, y = np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]]), np.array([0, 1, 1])
+        >>> problem = vrjax.shard(vrjax.glm(X, y, loss="logistic", l2=0.1))
+        >>> round(float(problem.objective(np.zeros(2))), 3)
+        0.693
+    """
+    mesh = flat_mesh(mesh)
+    if isinstance(problem, Sharded) and problem.mesh == mesh:
+        return problem
+    _check(problem)
+    if total_weight is not None:
+        check_real("total_weight", total_weight, positive=True)
+    model, n, weights = _model(problem), problem.num_examples, np.asarray(problem.weights)
+    gather = _gatherer(mesh)
+    _check_agreement(problem, model, gather)
+    if gather(
+        np.int32(mesh.is_multi_process and total_weight is None and np.ptp(weights) > 0)
+    ).any():
+        raise ValueError(
+            "With sample weights in several processes, each must pass "
+            "total_weight=sample_weight.sum() for its own rows."
+        )
+
+    stretch = int(gather(np.int32(-(-n // len(mesh.local_devices)))).max())
+    if stretch * mesh.size >= 2**31:
+        raise ValueError("problem has too many rows: a sharded one must have fewer than 2³¹.")
+    total = np.asarray(n if total_weight is None else total_weight, problem.dtype)
+    scale = float(total) / n * stretch * mesh.size / gather(total).sum(dtype=float)
+    starts = stretch * np.arange(len(mesh.local_devices))
+
+    def columns(start: int) -> tuple[Any, np.ndarray]:
+        places = start + np.arange(stretch)
+        y = None if _is_sum(problem) else np.asarray(problem.y).take(places, mode="clip")
+        own = np.where(places < n, scale * weights.take(places, mode="clip"), 0)
+        return y, own.astype(weights.dtype)
+
+    y, weights = _join(mesh, columns, starts)
+    rows = _join(mesh, _cutter(problem, starts, stretch, gather), starts)
+    model, penalty = replicate(mesh, (_common_model(model, n, gather), problem.penalty))
+    return Sharded(model, y, weights, penalty, rows, None, mesh)
+
+
+def flat_mesh(mesh: Any) -> Mesh:
+    """Read a `mesh` argument, and put its devices along one axis."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('data',)), "
+            f"not {mesh!r}."
+        )
+    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (AXIS,))
+
+
+def replicate(mesh: Mesh, tree: Any) -> Any:
+    """Put a copy of each array on every device of the mesh."""
+
+    def place(leaf: Any) -> jax.Array:
+        leaf = np.asarray(leaf)
+        return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, WHOLE), lambda _: leaf)
+
+    return jax.tree.map(place, tree)
+
+
+def _check(problem: Any) -> None:
+    if isinstance(problem, Sharded):
+        raise ValueError("problem is already sharded over another mesh: shard the original.")
+    if not isinstance(problem, GLM | FiniteSum | Streamed):
+        raise TypeError(
+            f"problem must be a glm or finite_sum to be sharded, not {type(problem).__name__}."
+        )
+    if is_traced(problem):
+        raise TypeError("A traced problem cannot be sharded: shard it outside jit, and pass it in.")
+    if isinstance(problem, GLM) and not problem.loss.differentiable:
+        raise ValueError(
+            f"A problem with loss={problem.loss.name!r} cannot be sharded, since the methods that "
+            "suit it work on one device. Use loss='smooth_hinge'."
+        )
+
+
+def _is_sum(problem: Any) -> bool:
+    return getattr(problem, "y", None) is None
+
+
+def _gatherer(mesh: Mesh) -> Callable[[Any], Any]:
+    """A function that stacks each process's arrays, along a new first axis."""
+    if not mesh.is_multi_process:
+        return lambda tree: jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+    if len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
+        raise ValueError("mesh must hold devices of one process, or of every process.")
+    from jax.experimental.multihost_utils import process_allgather
+
+    return lambda tree: process_allgather(jax.tree.map(np.asarray, tree))
+
+
+def _model(problem: Any) -> Any:
+    if isinstance(problem, Streamed):
+        return problem.model
+    if isinstance(problem, GLM):
+        return model_of(problem)
+    rows = probe_rows(problem.num_examples)
+    return model_of(problem, jax.tree.map(lambda leaf: np.asarray(leaf)[rows], problem.data))
+
+
+def _check_agreement(problem: Any, model: Any, gather: Callable[[Any], Any]) -> None:
+    """Refuse, in every process, problems that are not parts of one."""
+    layout = type(getattr(problem, "X", None)) is Sparse
+    shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(model)]
+    loss = "" if _is_sum(problem) else model.loss.name
+    penalty = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem.penalty)]
+    summary = repr((layout, shapes, loss, model.params_shape(), penalty))
+    if np.ptp(gather(np.uint32(zlib.crc32(summary.encode())))):
+        raise ValueError(
+            "The processes' problems differ in more than their rows. Each needs the same loss, "
+            "penalty, dtype, layout, columns and classes (pass num_classes=K to glm)."
+        )
+
+
+def _common_model(model: Any, n: int, gather: Callable[[Any], Any]) -> Any:
+    """The model that all processes share: the first one's, with every row's column squares."""
+    if not isinstance(model, GLM):
+        return jax.tree.map(lambda stack: stack[0], gather(model))
+    squares, counts = gather((model.column_squares, np.int32(n)))
+    mean: Any = np.average(squares, axis=0, weights=counts).astype(squares.dtype)
+    return dataclasses.replace(model, column_squares=mean)
+
+
+def _cutter(
+    problem: Any, starts: np.ndarray, stretch: int, gather: Callable[[Any], Any]
+) -> Callable[[int], Any]:
+    """A function that gives, on the host, the stretch of rows from a start on."""
+    if isinstance(problem, GLM) and isinstance(problem.X, Sparse):
+        return _sparse_cutter(jax.device_get(problem.X), starts, stretch, gather)
+    stored = isinstance(problem, Streamed)
+    rows = None if stored else jax.device_get(problem.data if _is_sum(problem) else problem.X)
+
+    def cut(start: int) -> Any:
+        places = np.minimum(start + np.arange(stretch), problem.num_examples - 1)
+        if not stored:
+            return jax.tree.map(lambda leaf: leaf[places], rows)
+        block = problem.reader.read(places)
+        return Dense(block) if problem.linear else block
+
+    return cut
+
+
+def _sparse_cutter(
+    X: Sparse, starts: np.ndarray, stretch: int, gather: Callable[[Any], Any]
+) -> Callable[[int], Sparse]:
+    """Each device gets a matrix with its own tail, padded to the shape of the largest."""
+    n, tail = X.shape[0], X.tail
+    counts = np.zeros(n, np.int32) if tail is None else np.asarray(tail.counts)
+    ends = np.concatenate([[0], np.cumsum(counts)])
+    longest = np.max(ends.take(starts + stretch, mode="clip") - ends.take(starts, mode="clip"))
+    width, length = gather(np.array([X.values.shape[1], longest], np.int32)).max(axis=0)
+
+    def padded(array: Any, *shape: int) -> Any:
+        return np.pad(
+            array, [(0, want - has) for want, has in zip(shape, array.shape, strict=True)]
+        )
+
+    def cut(start: int) -> Sparse:
+        rows = slice(start, start + stretch)
+        columns, values = (padded(array[rows], stretch, width) for array in (X.columns, X.values))
+        if not length:
+            return Sparse(columns, values, None, X.num_columns)
+        own, size = padded(counts[rows], stretch), round_up(length)
+        pieces, source = slice(*ends.take([rows.start, rows.stop], mode="clip")), tail or X
+        rest: Any = (
+            *(padded(array[pieces], size, width) for array in (source.columns, source.values)),
+            np.cumsum(own, dtype=np.int32) - own,
+            own,
+            padded(np.repeat(np.arange(stretch, dtype=np.int32), own), size),
+        )
+        return Sparse(columns, values, Tail(*rest), X.num_columns)
+
+    return cut
+
+
+def _join(mesh: Mesh, cut: Callable[[int], Any], starts: np.ndarray) -> Any:
+    """Send this process's devices their parts, one at a time, and view them all as one array."""
+    parts = [
+        jax.device_put(cut(start), device)
+        for start, device in zip(starts, mesh.local_devices, strict=True)
+    ]
+
+    def join(*arrays: jax.Array) -> jax.Array:
+        shape = (len(arrays[0]) * mesh.size, *arrays[0].shape[1:])
+        layout = NamedSharding(mesh, SPLIT)
+        return jax.make_array_from_single_device_arrays(shape, layout, list(arrays))
+
+    return jax.tree.map(join, *parts)

@@ -1,0 +1,1 @@
+"""Problems whose rows are on several devices, or on disk."""

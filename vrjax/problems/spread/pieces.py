@@ -1,0 +1,171 @@
+"""A sum whose rows are never all in one place: they are on several devices, or on disk.
+
+Each piece of such a problem is an ordinary `glm` or `finite_sum` on some of the rows, so every
+formula is written once. A subclass says only how to visit the pieces. It is no `GLM` itself, which
+is how the methods that need the whole matrix know to refuse it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax._types import Params
+from vrjax.data.dense import Dense
+from vrjax.penalties.penalty import Penalty
+from vrjax.problems.base import Certificate, Evaluation, SumProblem
+
+Visit = Callable[[Any, Any], tuple[Any, Any]]
+"""`(piece, argument) -> (terms to add up, per-row outputs)`."""
+
+PROBES = 32
+"""How many rows of a `finite_sum` are kept at hand, for its estimates."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Pieces(SumProblem):
+    """What sharded and streamed problems share.
+
+    Attributes:
+        model: The problem on a few rows and with no penalty. It holds all that is not per row.
+        y: The labels of a GLM; None for a `finite_sum`.
+    """
+
+    model: Any
+    y: Array | None
+    weights: Array
+    penalty: Penalty
+
+    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
+        """Visit each piece, with its weights scaled so that the pieces' means add up to the mean.
+
+        Each is given the whole argument, or with `cut`, the entries for its own rows.
+        """
+        raise NotImplementedError
+
+    def row_squares(self) -> Array:
+        """The squared norm of each row of a GLM's matrix."""
+        return self.over_pieces(lambda piece, _: (None, piece.X.row_squares(self.dtype)), None)[1]
+
+    @property
+    def linear(self) -> bool:
+        """Whether the pieces are GLMs."""
+        return self.y is not None
+
+    def piece(self, rows: Any, y: Array | None, weights: Array) -> Any:
+        """The ordinary problem on a design matrix or on examples, with no penalty."""
+        fields = {"X": rows, "y": y} if self.linear else {"data": rows}
+        return dataclasses.replace(self.model, weights=weights, **fields)
+
+    def describe(self) -> str:
+        """The loss and the shape, for messages."""
+        if not self.linear:
+            return f"{self.num_examples} examples"
+        return f"{self.model.loss.name} loss, {self.num_examples} x {self.model.num_features}"
+
+    @property
+    def smoothness_is_bound(self) -> bool:
+        return self.model.smoothness_is_bound
+
+    @property
+    def stores_slopes(self) -> bool:
+        return self.model.stores_slopes
+
+    def params_shape(self) -> Params:
+        return self.model.params_shape()
+
+    def initial_params(self) -> Params:
+        return self.restore(self.model.initial_params())
+
+    # These are jitted so that a call from outside `jit` compiles once, not each time.
+
+    @jax.jit
+    def loss_value(self, params: Params) -> Array:
+        return self.over_pieces(lambda piece, x: (piece.loss_value(x), None), params)[0]
+
+    @jax.jit
+    def slopes(self, params: Params) -> Any:
+        return self.over_pieces(lambda piece, x: (None, piece.slopes(x)), params)[1]
+
+    @jax.jit
+    def combine(self, slopes: Any) -> Params:
+        return self.over_pieces(lambda piece, u: (piece.combine(u), None), slopes, cut=True)[0]
+
+    @jax.jit
+    def gradient(self, params: Params, indices: Array | None = None) -> Params:
+        if indices is not None:
+            return self.take(jnp.asarray(indices)).gradient(params)
+        return self.over_pieces(lambda piece, x: (piece.gradient(x), None), params)[0]
+
+    @jax.jit
+    def evaluate(self, params: Params) -> Evaluation:
+        def visit(piece: Any, params: Params) -> tuple[Any, Any]:
+            found = piece.evaluate(params)
+            return (found.objective, found.gradient), (found.margins, found.slopes)
+
+        (loss, gradient), per_row = self.over_pieces(visit, params)
+        return Evaluation(params, loss + self.penalty.value(params), gradient, *per_row)
+
+    @jax.jit
+    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+        whole = self._as_glm() if self.linear else self.model
+        return dataclasses.replace(whole, penalty=self.penalty).certify(evaluation, dual)
+
+    def curvature_product(self, direction: Params) -> Params:
+        return self.over_pieces(lambda piece, v: (piece.curvature_product(v), None), direction)[0]
+
+    def example_smoothness(self) -> Array:
+        if self.linear:
+            return self._as_glm().example_smoothness()
+        unweighted = dataclasses.replace(self.model, weights=jnp.ones_like(self.model.weights))
+        return self.weights * jnp.max(unweighted.example_smoothness())
+
+    def smoothness(self, *, rows: int | None = None) -> Array:
+        if self.linear:
+            return super().smoothness(rows=rows)
+        if self.smoothness_is_bound:
+            return self.model.smoothness()
+        estimate = super().smoothness(rows=rows)
+        return jnp.where(estimate > 0, estimate, 1)
+
+    def _as_glm(self) -> Any:
+        return self.piece(_Matrix(self), self.y, self.weights)
+
+
+class _Matrix(NamedTuple):
+    """As much of a design matrix as the gap and the smoothness constants use."""
+
+    problem: Pieces
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.problem.num_examples, self.problem.model.num_features
+
+    def matvec(self, w: Array) -> Array:
+        return self.problem.over_pieces(lambda piece, w: (None, piece.X.matvec(w)), w)[1]
+
+    def rmatvec(self, u: Array) -> Array:
+        return self.problem.over_pieces(lambda piece, u: (piece.X.rmatvec(u), None), u, cut=True)[0]
+
+    def row_squares(self, dtype: Any) -> Array:
+        return self.problem.row_squares()
+
+
+def probe_rows(n: int) -> np.ndarray:
+    """The rows that a `finite_sum`'s model keeps. They repeat if the data has fewer."""
+    return ((np.arange(PROBES) + 0.5) * n / PROBES).astype(np.int64)
+
+
+def model_of(problem: Any, probes: Any = None) -> Any:
+    """Strip a GLM of its rows, or reduce a `finite_sum` to the examples at `probe_rows`."""
+    weights, zero = np.asarray(problem.weights), np.zeros((), problem.dtype)
+    if probes is not None:
+        rows = {"data": probes, "weights": weights[probe_rows(len(weights))]}
+    else:
+        X: Any = np.zeros((1, problem.num_features), problem.dtype)
+        rows = {"X": Dense(X), "y": np.zeros(1, problem.y.dtype), "weights": zero[None]}
+    return dataclasses.replace(problem, penalty=Penalty(zero, zero), **rows)

@@ -1,0 +1,170 @@
+"""A problem whose rows are spread over devices, and the operations that keep them there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from vrjax._tree import per_row
+from vrjax.problems.spread.pieces import Pieces, Visit
+
+AXIS = "devices"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+"""An array is either split along its first axis, or whole on every device."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sharded(Pieces):
+    """What `shard` returns. Device k holds the k-th of equal stretches of the rows.
+
+    Rows never move. After a `take` of arbitrary rows, each device therefore has a slot for every
+    one of them, and counts only those that it owns.
+
+    Attributes:
+        rows: Each device's design matrix or examples, with their arrays joined end to end.
+        owners: After such a `take`, the device that has each row; `y` and `weights` are then whole.
+    """
+
+    rows: Any
+    owners: Array | None
+    mesh: Mesh = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"Sharded({self.describe()} {self.dtype}, on {self.mesh.size} devices)"
+
+    @property
+    def split(self) -> bool:
+        """Whether each device has an equal stretch of these rows."""
+        return self.owners is None
+
+    def each_device(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
+        """Run a function on every device's part of its arguments, given their layouts."""
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+        )
+
+    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
+        def local(own: Sharded, argument: Any) -> tuple[Any, Any]:
+            if self.split:
+                piece = own.piece(own.rows, own.y, own.weights / self.mesh.size)
+                terms, outputs = visit(piece, argument)
+                return _add_up(terms), outputs
+            mine = jnp.asarray(own.owners == jax.lax.axis_index(AXIS))
+            piece = own.piece(own.rows, own.y, own.weights * mine)
+            terms, outputs = visit(piece, _only(mine, argument) if cut else argument)
+            return _add_up(terms), _add_up(_only(mine, outputs))
+
+        by_row: Any = SPLIT if self.split else WHOLE
+        inputs = self._layout(), by_row if cut else WHOLE
+        return self.each_device(local, inputs, (WHOLE, by_row))(self, argument)
+
+    def locally(self, function: Callable[[Any, Any, Any], Any], shared: Any, columns: Any) -> Any:
+        """Have each device compute `function(its piece, shared, its entries of the columns)`."""
+
+        def local(own: Sharded, shared: Any, columns: Any) -> Any:
+            return function(own.piece(own.rows, own.y, own.weights), shared, columns)
+
+        return self.each_device(local, (self._layout(), WHOLE, SPLIT), SPLIT)(self, shared, columns)
+
+    def take(self, indices: Array, scale: Array | None = None) -> "Sharded":
+        indices = jnp.clip(indices, 0, self.num_examples - 1)
+        if self.owners is None:
+            owners, places = jnp.divmod(indices, self.num_examples // self.mesh.size)
+            y, weights = self.read((self.y, self.weights), indices, own=False)
+        else:
+            places = indices
+            y, weights, owners = _entries((self.y, self.weights, self.owners), indices)
+        rows = self.each_device(self._take_rows, (SPLIT, WHOLE), SPLIT)(self.rows, places)
+        weights = weights if scale is None else weights * scale
+        return dataclasses.replace(self, rows=rows, y=y, weights=weights, owners=owners)
+
+    def take_own(self, indices: Array, scale: Array | None = None) -> "Sharded":
+        """`take` with no communication, where device k has the k-th stretch of the indices."""
+        places = indices % (self.num_examples // self.mesh.size)
+        rows = self.each_device(self._take_rows, SPLIT, SPLIT)(self.rows, places)
+        y, weights = self.read((self.y, self.weights), indices, own=True)
+        weights = weights if scale is None else weights * scale
+        return dataclasses.replace(self, rows=rows, y=y, weights=weights)
+
+    def read(self, columns: Any, indices: Array, *, own: bool) -> Any:
+        """Some entries of per-example arrays. `own` says that the indices are as for `take_own`."""
+
+        def local(columns: Any, indices: Array) -> Any:
+            places, mine = _locate(columns, indices)
+            entries = _entries(columns, places)
+            return entries if own else _add_up(_only(mine, entries))
+
+        layout = SPLIT if own else WHOLE
+        return self.each_device(local, (SPLIT, layout), layout)(columns, indices)
+
+    def write(self, columns: Any, indices: Array, values: Any, *, own: bool) -> Any:
+        """Set some entries of per-example arrays, with no communication."""
+
+        def local(columns: Any, indices: Array, values: Any) -> Any:
+            places, _ = _locate(columns, indices)
+            return jax.tree.map(lambda c, v: c.at[places].set(v, mode="drop"), columns, values)
+
+        layout = SPLIT if own else WHOLE
+        return self.each_device(local, (SPLIT, layout, layout), SPLIT)(columns, indices, values)
+
+    def batch_smoothness(self, batch_size: int, *, sampling: str = "uniform") -> Array:
+        expected = super().batch_smoothness(batch_size, sampling=sampling)
+        if sampling == "uniform" or not self.split:
+            return expected
+        # Each device weighs only its own rows, so the one with the largest mean sets the variance.
+        means = jnp.mean(self.example_smoothness().reshape(self.mesh.size, -1), axis=1)
+        return expected + (jnp.max(means) - jnp.mean(means)) / batch_size
+
+    def _layout(self) -> "Sharded":
+        by_row = SPLIT if self.split else WHOLE
+        fields: Any = WHOLE, by_row, by_row, WHOLE, SPLIT, WHOLE, self.mesh
+        return Sharded(*fields)
+
+    def _take_rows(self, rows: Any, places: Array) -> Any:
+        return rows.take(places) if self.linear else _entries(rows, places)
+
+
+def lay_out(problem: Any, tree: Any, *, per_example: bool = True) -> Any:
+    """On a sharded problem's devices, split the per-example arrays and keep the others whole.
+
+    Left alone, XLA would put a whole copy of a table of zeros on every device.
+    """
+    if not isinstance(problem, Sharded):
+        return tree
+
+    def place(leaf: Array) -> Array:
+        split = per_example and jnp.shape(leaf)[:1] == (problem.num_examples,)
+        layout = NamedSharding(problem.mesh, SPLIT if split else WHOLE)
+        return jax.lax.with_sharding_constraint(leaf, layout)
+
+    return jax.tree.map(place, tree)
+
+
+def _add_up(terms: Any) -> Any:
+    """Sum over the devices, with one all-reduce for a tree of one dtype."""
+    if len({leaf.dtype for leaf in jax.tree.leaves(terms)}) != 1:
+        return jax.tree.map(lambda leaf: jax.lax.psum(leaf, AXIS).astype(leaf.dtype), terms)
+    flat, unravel = ravel_pytree(terms)
+    return unravel(jax.lax.psum(flat, AXIS).astype(flat.dtype))
+
+
+def _only(mine: Array, columns: Any) -> Any:
+    return jax.tree.map(lambda c: jnp.where(per_row(mine, c), c, jnp.zeros_like(c)), columns)
+
+
+def _locate(columns: Any, indices: Array) -> tuple[Array, Array]:
+    """Each row's place in this device's part (past the end if it has none), and which have one."""
+    size = len(jax.tree.leaves(columns)[0])
+    places = indices - size * jax.lax.axis_index(AXIS)
+    mine = (places >= 0) & (places < size)
+    return jnp.where(mine, places, size), mine
+
+
+def _entries(columns: Any, indices: Array) -> Any:
+    return jax.tree.map(lambda column: column.at[indices].get(mode="clip"), columns)

@@ -1,0 +1,252 @@
+"""Choose a penalty's strengths by cross-validation, in one program over one copy of the data."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from vrjax._checks import check_count, check_real
+from vrjax._tree import is_traced, ratio
+from vrjax._types import Params, Scalar
+from vrjax.backend.devices import lives_on_cpu
+from vrjax.data.inputs import as_numbers, check_length
+from vrjax.engine.job import MAX_PASSES, Job, job_program, make_job, run_whole
+from vrjax.engine.result import Result, warn_unless_converged
+from vrjax.methods.record import SUM, require
+from vrjax.methods.stages import stages_of
+from vrjax.problems.base import SumProblem
+from vrjax.problems.glm import GLM
+from vrjax.sampling import draws
+from vrjax.solvers.null_model import with_strength
+
+Metric = Callable[[Any, Params], Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation:
+    """What `cross_validate` returns; its docstring describes the fields."""
+
+    losses: Array
+    best: dict[str, Array]
+    refit: Result
+    results: Result
+    folds: Array
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.losses, jax.Array | np.ndarray):
+            return f"CrossValidation(losses={self.losses})"
+        if self.folds.ndim != 1:
+            return f"CrossValidation(losses of shape {self.losses.shape})"
+        count, *grid = self.losses.shape
+        best = ", ".join(f"{name} = {float(value):.3g}" for name, value in self.best.items())
+        return (
+            f"CrossValidation({count} folds x {np.prod(grid)} strengths: best {best}, "
+            f"held-out loss {np.nanmin(np.mean(np.asarray(self.losses), axis=0)):.6g})"
+        )
+
+
+def cross_validate(
+    problem: SumProblem,
+    method: Any = "auto",
+    *,
+    l1: Any = None,
+    l2: Any = None,
+    folds: Any = 5,
+    metric: Metric | None = None,
+    tol: Scalar = 1e-6,
+    max_passes: Scalar = MAX_PASSES,
+    key: Any = None,
+    **options: Any,
+) -> CrossValidation:
+    """Fit every fold at every strength, and fit all the rows at the best.
+
+    A fold is a vector of sample weights, so the data is never copied, and all the fits are one
+    compiled program. Each fold goes from strong penalties to weak ones, and extrapolates its last
+    two answers for the next start. No fit ever sees its held-out rows.
+
+    Args:
+        problem: A `glm` or `finite_sum`. Its sample weights apply to fits and losses alike.
+        method: As for `solve`, like `tol`, `max_passes` and `options`. The budget is for each fit.
+        l1: A vector of strengths to try, or one number. Each replaces the problem's; but as in
+            `path`, an `l1` with an entry for each feature holds weights that it multiplies.
+        l2: The same for `l2`. If both are vectors, every pair is tried.
+        folds: How many folds to deal the rows into at random, evenly within each class; or a label
+            for each row, which names the fold that holds it out.
+        metric: `(held_out_problem, params) -> scalar`, to be minimised. The default is the
+            weighted mean loss.
+        key: Seeds the folds and the method.
+
+    Returns:
+        losses: The metric on each held-out fold, with axes (fold, l1, l2), less any not tried.
+        best: The strengths with the least mean of that, by name.
+        refit: The `Result` on all the rows at those strengths.
+        results: The `Result` of every fit, with the axes of `losses`.
+        folds: The fold of each row, counted from 0.
+
+    Example:
+        >>> import numpy as np, vrjax
+        >>> X = np.random.default_rng(0).normal(size=(40, 3))
+        >>> cv = vrjax.cross_validate(vrjax.glm(X, X[:, 0]), l2=[10.0, 0.1, 1.0], folds=4)
+        >>> cv.losses.shape, float(cv.best["l2"])
+        ((4, 3), 0.1)
+    """
+    require("cross_validate", problem, (SUM,))
+    if metric is not None and not callable(metric):
+        raise TypeError(f"metric must be a function of (problem, params), not {metric!r}.")
+    given = {name: value for name, value in {"l1": l1, "l2": l2}.items() if value is not None}
+    grid = {name: _strengths(name, value, problem.dtype) for name, value in given.items()}
+    if not any(values.ndim for values in grid.values()):
+        raise ValueError("cross_validate needs a vector of strengths, such as l2=[0.01, 0.1, 1].")
+    # The method is chosen, and checked, where the grid is least smooth and least strongly convex.
+    hardest = {name: v.max() if name == "l1" else v.min() for name, v in grid.items()}
+    limits = {"tol": tol, "max_passes": max_passes, "key": key}
+    job = make_job(_altered(problem, hardest), method, options, **limits)
+    if isinstance(method, optax.GradientTransformation) and stages_of(method) is not None:
+        raise TypeError(
+            "cross_validate builds the method on each fold: give its name or its factory, not a "
+            "transformation that is already built on the problem."
+        )
+    labels, count = _folds(problem, folds, job.key)
+    tried = {name: values for name, values in grid.items() if values.ndim}
+    problem = _altered(problem, {name: grid[name] for name in grid.keys() - tried.keys()})
+    found = _run(dataclasses.replace(job, problem=problem), tried, labels, count, metric)
+    warn_unless_converged(found.results, tol)
+    warn_unless_converged(found.refit, tol)
+    return found
+
+
+def _strengths(name: str, value: Any, dtype: Any) -> Any:
+    values = as_numbers(name, value)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{name} must be a vector of strengths, not shape {values.shape}.")
+    check_real(name, values, scalar=False)
+    return values.astype(dtype)
+
+
+def _altered(problem: Any, strengths: dict[str, Any], rows: Array | None = None) -> Any:
+    """The problem with other strengths, and with weight on only the given rows."""
+    if "l1" in strengths:
+        problem = with_strength(problem, strengths["l1"])
+    changes = {"penalty": dataclasses.replace(problem.penalty, l2=strengths.get("l2", problem.l2))}
+    if rows is not None:
+        weights = jnp.where(rows, problem.weights, 0)
+        changes["weights"] = weights / jnp.mean(weights)
+    return dataclasses.replace(problem, **changes)
+
+
+def _folds(problem: SumProblem, folds: Any, key: Any) -> tuple[Any, int]:
+    """Read the `folds` argument as each row's fold, and their number."""
+    n = problem.num_examples
+    weighted = np.ones(n, bool) if is_traced(problem.weights) else np.asarray(problem.weights) > 0
+    if isinstance(folds, numbers.Number):
+        count = check_count("folds", folds, 2)
+        if count > weighted.sum():
+            raise ValueError(f"folds is {count}, but only {weighted.sum()} rows have any weight.")
+        classes = None
+        if isinstance(problem, GLM) and problem.loss.labels in ("binary", "classes"):
+            classes = problem.y
+        return _deal(problem.weights, classes, key, count), count
+    if is_traced(folds):
+        raise TypeError("folds cannot be traced, since their number fixes the program's shape.")
+    check_length("folds", np.asarray(folds), n)
+    names, labels = np.unique(folds, return_inverse=True)
+    if len(names) < 2 or not np.bincount(labels, weighted).all():
+        raise ValueError("folds must name at least two folds, each with a row that has weight.")
+    return labels.astype(np.int32), len(names)
+
+
+@jax.jit
+def _deal(weights: Array, classes: Array | None, key: Any, count: int) -> Array:
+    """Shuffle the rows, sort them by class, and hand them to the folds in turn."""
+    noise = draws.bits(draws.seed(key), weights.shape)
+    order = jnp.lexsort([noise, *([] if classes is None else [classes]), weights == 0])
+    turns = (jnp.arange(len(order)) % count).astype(jnp.int32)
+    return jnp.zeros_like(turns).at[order].set(turns)
+
+
+class _Choice(NamedTuple):
+    """The best strengths so far, their mean loss, and each fold's params there."""
+
+    loss: Array
+    strengths: dict[str, Array]
+    params: Params
+
+
+@functools.partial(job_program, static_argnames=("count", "metric"))
+def _run(
+    job: Job, grid: dict[str, Array], folds: Array, count: int, metric: Metric | None
+) -> CrossValidation:
+    shape = tuple(map(len, grid.values()))
+    order, strengths, strides = _route(grid)
+
+    def fit(strengths: dict[str, Array], final: Array, fold: Array, start: Params) -> Any:
+        training = _altered(job.problem, strengths, final | (folds != fold))
+        result = run_whole(dataclasses.replace(job, problem=training, params=start))
+        held_out = _altered(job.problem, strengths, folds == fold)
+        loss = metric(held_out, result.params) if metric else held_out.loss_value(result.params)
+        if jnp.shape(loss) != ():
+            raise ValueError(f"metric must return one number, not shape {jnp.shape(loss)}.")
+        return result, jnp.asarray(loss, job.problem.dtype)
+
+    # One step more than the grid has points is the refit, so that the solver compiles only once.
+    def step(carry: Any, place: Array) -> Any:
+        (before, last, best), final = carry, place == len(order)
+        here = jax.tree.map(lambda values: values[place], strengths)
+        ahead = jax.tree.map(functools.partial(_extrapolate, strides[place]), before, last)
+        here, start = optax.tree.where(final, (best.strengths, best.params), (here, ahead))
+        lane, lanes = functools.partial(fit, here, final), (jnp.arange(count), start)
+        in_turn = lives_on_cpu(job.problem) and job.stages().rows is None
+        results, losses = (
+            jax.lax.map(lambda a: lane(*a), lanes) if in_turn else jax.vmap(lane)(*lanes)
+        )
+        now = _Choice(jnp.nan_to_num(jnp.mean(losses), nan=jnp.inf), here, results.params)
+        best = optax.tree.where(~final & ((place == 0) | (now.loss < best.loss)), now, best)
+        return (last, results.params, best), (results, losses)
+
+    start = jax.vmap(lambda _: job.problem.initial_params())(jnp.arange(count))
+    blank = _Choice(jnp.zeros((), job.problem.dtype), {n: v[0] for n, v in grid.items()}, start)
+    (_, _, best), fits = jax.lax.scan(step, (start, start, blank), jnp.arange(len(order) + 1))
+
+    def as_given(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf[jnp.argsort(order)], 1, 0).reshape(count, *shape, *leaf.shape[2:])
+
+    results, losses = jax.tree.map(as_given, fits)
+    refit = jax.tree.map(lambda leaf: leaf[-1, 0], fits[0])
+    return CrossValidation(losses, best.strengths, refit, results, folds)
+
+
+def _route(grid: dict[str, Array]) -> tuple[Array, dict[str, Array], Array]:
+    """Visit the grid from its strongest corner, back and forth, so that each step is short.
+
+    Return each stop's place in the flattened grid, its strengths, and how far the step to it goes
+    on in the direction of the step before, from 0 to 1.
+    """
+    places = jnp.zeros(1, jnp.int32)
+    for values in grid.values():
+        down = jnp.argsort(-values)
+        turned = (jnp.arange(len(places)) % 2 == 1)[:, None]
+        places = (places[:, None] * len(values) + jnp.where(turned, down[::-1], down)).ravel()
+    points = jnp.stack(
+        [axis.ravel()[places] for axis in jnp.meshgrid(*grid.values(), indexing="ij")]
+    )
+    moves = jnp.diff(
+        jnp.log(points), prepend=jnp.log(points[:, :1]), append=jnp.log(points[:, -1:])
+    )
+    moves = jnp.where(jnp.isfinite(moves), moves, 0)
+    earlier = jnp.roll(moves, 1, axis=1)
+    strides = ratio(jnp.sum(moves * earlier, axis=0), jnp.sum(earlier**2, axis=0))
+    return places, dict(zip(grid, points, strict=True)), jnp.clip(strides, 0, 1)
+
+
+def _extrapolate(stride: Array, before: Array, last: Array) -> Array:
+    """Go on along the path, but leave a zero at zero, and stop at it."""
+    ahead = last + stride.astype(last.dtype) * (last - before)
+    return jnp.where(ahead * last > 0, ahead, 0)

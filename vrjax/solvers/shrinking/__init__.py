@@ -1,0 +1,1 @@
+"""Runs in which working sets and safe rules make the problem smaller."""

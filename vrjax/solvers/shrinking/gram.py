@@ -1,0 +1,188 @@
+"""The lasso and elastic net on a working set, from its Gram matrix.
+
+Along a path the working set seldom changes, so one matrix serves many strengths and no step reads
+the data. A sweep of coordinate descent settles the support and signs, and a linear solve on that
+support then lands on the minimum. The gradient comes from the last look at the whole problem, so
+rounding in the matrix can slow the search but cannot move its answer.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax import losses
+from vrjax._tree import like
+from vrjax._types import Params
+from vrjax.backend.compiling import Program
+from vrjax.backend.products import exact_dot
+from vrjax.data.dense import Dense, aligned_empty
+from vrjax.engine.job import Job
+from vrjax.engine.result import Result, Status, Trace
+from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.quadratic import minimise_quadratic
+from vrjax.penalties.penalty import Penalty, penalised
+from vrjax.problems.glm import GLM
+from vrjax.solvers.null_model import with_strength
+from vrjax.solvers.shrinking.working_set import Look, Outcome, Round, Stretch, WorkingSet, look_at
+
+_SMALLEST, _LARGEST = 128, 2048
+"""A smaller working set would not repay its compilation. A larger one goes to the job's method."""
+
+
+_STRETCH = 64
+"""The most strengths that one compiled call follows."""
+
+
+class _Block(NamedTuple):
+    """The kept columns, the Hessian on them (centred if there is an intercept), and their means."""
+
+    kept: Array
+    hessian: Array
+    means: Array
+
+
+def suits_gram(problem: Any) -> bool:
+    """Whether the problem is least squares with l1 and l2 alone."""
+    plain = isinstance(problem, GLM) and problem.penalty.term is None
+    return plain and problem.loss == losses.squared()
+
+
+class GramWorkingSet(WorkingSet):
+    """A working set that keeps its Gram matrix."""
+
+    growth = 1.2
+
+    def __init__(self, problem: GLM) -> None:
+        super().__init__(problem)
+        self.least, self.built_for = _SMALLEST, self.kept
+        self.products = np.zeros((0, 0))
+
+    def refine(self, job: Job, look: Look, task: Round) -> Outcome:
+        problem, kept = job.problem, self.kept
+        if len(kept) > _LARGEST:
+            return super().refine(job, look, task)
+        anchor = look.params, look.gradient, np.asarray(task.tol, problem.dtype)
+        params, sweeps = _refine(problem.penalty, self._block(problem), *anchor)
+        return Outcome(params, min(int(sweeps) * len(kept) / self.count, task.budget))
+
+    def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
+        self._choose(guess, np.ones(self.count, bool), self.least)
+        problem, kept, limits = job.problem, self.kept, job.limits
+        if len(kept) > _LARGEST or limits.tol == 0 or limits.max_passes < 10:
+            return super().follow(job, guess, strengths)
+        count = np.int32(min(len(strengths), _STRETCH))
+        given = self._block(problem), guess, self.norms, np.resize(strengths, _STRETCH), count
+        certified, points, look = jax.device_get(_follow(problem, *given, limits.tol))
+        passes = (1 + points.sweeps * len(kept) / self.count).astype(problem.dtype)
+
+        def result(i: int) -> Result:
+            coef, one = np.array(penalised(guess.params)), slice(i, i + 1)
+            coef[kept], objective, gap = points.coef[i], points.objective, points.gap
+            trace = Trace(passes[one], objective[one], gap[one], {"active": points.active[one]})
+            verdict: Any = np.True_, np.int32(Status.CONVERGED), passes[i], trace, 0 * gap[i]
+            params = problem.pack(coef, points.intercept[i])
+            return Result(params, objective[i], gap[i], *verdict, job.plan.name)  # type: ignore[call-arg]
+
+        last, wasted = min(certified, count - 1), passes[certified] if certified < count else 0
+        return Stretch([result(i) for i in range(certified)], look, strengths[last], wasted)
+
+    def _block(self, problem: GLM) -> _Block:
+        if self.built_for is not self.kept:
+            self.block, self.built_for = self._build(problem), self.kept
+        return self.block
+
+    def _droppable(self, look: Look) -> np.ndarray:
+        # The gradient is that of the look's own point, which must therefore stay as it is.
+        return super()._droppable(look) & (penalised(look.params) == 0)
+
+    def _build(self, problem: GLM) -> _Block:
+        if isinstance(problem.X, Dense):
+            return _dense_block(problem, self.kept)
+        columns = self.source.by_column[:, self.kept].astype(np.float64)
+        weighted = columns.copy()
+        weighted.data *= np.asarray(problem.weights)[weighted.indices] / problem.num_examples
+        means = weighted.sum(axis=0) * problem.fit_intercept
+        # Most columns were in the last working set too, and their products are known.
+        new = ~np.isin(self.kept, self.built_for)
+        before = np.minimum(np.searchsorted(self.built_for, self.kept), len(self.built_for) - 1)
+        gram = np.empty((len(new), len(new))) if new.all() else self.products[before][:, before]
+        fresh = (columns.T @ weighted[:, new]).toarray()
+        gram[new], gram[:, new], self.products = fresh.T, fresh, gram
+        hessian = aligned_empty(gram.shape, problem.dtype)
+        hessian[...] = gram - np.outer(means, means) if problem.fit_intercept else gram
+        hessian[np.diag_indices(len(new))] += np.asarray(problem.l2)
+        return _Block(*jax.device_put((self.kept, hessian, means.astype(problem.dtype))))
+
+
+@jax.jit
+def _dense_block(problem: GLM, kept: Array) -> _Block:
+    columns = problem.X.to_dense()[:, kept].astype(problem.dtype)
+    means = problem.mean(columns) * problem.fit_intercept
+    gram = exact_dot(problem.weighted(columns - means).T, columns - means)
+    return _Block(kept, gram + problem.l2 * jnp.eye(len(kept), dtype=gram.dtype), means)
+
+
+def _minimise(
+    penalty: Penalty, block: _Block, params: Params, full: Params, tol: Any
+) -> tuple[Params, Array]:
+    """Minimise over the kept coefficients and any intercept. Also count the sweeps."""
+    (kept, hessian, means), coef = block, penalised(params)
+    start, l1, eps = coef[kept], penalty.l1_for(coef)[kept], jnp.finfo(coef.dtype).eps
+    first = penalised(full)[kept] - (0 if coef is params else means * full.intercept)
+    corners = Corners(l1, jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf))
+
+    def enough(w: Array, gradient: Array) -> Array:
+        # Violations within this share of l1 leave a relative gap of at most twice that share.
+        noise = 8 * eps * (jnp.abs(first) + l1 + jnp.diag(hessian) * jnp.abs(w))
+        return jnp.all(jnp.abs(corners.residual(w, gradient)) <= tol / 4 * l1 + noise)
+
+    w, sweeps = minimise_quadratic(hessian, first + penalty.l2 * start, start, corners, enough)
+    if coef is params:
+        return coef.at[kept].set(w), sweeps
+    intercept = params.intercept - full.intercept - jnp.sum(means * (w - start))
+    return params._replace(coef=coef.at[kept].set(w), intercept=intercept), sweeps
+
+
+_refine = Program(_minimise)
+
+
+class _Point(NamedTuple):
+    """What is kept of one strength's answer."""
+
+    coef: Array
+    intercept: Array
+    objective: Array
+    gap: Array
+    sweeps: Array
+    active: Array
+
+
+@Program
+def _follow(
+    problem: GLM, block: _Block, look: Look, norms: Array, strengths: Array, count: Any, tol: Any
+) -> tuple[Array, _Point, Look]:
+    """Solve and certify `count` strengths in turn, up to the first that needs other columns.
+
+    Return how many were certified, the answers, and the last look.
+    """
+
+    def step(carry: Any) -> Any:
+        number, _, points, look = carry
+        here = with_strength(problem, strengths[number])
+        params, sweeps = _minimise(here.penalty, block, look.params, look.gradient, tol / 2)
+        look = look_at(here, params, norms)
+        answer = penalised(params)[block.kept], here.intercept(params)
+        active = jnp.sum(~look.screening.fixed, dtype=jnp.int32)
+        point = _Point._make([*answer, *look.certificate[:2], sweeps, active])
+        points = jax.tree.map(lambda column, value: column.at[number].set(value), points, point)
+        certified = look.certificate.error <= tol
+        return like((number + certified, certified, points, look), carry)
+
+    shapes = _Point._make([block.means, tol, tol, tol, count, count])
+    blank = jax.tree.map(lambda one: jnp.zeros((len(strengths), *one.shape), one.dtype), shapes)
+    first = jnp.int32(0), jnp.array(True), blank, look
+    number, _, points, look = jax.lax.while_loop(lambda c: c[1] & (c[0] < count), step, first)
+    return number, points, look

@@ -1,0 +1,237 @@
+"""Solve a problem through a series of smaller ones, driven from the host.
+
+Each round looks at the whole problem once. That gives its gap, the variables that safe rules fix
+for good, and a ranking of the others. The best-ranked form the working set, and a method runs on
+those columns alone. Only the whole problem's gap ever ends the run.
+"""
+
+import dataclasses
+import pathlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from vrjax._types import Params
+from vrjax.backend.compiling import Program
+from vrjax.engine.job import Job
+from vrjax.engine.result import Result, Status, Trace
+from vrjax.engine.rounds import run_job
+from vrjax.penalties.penalty import penalised
+from vrjax.penalties.terms import Simplex
+from vrjax.problems.base import Certificate
+from vrjax.problems.quadratic_duals import parts
+from vrjax.screening.region import column_norms
+from vrjax.screening.restriction import ColumnSource, Restriction, restrict
+from vrjax.screening.rules import Screening, distances, prove
+
+SMALLEST = 32
+"""Working sets are powers of two from this size up, so that few shapes are compiled."""
+
+_PATIENCE = 3
+"""A run has stalled after this many rounds in a row that gain nothing."""
+
+
+class Look(NamedTuple):
+    """One pass over the whole problem."""
+
+    params: Params
+    gradient: Params
+    certificate: Certificate
+    screening: Screening
+    distances: Any
+
+
+class Round(NamedTuple):
+    """What a round is asked for: a tolerance, within a budget of passes over the whole problem."""
+
+    number: int
+    tol: float
+    budget: float
+
+
+class Outcome(NamedTuple):
+    """What a round reached, and its cost in passes over the whole problem."""
+
+    params: Params
+    passes: float
+    diverged: bool = False
+    extras: dict[str, Any] = {}
+
+
+class Stretch(NamedTuple):
+    """Results along a path, the last look and its strength, and the passes that gave no result."""
+
+    results: list[Result]
+    look: Look
+    strength: float
+    passes: float
+
+
+def look_at(problem: Any, params: Params, norms: Array) -> Look:
+    """Take the pass at some params, or with None, at the start."""
+    params = problem.initial_params() if params is None else problem.restore(params)
+    evaluation = problem.evaluate(params)
+    found = prove(problem, evaluation, norms), distances(problem, evaluation, norms)
+    return Look(params, evaluation.gradient, problem.certify(evaluation), *found)
+
+
+_look, _column_norms = Program(look_at), jax.jit(column_norms)
+
+
+def _bucket(size: float) -> int:
+    return max(1 << (int(max(size, 1)) - 1).bit_length(), SMALLEST)
+
+
+class WorkingSet:
+    """The search on one design matrix. Along a path it lives on from one strength to the next."""
+
+    growth = 2.0
+    """The working set has room for this many times the variables that are moving."""
+
+    def __init__(self, problem: Any, *, progress: bool = False, checkpoint: Any = None) -> None:
+        self.source, self.norms = ColumnSource(parts(problem).glm.X), _column_norms(problem)
+        self.progress, self.checkpoint = progress, checkpoint
+        self.count = len(self.norms)
+        # Rounds on a small share of the columns cost nothing beside a look at them all.
+        self.least = _bucket(self.count / 64)
+        self.kept = np.zeros(0, np.int32)
+
+    def look(self, problem: Any, params: Params) -> Look:
+        return jax.tree.map(np.asarray, _look(problem, params, self.norms))
+
+    def solve(self, job: Job, guess: Look | None = None) -> tuple[Result, Look]:
+        """Run a job. A guess stands in for the first look, from a problem that is nearly this one.
+
+        The result's arrays are NumPy's.
+        """
+        problem, tol, budget = job.problem, float(job.limits.tol), float(job.limits.max_passes)
+        free, history = np.ones(self.count, bool), _History(tol)
+        proven = ~free
+        passes, floor, diverged, crowded, target = 0.0, self.least, False, False, np.inf
+        look, params, number = guess if budget > 0 else None, job.params, 0
+        while True:
+            guessing = number == 0 and look is not None
+            if not guessing:
+                look = self.look(problem, params)
+                passes += passes < budget
+                proven = self._droppable(look)
+                free &= ~proven
+                history.add(look, passes, int(free.sum()))
+                status = history.verdict(passes >= budget * (1 - 1e-6), diverged)
+                if status is not None:
+                    return history.result(status, job.plan.name), look
+            assert look is not None
+
+            # A fixed variable that filled a spare place may have strayed, and must get back.
+            movable = free | (~proven & (look.distances <= 0))
+            was_crowded, crowded = crowded, not self._choose(look, movable, floor)
+            floor *= 2 if (crowded and was_crowded) or history.idle else 1
+            safe = np.count_nonzero(movable[self.kept]) == np.count_nonzero(movable)
+            # A set that is sure to change is not worth solving well, nor worth the whole budget.
+            goal = float(look.certificate.error) * (1e-2 if crowded or safe else 1e-4)
+            goal = min(goal, target / 10 if history.idle else 1e-2)
+            target = tol / 2 if guessing or not goal > tol / 2 else goal
+            left = budget - passes
+            if tol == 0 and history.idle and safe:
+                target = 0.0
+            task = Round(number, target, left if safe else min(left, max(passes, 8)))
+            params, spent, diverged, history.extras = self.refine(job, look, task)
+            passes, number = passes + spent, number + 1
+
+    def refine(self, job: Job, look: Look, task: Round) -> Outcome:
+        """Run the job's method on the working set."""
+        problem, glm = job.problem, parts(job.problem).glm
+        coef = np.array(look.screening.value)
+        if isinstance(problem.penalty.term, Simplex) and coef.sum() > 0:
+            coef *= np.sum(penalised(look.params)) / coef.sum()  # a projection would fill the zeros
+        params = glm.pack(coef, glm.intercept(look.params))
+        smaller, share = Restriction(problem, params, lambda p: p), len(self.kept) / self.count
+        if share < 1:
+            smaller = restrict(problem, self.source, self.kept, params)
+        limits = job.limits._replace(
+            tol=np.asarray(task.tol, problem.dtype),
+            max_passes=np.asarray(task.budget / share, problem.dtype),
+        )
+        key = np.asarray(job.key) + np.array([task.number, 0], np.uint32)
+        part = dataclasses.replace(
+            job, problem=smaller.problem, params=smaller.params, key=key, limits=limits
+        )
+        folder = self.checkpoint and pathlib.Path(self.checkpoint) / f"round-{task.number}"
+        result = run_job(part, progress=self.progress, checkpoint=folder)
+        extras = {name: np.asarray(column)[-1] for name, column in result.trace.extras.items()}
+        diverged = int(result.status) == Status.DIVERGED
+        return Outcome(
+            smaller.expand(result.params), float(result.passes) * share, diverged, extras
+        )
+
+    def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
+        """Certify the first few strengths with no search, if there is a way."""
+        return Stretch([], guess, strengths[0], 0.0)
+
+    def _droppable(self, look: Look) -> np.ndarray:
+        """The features that are proven fixed. With several classes, only a row of zeros can go."""
+        fixed, value = look.screening[:2]
+        return fixed if fixed.ndim == 1 else np.all(fixed & (value == 0), axis=1)  # type: ignore[return-value]
+
+    def _choose(self, look: Look, free: np.ndarray, floor: int) -> bool:
+        """Set the working set. Say whether it holds every variable that wants to move."""
+        wanted = np.flatnonzero(free & (look.distances <= 0))
+        moving = np.count_nonzero(look.distances[wanted] == -np.inf)
+        size = _bucket(min(max(self.growth * int(moving), floor), int(free.sum())))
+        size = self.count if size > 0.75 * self.count else size
+        held = np.count_nonzero(free[self.kept] & (look.distances[self.kept] <= 0))
+        if 0 < len(self.kept) <= 2 * size and held == len(wanted):
+            return True
+        ranks = np.where(free, np.fmin(look.distances, np.finfo(np.float32).max), np.inf)
+        self.kept = np.sort(np.argpartition(ranks, size - 1)[:size]).astype(np.int32)
+        return len(wanted) <= size
+
+
+class _History:
+    """The looks so far, and what they say of the run."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol, self.idle = tol, 0
+        self.extras: dict[str, Any] = {}
+        self.entries: list[Trace] = []
+        self.error = self.objective = np.inf
+
+    def add(self, look: Look, passes: float, active: int) -> None:
+        now, dtype = look.certificate, look.certificate.objective.dtype
+        noise = 16 * np.finfo(dtype).eps * abs(now.objective)
+        gained = now.error < 0.9 * self.error or now.objective < self.objective - noise
+        if not self.entries or now.objective < self.objective:
+            self.best = look
+        self.last, self.idle = look, 0 if gained else self.idle + 1
+        self.error = float(np.fmin(self.error, now.error))
+        self.objective = float(np.fmin(self.objective, now.objective))
+        extras: dict[str, Any] = self.extras | {"active": np.int32(active)}
+        self.entries.append(Trace(dtype.type(passes), now.objective, now.gap, extras))
+
+    def verdict(self, exhausted: bool, diverged: bool) -> Status | None:
+        now = self.last.certificate
+        if self.tol > 0 and now.error <= self.tol:
+            return Status.CONVERGED
+        if diverged or not np.isfinite(now.objective):
+            return Status.DIVERGED
+        if self.tol > 0 and self.tol < now.resolution and now.error <= 2 * now.resolution:
+            return Status.STALLED
+        if exhausted:
+            return Status.BUDGET
+        flat = abs(now.objective - self.objective) <= 8 * now.resolution * abs(now.objective)
+        return Status.STALLED if self.tol > 0 and flat and self.idle >= _PATIENCE else None
+
+    def result(self, status: Status, method: str) -> Result:
+        look = self.best if status == Status.DIVERGED else self.last
+        # The first look comes before the method has reported anything.
+        later = self.entries[min(1, len(self.entries) - 1)].extras
+        self.entries[0] = self.entries[0]._replace(extras=later | self.entries[0].extras)
+        *columns, extras = zip(*self.entries, strict=True)
+        named = {name: np.array([entry[name] for entry in extras]) for name in extras[-1]}
+        trace = Trace._make([*map(np.array, columns), named])
+        objective, gap = look.certificate[:2]
+        verdict: Any = np.bool_(status == Status.CONVERGED), np.int32(status)
+        passes, violation = trace.passes[-1], np.zeros_like(objective)
+        return Result(look.params, objective, gap, *verdict, passes, trace, violation, method)  # type: ignore[call-arg]
