@@ -1,27 +1,20 @@
 """Make the problem in which only some features may move: really smaller, or under `jit` masked."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from vrjax._tree import per_row
 from vrjax._types import Params
-from vrjax.data import packing
-from vrjax.data.dense import Dense
 from vrjax.penalties.penalty import Penalty, penalised
 from vrjax.penalties.terms import Box, Groups
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
-
-_DENSE_FILL = 1 / 8
-_ALWAYS_DENSE = 1 << 16
-"""Columns this full, or with this few entries in all, are quicker as a dense block."""
+from vrjax.screening.working_set import ColumnSource
 
 
 class Restriction(NamedTuple):
@@ -30,36 +23,6 @@ class Restriction(NamedTuple):
     problem: Any
     params: Params
     expand: Callable[[Params], Params]
-
-
-class ColumnSource:
-    """Cuts columns out of one design matrix, on the host."""
-
-    def __init__(self, X: Any) -> None:
-        self.X = X
-
-    @functools.cached_property
-    def by_column(self) -> scipy.sparse.csc_array:
-        """A sparse matrix in the form that is quick to cut."""
-        return scipy.sparse.csc_array(packing.to_scipy(self.X))
-
-    def design(self, kept: np.ndarray, extra: Array | None = None) -> Any:
-        """The kept columns, and after them one more if it is given."""
-        if isinstance(self.X, Dense):
-            return _dense_columns(self.X, kept, extra)
-        matrix = self.by_column[:, kept]
-        if extra is not None:
-            matrix = scipy.sparse.hstack([matrix, np.asarray(extra)[:, None]], format="csc")
-        cells = matrix.shape[0] * matrix.shape[1]
-        if cells <= _ALWAYS_DENSE or matrix.nnz >= _DENSE_FILL * cells:
-            return Dense(jax.device_put(matrix.toarray(order="C")))
-        return packing.from_scipy(scipy.sparse.csr_array(matrix), matrix.dtype)
-
-
-@jax.jit
-def _dense_columns(X: Dense, kept: Array, extra: Array | None) -> Dense:
-    values = X.to_dense()[:, kept]
-    return Dense(values if extra is None else jnp.column_stack([values, extra]))
 
 
 @jax.jit

@@ -23,9 +23,10 @@ from vrjax.methods.stages import stages_of
 from vrjax.penalties.penalty import penalised
 from vrjax.screening.region import why_not_screenable
 from vrjax.solvers.null_model import l1_max, null_model, with_strength
-from vrjax.solvers.shrinking.gram import GramWorkingSet, suits_gram
+from vrjax.solvers.shrinking.gram import suits_gram
+from vrjax.solvers.shrinking.look import Look
 from vrjax.solvers.shrinking.screened import can_shrink, run_masked
-from vrjax.solvers.shrinking.working_set import Look, WorkingSet
+from vrjax.solvers.shrinking.search import Search
 
 __all__ = ["l1_max", "path"]
 
@@ -93,7 +94,7 @@ def path(
     if is_traced(strengths) or not can_shrink(job):
         result = _scanned(job, strengths, screening)
     else:
-        search = (GramWorkingSet if gram else WorkingSet)(problem) if screening else None
+        search = Search(problem, gram=gram) if screening else None
         result = _stepped(job, strengths, search)
     warn_unless_converged(result, tol)
     return result
@@ -130,7 +131,7 @@ def _scanned(job: Job, strengths: Array, screening: bool) -> Result:
     return _labelled(jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results), strengths)
 
 
-def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Result:
+def _stepped(job: Job, strengths: np.ndarray, search: Search | None) -> Result:
     """The path from the host, one strength after another."""
     order, results, params = np.argsort(-strengths, kind="stable"), [], job.params
     if search is None:
@@ -143,7 +144,7 @@ def _stepped(job: Job, strengths: np.ndarray, search: WorkingSet | None) -> Resu
     return jax.device_put(_labelled(_stacked(ordered), strengths))
 
 
-def _searched(job: Job, falling: np.ndarray, search: WorkingSet) -> list[Result]:
+def _searched(job: Job, falling: np.ndarray, search: Search) -> list[Result]:
     """Follow the path while the working set serves, and search afresh where it does not."""
     weights = with_strength(job.problem, 1).l1
     per_feature = weights.reshape(len(weights), -1).max(axis=1) if weights.ndim else weights

@@ -7,8 +7,9 @@ import vrjax
 from tests.convex import Instance
 from tests.support import data
 from vrjax.penalties.penalty import penalised
-from vrjax.screening.restriction import ColumnSource, restrict
-from vrjax.solvers.shrinking import working_set
+from vrjax.screening.restriction import restrict
+from vrjax.screening.working_set import ColumnSource
+from vrjax.solvers.shrinking import search
 
 slow = pytest.mark.slow
 LASSO = Instance("l1", size=2.0, d=150, intercept=True)
@@ -17,13 +18,13 @@ LASSO = Instance("l1", size=2.0, d=150, intercept=True)
 @pytest.fixture
 def widths(monkeypatch):
     """The number of features in each problem that a method is run on."""
-    seen, run_job = [], working_set.run_job
+    seen, run_job = [], search.run_job
 
     def spy(job, **options):
         seen.append(len(penalised(job.params)))
         return run_job(job, **options)
 
-    monkeypatch.setattr(working_set, "run_job", spy)
+    monkeypatch.setattr(search, "run_job", spy)
     return seen
 
 

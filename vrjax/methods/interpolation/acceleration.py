@@ -23,7 +23,7 @@ from vrjax._types import Params
 from vrjax.methods.interpolation.ascent import dual_stages
 from vrjax.methods.interpolation.duals import Constants, Dual
 from vrjax.methods.interpolation.probe import Probe
-from vrjax.methods.interpolation.shrinking import WorkingSet, all_rows, free_rows
+from vrjax.methods.interpolation.shrinking import Shrinking, all_rows, free_rows
 from vrjax.methods.interpolation.strata import Ledger
 from vrjax.methods.stages import Stages, Tick
 from vrjax.sampling.rows import Minibatch
@@ -78,7 +78,7 @@ class AcceleratedState(NamedTuple):
     v_lag: Params
     momentum: Momentum
     progress: Progress
-    working: WorkingSet | None
+    working: Shrinking | None
     probe: Probe | None
 
     def multipliers(self) -> Array:
@@ -111,11 +111,11 @@ def acceleration(
     length, batch_size = dual.rows.steps_per_pass, dual.rows.batch_size
     dtype = dual.problem.dtype
 
-    def period(working: WorkingSet | None) -> Array:
+    def period(working: Shrinking | None) -> Array:
         """1 / p."""
         return jnp.asarray(length if working is None else working.steps(dual), dtype)
 
-    def no_momentum(working: WorkingSet | None, constants: Constants) -> Momentum:
+    def no_momentum(working: Shrinking | None, constants: Constants) -> Momentum:
         age, zero = period(working), jnp.zeros((), dtype)
         if not dual.convexity:
             return Momentum(age, zero, zero + jnp.inf, zero)

@@ -15,10 +15,11 @@ from vrjax.methods.interpolation.duals import Dual
 from vrjax.methods.stages import Tick
 from vrjax.sampling import draws
 from vrjax.sampling.rows import Minibatch
+from vrjax.screening.working_set import marked
 
 
-class WorkingSet(NamedTuple):
-    """The rows in use, which are the first `size` of `order`.
+class Shrinking(NamedTuple):
+    """The `WorkingSet` of rows, spelt out as checkpoints name it, and the state of its rule.
 
     Attributes:
         sweeping: Whether this stage is a sweep.
@@ -44,21 +45,19 @@ class WorkingSet(NamedTuple):
         return dual.rows.gather(None, indices)
 
 
-def all_rows(dual: Dual, sweeping: bool) -> WorkingSet:
+def all_rows(dual: Dual, sweeping: bool) -> Shrinking:
     """No row left out."""
     n, zero = dual.problem.num_examples, jnp.zeros((), dual.problem.dtype)
-    return WorkingSet(jnp.arange(n, dtype=jnp.int32), jnp.int32(n), jnp.array(sweeping), zero)
+    return Shrinking(jnp.arange(n, dtype=jnp.int32), jnp.int32(n), jnp.array(sweeping), zero)
 
 
 def free_rows(
-    dual: Dual, swept: WorkingSet, alpha: Array, margins: Array, curvatures: Array
-) -> WorkingSet:
+    dual: Dual, swept: Shrinking, alpha: Array, margins: Array, curvatures: Array
+) -> Shrinking:
     """The rows whose multipliers would move if their margins were off by the worst violation."""
     n, free = len(alpha), jnp.zeros(len(alpha), bool)
     for error in (swept.violation, -swept.violation):
         moved = dual.respond(dual.problem, alpha, margins + error, curvatures) != alpha
         free |= jnp.any(moved.reshape(n, -1), axis=1)
     free |= ~jnp.any(free)
-    order = jnp.nonzero(free, size=n)[0].astype(jnp.int32)
-    size = jnp.sum(free, dtype=jnp.int32)
-    return WorkingSet(order, size, jnp.array(False), jnp.zeros_like(swept.violation))
+    return Shrinking(*marked(free, n), jnp.array(False), jnp.zeros_like(swept.violation))

@@ -12,6 +12,7 @@ from vrjax._tree import like, ratio
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import Corners
 from vrjax.penalties.terms import soft_threshold
+from vrjax.screening.working_set import marked
 
 _ROUNDS = 50
 
@@ -69,11 +70,6 @@ def minimise_quadratic(
     return search.x, search.rounds
 
 
-def _marked_first(marks: Array) -> Array:
-    """The indices of the marked entries, in order, and then the others."""
-    return jax.lax.top_k(marks.astype(jnp.float32), len(marks))[1]
-
-
 def _coordinate_sweeps(
     hessian: Array, inverse: Array, x: Array, slope: Array, corners: Corners, sweeps: Array
 ) -> tuple[Array, Array]:
@@ -82,7 +78,7 @@ def _coordinate_sweeps(
 
     def sweep(_: Array, both: Array) -> Array:
         wanted = ~corners.holds(both[0]) | (corners.residual(*both) != 0)
-        order = _marked_first(wanted)
+        order, count = marked(wanted)
 
         def step(number: Array, both: Array) -> Array:
             j = order[number]
@@ -92,7 +88,7 @@ def _coordinate_sweeps(
             own = jnp.where(places == j, new, both[0])
             return jnp.stack([own, both[1] + (new - old) * hessian[j]])
 
-        return jax.lax.fori_loop(0, jnp.sum(wanted), step, both)
+        return jax.lax.fori_loop(0, count, step, both)
 
     x, slope = jax.lax.fori_loop(0, sweeps, sweep, jnp.stack([x, slope]))
     return x, slope
@@ -100,7 +96,7 @@ def _coordinate_sweeps(
 
 def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
     """Solve with the free rows and columns, their diagonal raised by `ridge`. NaN if that fails."""
-    size, order, count = len(free), _marked_first(free), jnp.sum(free)
+    size, (order, count) = len(free), marked(free)
 
     def solve(rank: int) -> Array:
         chosen = order[:rank] if rank < size else jnp.arange(size)

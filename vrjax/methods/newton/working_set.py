@@ -1,10 +1,8 @@
 """Narrow a Newton step to the columns that are likely to move, when those are few."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,14 +11,15 @@ from vrjax.data.dense import Dense
 from vrjax.data.sparse import Block, Sparse
 from vrjax.methods.newton.descent import Corners
 from vrjax.problems.glm import GLM
+from vrjax.screening.working_set import Subset, cut_dense, cut_sparse, top_ranked
 
 _FEWEST_COLUMNS = 1024
 _NEAR = 0.8
 """A zero is about to move if its gradient is this share of its l1 strength."""
 
 
-class WorkingSet(NamedTuple):
-    """Some columns of X.
+class Narrowing(NamedTuple):
+    """The offer of a working set of X's columns.
 
     Attributes:
         fits: Whether there is room for the columns that must be among them.
@@ -29,11 +28,11 @@ class WorkingSet(NamedTuple):
     """
 
     fits: Array
-    gather: Callable[[], tuple[Array, Any]]
+    gather: Callable[[], tuple[Array, Dense | Subset]]
     accuracy: float
 
 
-def working_set(problem: GLM, x: Array, gradient: Array, corners: Corners) -> WorkingSet | None:
+def working_set(problem: GLM, x: Array, gradient: Array, corners: Corners) -> Narrowing | None:
     """The working set at x; None if the problem is too narrow to gain from one."""
     X, d = problem.X, problem.num_features
     if d < _FEWEST_COLUMNS:
@@ -50,71 +49,25 @@ def working_set(problem: GLM, x: Array, gradient: Array, corners: Corners) -> Wo
     return None if X.transpose is None else _sparse(X, X.transpose, used | by_column(near))
 
 
-def _dense(X: Dense, used: Array, pull: Array) -> WorkingSet:
+def _dense(X: Dense, used: Array, pull: Array) -> Narrowing:
     """Copy the columns in use, and fill up with those that are pulled hardest."""
     n, d = X.shape
     size = min(max(n + n // 4, 128), d // 8)
 
     def gather() -> tuple[Array, Dense]:
-        rank = jnp.where(used, jnp.inf, pull).astype(jnp.float32)
-        kept = jnp.sort(jax.lax.top_k(rank, size)[1])
-        return kept, Dense(X.values[:, kept])
+        kept = top_ranked(jnp.where(used, jnp.inf, pull), size)
+        return kept, cut_dense(X, kept)
 
-    return WorkingSet(jnp.sum(used) <= 0.9 * size, gather, 0.03)
+    return Narrowing(jnp.sum(used) <= 0.9 * size, gather, 0.03)
 
 
-def _sparse(X: Sparse, transpose: Block, wanted: Array) -> WorkingSet:
-    """Copy the pieces of the wanted columns. The others that fill up the set count as empty."""
+def _sparse(X: Sparse, transpose: Block, wanted: Array) -> Narrowing:
+    """Copy the wanted columns, if there is room for them and for their pieces."""
     owned = transpose.owned(wanted)
     size, room = len(wanted) // 8, -(-3 * len(owned) // 8)  # columns in use tend to be long
 
-    def gather() -> tuple[Array, _Subset]:
-        kept, places = _marked_first(wanted, size)
-        pieces = _marked_first(owned, room)[0]
-        owners, rows, values = (array[pieces] for array in transpose)  # type: ignore[index]
-        values = jnp.where(owned[pieces, None], values, 0)
-        block = Block(jnp.minimum(places[owners], size - 1), rows, values)
-        return kept, _Subset(X, kept, dataclasses.replace(X, num_columns=size, transpose=block))
+    def gather() -> tuple[Array, Subset]:
+        subset = cut_sparse(X, wanted, size, room)
+        return subset.kept, subset
 
-    return WorkingSet((jnp.sum(wanted) <= size) & (jnp.sum(owned) <= room), gather, 0.1)
-
-
-def _marked_first(marks: Array, size: int) -> tuple[Array, Array]:
-    """Put the marked entries first. Return the first `size` indices, and each entry's new place."""
-    indices, seen = jnp.arange(len(marks), dtype=jnp.int32), jnp.cumsum(marks, dtype=jnp.int32)
-    places = jnp.where(marks, seen - 1, seen[-1] + indices - seen)
-    return jnp.zeros(size, jnp.int32).at[places].set(indices, mode="drop"), places
-
-
-class _Subset(NamedTuple):
-    """The products with some columns of a sparse matrix.
-
-    Laying them out by rows would cost more than it saves, so `matvec` reads the whole matrix.
-
-    Attributes:
-        narrow: Only its `transpose` is of the kept columns.
-    """
-
-    whole: Sparse
-    kept: Array
-    narrow: Sparse
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.narrow.shape
-
-    @property
-    def size(self) -> int:
-        """How many entries a product reads, on average."""
-        assert self.narrow.transpose is not None
-        return (self.whole.size + min(self.narrow.transpose.values.size, self.whole.size)) // 2
-
-    def matvec(self, w: Array) -> Array:
-        zeros = jnp.zeros(self.whole.shape[1:] + w.shape[1:], w.dtype)
-        return self.whole.matvec(zeros.at[self.kept].set(w))
-
-    def rmatvec(self, u: Array) -> Array:
-        return self.narrow.rmatvec(u)
-
-    def squares_rmatvec(self, u: Array) -> Array:
-        return self.narrow.squares_rmatvec(u)
+    return Narrowing((jnp.sum(wanted) <= size) & (jnp.sum(owned) <= room), gather, 0.1)

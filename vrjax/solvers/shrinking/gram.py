@@ -25,12 +25,9 @@ from vrjax.methods.newton.descent import Corners
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.penalties.penalty import Penalty, penalised
 from vrjax.problems.glm import GLM
+from vrjax.screening.working_set import ColumnSource
 from vrjax.solvers.null_model import with_strength
-from vrjax.solvers.shrinking.working_set import Look, Outcome, Round, Stretch, WorkingSet, look_at
-
-_SMALLEST, _LARGEST = 128, 2048
-"""A smaller working set would not repay its compilation. A larger one goes to the job's method."""
-
+from vrjax.solvers.shrinking.look import Look, Stretch, look_at
 
 _STRETCH = 64
 """The most strengths that one compiled call follows."""
@@ -50,33 +47,33 @@ def suits_gram(problem: Any) -> bool:
     return plain and problem.loss == losses.squared()
 
 
-class GramWorkingSet(WorkingSet):
-    """A working set that keeps its Gram matrix."""
+class Gram:
+    """The Gram matrix of the latest working set, `kept`, and what can be solved from it."""
 
-    growth = 1.2
+    SMALLEST, LARGEST = 128, 2048
+    """A smaller set would not repay its compilation. A larger one goes to the job's method."""
 
-    def __init__(self, problem: GLM) -> None:
-        super().__init__(problem)
-        self.least, self.built_for = _SMALLEST, self.kept
+    def __init__(self, source: ColumnSource) -> None:
+        self.source, self.built_for = source, np.zeros(0, np.int32)
         self.products = np.zeros((0, 0))
 
-    def refine(self, job: Job, look: Look, task: Round) -> Outcome:
-        problem, kept = job.problem, self.kept
-        if len(kept) > _LARGEST:
-            return super().refine(job, look, task)
-        anchor = look.params, look.gradient, np.asarray(task.tol, problem.dtype)
-        params, sweeps = _refine(problem.penalty, self._block(problem), *anchor)
-        return Outcome(params, min(int(sweeps) * len(kept) / self.count, task.budget))
+    def refine(
+        self, problem: GLM, kept: np.ndarray, look: Look, tol: float
+    ) -> tuple[Params, float]:
+        """The minimum over the kept columns, and its cost in passes."""
+        anchor = look.params, look.gradient, np.asarray(tol, problem.dtype)
+        params, sweeps = _refine(problem.penalty, self._block(problem, kept), *anchor)
+        return params, int(sweeps) * len(kept) / problem.num_features
 
-    def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
-        self._choose(guess, np.ones(self.count, bool), self.least)
-        problem, kept, limits = job.problem, self.kept, job.limits
-        if len(kept) > _LARGEST or limits.tol == 0 or limits.max_passes < 10:
-            return super().follow(job, guess, strengths)
+    def follow(
+        self, job: Job, kept: np.ndarray, guess: Look, norms: Array, strengths: np.ndarray
+    ) -> Stretch:
+        """Certify strengths in turn, up to the first that needs other columns."""
+        problem, limits = job.problem, job.limits
         count = np.int32(min(len(strengths), _STRETCH))
-        given = self._block(problem), guess, self.norms, np.resize(strengths, _STRETCH), count
+        given = self._block(problem, kept), guess, norms, np.resize(strengths, _STRETCH), count
         certified, points, look = jax.device_get(_follow(problem, *given, limits.tol))
-        passes = (1 + points.sweeps * len(kept) / self.count).astype(problem.dtype)
+        passes = (1 + points.sweeps * len(kept) / problem.num_features).astype(problem.dtype)
 
         def result(i: int) -> Result:
             coef, one = np.array(penalised(guess.params)), slice(i, i + 1)
@@ -89,32 +86,28 @@ class GramWorkingSet(WorkingSet):
         last, wasted = min(certified, count - 1), passes[certified] if certified < count else 0
         return Stretch([result(i) for i in range(certified)], look, strengths[last], wasted)
 
-    def _block(self, problem: GLM) -> _Block:
-        if self.built_for is not self.kept:
-            self.block, self.built_for = self._build(problem), self.kept
+    def _block(self, problem: GLM, kept: np.ndarray) -> _Block:
+        if self.built_for is not kept:
+            self.block, self.built_for = self._build(problem, kept), kept
         return self.block
 
-    def _droppable(self, look: Look) -> np.ndarray:
-        # The gradient is that of the look's own point, which must therefore stay as it is.
-        return super()._droppable(look) & (penalised(look.params) == 0)
-
-    def _build(self, problem: GLM) -> _Block:
+    def _build(self, problem: GLM, kept: np.ndarray) -> _Block:
         if isinstance(problem.X, Dense):
-            return _dense_block(problem, self.kept)
-        columns = self.source.by_column[:, self.kept].astype(np.float64)
+            return _dense_block(problem, kept)
+        columns = self.source.by_column[:, kept].astype(np.float64)
         weighted = columns.copy()
         weighted.data *= np.asarray(problem.weights)[weighted.indices] / problem.num_examples
         means = weighted.sum(axis=0) * problem.fit_intercept
         # Most columns were in the last working set too, and their products are known.
-        new = ~np.isin(self.kept, self.built_for)
-        before = np.minimum(np.searchsorted(self.built_for, self.kept), len(self.built_for) - 1)
+        new = ~np.isin(kept, self.built_for)
+        before = np.minimum(np.searchsorted(self.built_for, kept), len(self.built_for) - 1)
         gram = np.empty((len(new), len(new))) if new.all() else self.products[before][:, before]
         fresh = (columns.T @ weighted[:, new]).toarray()
         gram[new], gram[:, new], self.products = fresh.T, fresh, gram
         hessian = aligned_empty(gram.shape, problem.dtype)
         hessian[...] = gram - np.outer(means, means) if problem.fit_intercept else gram
         hessian[np.diag_indices(len(new))] += np.asarray(problem.l2)
-        return _Block(*jax.device_put((self.kept, hessian, means.astype(problem.dtype))))
+        return _Block(*jax.device_put((kept, hessian, means.astype(problem.dtype))))
 
 
 @jax.jit

@@ -20,7 +20,7 @@ from vrjax.problems.quadratic_duals import parts
 from vrjax.screening.region import column_norms
 from vrjax.screening.restriction import masked
 from vrjax.screening.rules import prove, require_screenable
-from vrjax.solvers.shrinking.working_set import WorkingSet
+from vrjax.solvers.shrinking.search import Search
 
 
 def run_screened(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
@@ -28,7 +28,7 @@ def run_screened(job: Job, *, progress: bool = False, checkpoint: Any = None) ->
     require_rebuildable(job)
     if not can_shrink(job):
         return run_masked(job)
-    search = WorkingSet(job.problem, progress=progress, checkpoint=checkpoint)
+    search = Search(job.problem, progress=progress, checkpoint=checkpoint)
     return jax.device_put(search.solve(job)[0])
 
 

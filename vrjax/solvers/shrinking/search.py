@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from vrjax._types import Params
 from vrjax.backend.compiling import Program
@@ -20,27 +19,18 @@ from vrjax.engine.result import Result, Status, Trace
 from vrjax.engine.rounds import run_job
 from vrjax.penalties.penalty import penalised
 from vrjax.penalties.terms import Simplex
-from vrjax.problems.base import Certificate
 from vrjax.problems.quadratic_duals import parts
 from vrjax.screening.region import column_norms
-from vrjax.screening.restriction import ColumnSource, Restriction, restrict
-from vrjax.screening.rules import Screening, distances, prove
+from vrjax.screening.restriction import Restriction, restrict
+from vrjax.screening.working_set import ColumnSource, top_ranked
+from vrjax.solvers.shrinking.gram import Gram
+from vrjax.solvers.shrinking.look import Look, Stretch, look_at
 
 SMALLEST = 32
 """Working sets are powers of two from this size up, so that few shapes are compiled."""
 
 _PATIENCE = 3
 """A run has stalled after this many rounds in a row that gain nothing."""
-
-
-class Look(NamedTuple):
-    """One pass over the whole problem."""
-
-    params: Params
-    gradient: Params
-    certificate: Certificate
-    screening: Screening
-    distances: Any
 
 
 class Round(NamedTuple):
@@ -60,23 +50,6 @@ class Outcome(NamedTuple):
     extras: dict[str, Any] = {}
 
 
-class Stretch(NamedTuple):
-    """Results along a path, the last look and its strength, and the passes that gave no result."""
-
-    results: list[Result]
-    look: Look
-    strength: float
-    passes: float
-
-
-def look_at(problem: Any, params: Params, norms: Array) -> Look:
-    """Take the pass at some params, or with None, at the start."""
-    params = problem.initial_params() if params is None else problem.restore(params)
-    evaluation = problem.evaluate(params)
-    found = prove(problem, evaluation, norms), distances(problem, evaluation, norms)
-    return Look(params, evaluation.gradient, problem.certify(evaluation), *found)
-
-
 _look, _column_norms = Program(look_at), jax.jit(column_norms)
 
 
@@ -84,18 +57,23 @@ def _bucket(size: float) -> int:
     return max(1 << (int(max(size, 1)) - 1).bit_length(), SMALLEST)
 
 
-class WorkingSet:
-    """The search on one design matrix. Along a path it lives on from one strength to the next."""
+class Search:
+    """The search on one design matrix. Along a path it lives on from one strength to the next.
 
-    growth = 2.0
-    """The working set has room for this many times the variables that are moving."""
+    With `gram`, a working set that is small enough is solved from its Gram matrix.
+    """
 
-    def __init__(self, problem: Any, *, progress: bool = False, checkpoint: Any = None) -> None:
+    def __init__(
+        self, problem: Any, *, gram: bool = False, progress: bool = False, checkpoint: Any = None
+    ) -> None:
         self.source, self.norms = ColumnSource(parts(problem).glm.X), _column_norms(problem)
         self.progress, self.checkpoint = progress, checkpoint
         self.count = len(self.norms)
         # Rounds on a small share of the columns cost nothing beside a look at them all.
-        self.least = _bucket(self.count / 64)
+        self.least = Gram.SMALLEST if gram else _bucket(self.count / 64)
+        # The working set has room for this many times the variables that are moving.
+        self.growth = 1.2 if gram else 2.0
+        self.gram = Gram(self.source) if gram else None
         self.kept = np.zeros(0, np.int32)
 
     def look(self, problem: Any, params: Params) -> Look:
@@ -141,8 +119,11 @@ class WorkingSet:
             passes, number = passes + spent, number + 1
 
     def refine(self, job: Job, look: Look, task: Round) -> Outcome:
-        """Run the job's method on the working set."""
+        """Minimise over the working set, from its Gram matrix or by the job's method."""
         problem, glm = job.problem, parts(job.problem).glm
+        if self.gram and len(self.kept) <= Gram.LARGEST:
+            params, passes = self.gram.refine(glm, self.kept, look, task.tol)
+            return Outcome(params, min(passes, task.budget))
         coef = np.array(look.screening.value)
         if isinstance(problem.penalty.term, Simplex) and coef.sum() > 0:
             coef *= np.sum(penalised(look.params)) / coef.sum()  # a projection would fill the zeros
@@ -168,12 +149,19 @@ class WorkingSet:
 
     def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
         """Certify the first few strengths with no search, if there is a way."""
+        if self.gram:
+            self._choose(guess, np.ones(self.count, bool), self.least)
+            limits = job.limits
+            if len(self.kept) <= Gram.LARGEST and limits.tol > 0 and limits.max_passes >= 10:
+                return self.gram.follow(job, self.kept, guess, self.norms, strengths)
         return Stretch([], guess, strengths[0], 0.0)
 
     def _droppable(self, look: Look) -> np.ndarray:
         """The features that are proven fixed. With several classes, only a row of zeros can go."""
-        fixed, value = look.screening[:2]
-        return fixed if fixed.ndim == 1 else np.all(fixed & (value == 0), axis=1)  # type: ignore[return-value]
+        fixed, value = map(np.asarray, look.screening[:2])
+        if self.gram:  # its gradient is that of the look's own point, which must stay as it is
+            return fixed & (penalised(look.params) == 0)
+        return fixed if fixed.ndim == 1 else np.all(fixed & (value == 0), axis=1)
 
     def _choose(self, look: Look, free: np.ndarray, floor: int) -> bool:
         """Set the working set. Say whether it holds every variable that wants to move."""
@@ -184,8 +172,8 @@ class WorkingSet:
         held = np.count_nonzero(free[self.kept] & (look.distances[self.kept] <= 0))
         if 0 < len(self.kept) <= 2 * size and held == len(wanted):
             return True
-        ranks = np.where(free, np.fmin(look.distances, np.finfo(np.float32).max), np.inf)
-        self.kept = np.sort(np.argpartition(ranks, size - 1)[:size]).astype(np.int32)
+        distances = np.where(free, np.fmin(look.distances, np.finfo(np.float32).max), np.inf)
+        self.kept = top_ranked(-distances, size)
         return len(wanted) <= size
 
 
