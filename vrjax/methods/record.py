@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import optax
 
@@ -13,7 +13,7 @@ from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import Pieces
 
-Factory = Callable[..., optax.GradientTransformationExtraArgs]
+Factory: TypeAlias = Callable[..., optax.GradientTransformationExtraArgs]
 
 
 class Need(NamedTuple):
@@ -29,7 +29,7 @@ SMOOTH = Need("a differentiable loss", lambda p: not isinstance(p, GLM) or p.los
 SEPARABLE = Need("a separable penalty", lambda p: p.penalty.separable)
 
 
-def require(name: str, problem: Any, needs: Sequence[Need] = (SUM, SMOOTH)) -> None:
+def require(name: str, problem: Problem, needs: Sequence[Need] = (SUM, SMOOTH)) -> None:
     """Refuse a problem that does not suit a method. Needs are tested in order."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -87,7 +87,7 @@ class Method:
         """Whether the method can run on the problem."""
         return all(need.met_by(problem) for need in self.requirements)
 
-    def build(self, problem: Problem, **options: Any) -> optax.GradientTransformationExtraArgs:
+    def build(self, problem: Problem, **options: object) -> optax.GradientTransformationExtraArgs:
         """The method on a problem, as `solve` runs it."""
         require(self.name, problem, self.requirements)
         check_options(self.name, options, *filter(None, (self.bind, self.factory)))
@@ -95,7 +95,7 @@ class Method:
 
 
 @functools.lru_cache(maxsize=256)
-def option_names(*functions: Callable[..., Any]) -> tuple[str, ...] | None:
+def option_names(*functions: Callable[..., object]) -> tuple[str, ...] | None:
     """The options of the first function, and of the next if it passes `**options` on to that.
 
     None if the last one still takes any.
@@ -109,7 +109,9 @@ def option_names(*functions: Callable[..., Any]) -> tuple[str, ...] | None:
     return None
 
 
-def check_options(name: str, options: dict[str, Any], *functions: Callable[..., Any]) -> None:
+def check_options(
+    name: str, options: Mapping[str, object], *functions: Callable[..., object]
+) -> None:
     """Refuse an option that the factory does not have."""
     valid = option_names(*functions)
     for option in options:

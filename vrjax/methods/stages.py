@@ -8,23 +8,28 @@ time for `solve`.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_params_given
 from vrjax._tree import any_lane, like
-from vrjax._types import Params
+from vrjax._types import Key, Params, Rows, Scalar
+from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.step_size import Guard, StepSize, empty_guard
-from vrjax.problems.base import Evaluation, Problem
+from vrjax.problems.base import Evaluation, Problem, SumProblem
+from vrjax.problems.interpolation import Interpolation, Multipliers
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
+from vrjax.sampling.importance import Lottery
 from vrjax.sampling.read_ahead import reads_ahead, run_in_blocks
 from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
+
+Point = TypeVar("Point", bound=Params)
+"""A method's params: `Params` for any pytree, or `Array` if they are always one array."""
 
 
 class Tick(NamedTuple):
@@ -42,9 +47,27 @@ class Tick(NamedTuple):
     stage: Array
     step: Array
     count: Array  # type: ignore[assignment]
-    learning_rate: Any
+    learning_rate: Array
     seed: draws.Seed
     constants: Any
+
+
+Draw: TypeAlias = Callable[[Array], tuple[Minibatch, Tick]]
+"""`step ->` what that step of the current stage is given."""
+
+
+class Sampler(Protocol):
+    """What draws a method's rows, such as a `RowSampler`."""
+
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def steps_per_pass(self) -> int: ...
+    def prepare(self) -> Lottery | None: ...
+    def draw(self, table: Lottery | None, seed: draws.Seed) -> Array: ...
+    def gather(
+        self, table: Lottery | None, indices: Array, grads: Params | None = None
+    ) -> Minibatch: ...
 
 
 class Setup(NamedTuple):
@@ -52,11 +75,11 @@ class Setup(NamedTuple):
 
     seed: draws.Seed
     base_rate: Array | None
-    table: Any
-    constants: Any
+    table: Lottery | None
+    constants: object
 
 
-class StagedState(NamedTuple):
+class StagedState(NamedTuple, Generic[State]):
     """The state of every method that takes a problem.
 
     Attributes:
@@ -64,7 +87,7 @@ class StagedState(NamedTuple):
         passes: The example gradients of the finished stages and this one's snapshot, over n.
     """
 
-    inner: Any
+    inner: State
     stage: Array
     step: Array
     count: Array  # type: ignore[assignment]
@@ -82,13 +105,15 @@ def blank_snapshot(problem: Problem, params: Params) -> Evaluation:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.evaluate, params))
 
 
-def _unchanged(inner: Any, params: Params, *unused: Any) -> tuple[Any, Params]:
+def _unchanged(inner: State, params: Point, *unused: object) -> tuple[State, Point]:
     return inner, params
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Stages:
+class Stages(Generic[State, Point]):
     """An algorithm. Building one must do no array work: that belongs in `prepare` and `init`.
+
+    It is generic in the types of `inner` and of the params, on which its functions must agree.
 
     Attributes:
         name: For messages.
@@ -123,43 +148,47 @@ class Stages:
     """
 
     name: str
-    problem: Any
-    init: Callable[[Params, Any], Any]
-    start: Callable[[Any, Params, Any, Tick], tuple[Any, Params]] = _unchanged
-    step: Callable[[Any, Params, Minibatch, Tick], tuple[Any, Params]]
-    finish: Callable[[Any, Params, Tick], tuple[Any, Params]] = _unchanged
-    length: int | Callable[[Any], Array]
-    passes: Callable[[Any, Any], Any]
+    problem: Problem
+    init: Callable[[Point, Any], State]
+    start: Callable[[State, Point, Any, Tick], tuple[State, Point]] = _unchanged
+    step: Callable[[State, Point, Minibatch, Tick], tuple[State, Point]]
+    finish: Callable[[State, Point, Tick], tuple[State, Point]] = _unchanged
+    length: int | Callable[[State], Array]
+    passes: Callable[[State, Array], Scalar]
     snapshot: bool = False
-    rows: Any = None
-    pick: Callable[[Any, Tick], Array] | None = None
+    rows: Sampler | None = None
+    pick: Callable[[State, Tick], Array] | None = None
     rate: StepSize | None = None
-    key: Any = None
-    prepare: Callable[[], Any] | None = None
+    key: Key = None
+    prepare: Callable[[], object] | None = None
     takes_gradients: bool = True
     needs_indices: bool = True
-    run: Callable[..., tuple[Any, Params]] | None = None
-    latest: Callable[[Any], Evaluation] | None = None
-    dual: Callable[[Any], Any] | None = None
-    diagnostics: Callable[[Any], dict[str, Array]] | None = None
+    run: Callable[[State, Point, Array, Draw], tuple[State, Point]] | None = None
+    latest: Callable[[State], Evaluation] | None = None
+    dual: Callable[[State], Array | Multipliers] | None = None
+    diagnostics: Callable[[State], dict[str, Array]] | None = None
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         """The optax pair. Its `update` carries this object, for `solve` to find."""
         draws.key_data(self.key)
 
-        def init(params: Params) -> StagedState:
-            params = self._checked(params)
-            return self._begin_afresh(self.blank_state(params), params)[0]
+        def init(params: Params) -> StagedState[State]:
+            start = self._checked(params)
+            return self._begin_afresh(self.blank_state(start), start)[0]
 
         def update(
-            updates: Params, state: Any, params: Params = None, *, indices: Any = None, **extra: Any
+            updates: Params | None,
+            state: StagedState[State],
+            params: Any,
+            *,
+            indices: Rows | None = None,
+            **extra: object,
         ) -> tuple[Params, StagedState]:
-            check_params_given(self.name, params)
             batch = self._given_minibatch(state, updates, indices)
             state, new = self._step(state, like(params, self.problem.params_shape()), batch)
             over = state.step >= self.stage_length(state)
 
-            def turn() -> tuple[StagedState, Params]:
+            def turn() -> tuple[StagedState[State], Point]:
                 return optax.tree.where(
                     over, self._begin_afresh(*self.end(state, new)), (state, new)
                 )
@@ -167,15 +196,16 @@ class Stages:
             state, new = jax.lax.cond(any_lane(over), turn, lambda: (state, new))
             return like(optax.tree.sub(new, params), params), state
 
-        update.stages = self  # type: ignore[attr-defined]
-        return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+        pair = optax_pair(self.name, init, update)
+        pair.update.stages = self  # type: ignore[attr-defined]
+        return pair
 
     @property
     def evaluates(self) -> bool:
         """Whether each stage starts with a pass over the data."""
         return self.snapshot or (self.rate is not None and self.rate.guarded)
 
-    def blank_state(self, params: Params) -> StagedState:
+    def blank_state(self, params: Point) -> StagedState[State]:
         """The state before the first stage has begun."""
         rate, dtype, zero = self.rate, self.problem.dtype, jnp.zeros((), jnp.int32)
         setup = Setup(
@@ -193,47 +223,50 @@ class Stages:
         state = like(state, state)  # no weak types, which a first update would change
         return lay_out(self.problem, state)
 
-    def point(self, state: StagedState, params: Params) -> Params:
+    def point(self, state: StagedState[State], params: Point) -> Params:
         """The reported point, which is also where a snapshot is taken."""
         return self.problem.restore(eval_params(state.inner, params))
 
     def begin(
-        self, state: StagedState, params: Params, evaluation: Evaluation | None
-    ) -> tuple[StagedState, Params, Array]:
+        self, state: StagedState[State], params: Point, evaluation: Evaluation | None
+    ) -> tuple[StagedState[State], Point, Array]:
         """Start a stage. Also say whether the guard went back to an earlier snapshot for it."""
         inner, refused = state.inner, jnp.array(False)
         if state.guard is not None:
             assert evaluation is not None
             guard, refused = state.guard.review(evaluation, first=state.stage == 0)
             evaluation, state = guard.accepted, state._replace(guard=guard)
-            afresh = like(self.init(evaluation.params, state.setup.constants), inner)
-            inner, params = optax.tree.where(refused, (afresh, evaluation.params), (inner, params))
+            back = cast(Point, evaluation.params)
+            afresh = like(self.init(back, state.setup.constants), inner)
+            inner, params = optax.tree.where(refused, (afresh, back), (inner, params))
         tick = self.tick(state, purpose=1)
         started = self.start(inner, params, evaluation if self.snapshot else None, tick)
         inner, params = like(started, (state.inner, params))
         return state._replace(inner=inner, passes=state.passes + self.evaluates), params, refused
 
     def advance(
-        self, state: StagedState, params: Params, steps: Array
-    ) -> tuple[StagedState, Params]:
+        self, state: StagedState[State], params: Point, steps: Array
+    ) -> tuple[StagedState[State], Point]:
         """Take the first `steps` steps of a stage that has begun."""
 
-        def at(step: Array) -> StagedState:
+        def at(step: Array) -> StagedState[State]:
             return state._replace(step=step, count=state.count + step)
 
         def draw(step: Array) -> tuple[Minibatch, Tick]:
             return self.minibatch(at(step)), self.tick(at(step))
 
-        def take_step(step: Array, batch: Minibatch, carry: Any) -> tuple[Any, Params]:
+        def take_step(
+            step: Array, batch: Minibatch, carry: tuple[State, Point]
+        ) -> tuple[State, Point]:
             return like(self.step(carry[0], carry[1], batch, self.tick(at(step))), carry)
 
-        def one_step(step: Array, carry: Any) -> tuple[Any, Params]:
+        def one_step(step: Array, carry: tuple[State, Point]) -> tuple[State, Point]:
             return take_step(step, self.minibatch(at(step)), carry)
 
         carry = state.inner, params
         if self.run is not None:
             inner, params = like(self.run(*carry, steps, draw), carry)
-        elif reads_ahead(self.rows):
+        elif isinstance(self.rows, RowSampler) and reads_ahead(self.rows):
             inner, params = run_in_blocks(
                 self.rows,
                 state.setup.table,
@@ -246,30 +279,27 @@ class Stages:
             inner, params = jax.lax.fori_loop(jnp.int32(0), steps, one_step, carry)
         return state._replace(inner=inner, step=steps, count=state.count + steps), params
 
-    def end(self, state: StagedState, params: Params) -> tuple[StagedState, Params]:
+    def end(self, state: StagedState[State], params: Point) -> tuple[StagedState[State], Point]:
         """Finish a stage whose steps are all taken."""
         finished = self.finish(state.inner, params, self.tick(state, purpose=2))
         inner, params = like(finished, (state.inner, params))
-        counters: Any = {
-            "stage": state.stage + 1,
-            "step": state.step * 0,
-            "passes": self.spent(state),
-        }
-        return state._replace(inner=inner, **counters), params
+        stage, step, passes = state.stage + 1, state.step * 0, self.spent(state)
+        return state._replace(inner=inner, stage=stage, step=step, passes=passes), params
 
-    def stage_length(self, state: StagedState) -> Array:
+    def stage_length(self, state: StagedState[State]) -> Array:
         """The number of steps in the stage that has begun."""
         length = self.length(state.inner) if callable(self.length) else self.length
         return jnp.asarray(length, jnp.int32)
 
-    def spent(self, state: StagedState) -> Array:
+    def spent(self, state: StagedState[State]) -> Array:
         """The passes so far, those of the stage that has begun included."""
         steps = state.step.astype(state.passes.dtype)
-        return like(state.passes + self.passes(state.inner, steps), state.passes)
+        return jnp.asarray(state.passes + self.passes(state.inner, steps), state.passes.dtype)
 
-    def tick(self, state: StagedState, purpose: int = 0) -> Tick:
+    def tick(self, state: StagedState[State], purpose: int = 0) -> Tick:
         """What a function called now is told. Start and finish have purposes 1 and 2."""
-        rate, setup = None, state.setup
+        setup = state.setup
+        rate: Any = None  # a method with no step size never reads it
         if self.rate is not None:
             rate = jnp.asarray(self.rate.schedule(state.count), self.problem.dtype)
             rate *= 1 if setup.base_rate is None else setup.base_rate
@@ -277,7 +307,7 @@ class Stages:
         seed = self._seed(state, purpose)
         return Tick(state.stage, state.step, state.count, rate, seed, setup.constants)
 
-    def minibatch(self, state: StagedState) -> Minibatch:
+    def minibatch(self, state: StagedState[State]) -> Minibatch:
         """The rows that the next step draws."""
         if self.rows is None:
             return Minibatch(None, self.problem)
@@ -285,27 +315,30 @@ class Stages:
             return self.rows.sample(state.setup.table, self._seed(state, purpose=3))
         return self.rows.gather(state.setup.table, self._indices(state))
 
-    def _indices(self, state: StagedState) -> Array:
+    def _indices(self, state: StagedState[State]) -> Array:
         if self.pick is not None:
             return self.pick(state.inner, self.tick(state, purpose=3))
+        assert self.rows is not None
         return self.rows.draw(state.setup.table, self._seed(state, purpose=3))
 
-    def _seed(self, state: StagedState, purpose: int) -> draws.Seed:
+    def _seed(self, state: StagedState[State], purpose: int) -> draws.Seed:
         return draws.fold(draws.fold(state.setup.seed, 4 * state.stage + purpose), state.step)
 
     def _step(
-        self, state: StagedState, params: Params, batch: Minibatch
-    ) -> tuple[StagedState, Params]:
+        self, state: StagedState[State], params: Point, batch: Minibatch
+    ) -> tuple[StagedState[State], Point]:
         stepped = self.step(state.inner, params, batch, self.tick(state))
         inner, params = like(stepped, (state.inner, params))
         return state._replace(inner=inner, step=state.step + 1, count=state.count + 1), params
 
-    def _begin_afresh(self, state: StagedState, params: Params) -> tuple[StagedState, Params]:
+    def _begin_afresh(
+        self, state: StagedState[State], params: Point
+    ) -> tuple[StagedState[State], Point]:
         evaluation = self.problem.evaluate(self.point(state, params)) if self.evaluates else None
         return self.begin(state, params, evaluation)[:2]
 
-    def _checked(self, params: Params) -> Params:
-        def masked(tree: Any) -> bool:
+    def _checked(self, params: Params) -> Point:
+        def masked(tree: Params) -> bool:
             return "MaskedNode" in str(jax.tree.structure(tree))
 
         if masked(params) and not masked(self.problem.params_shape()):
@@ -314,9 +347,11 @@ class Stages:
                 "optax.masked or optax.partition later in the chain, for instance after "
                 "vrjax.svrg_gradient(problem)."
             )
-        return self.problem.as_params(params)
+        return cast(Point, self.problem.as_params(params))
 
-    def _given_minibatch(self, state: StagedState, grads: Params, indices: Any) -> Minibatch:
+    def _given_minibatch(
+        self, state: StagedState[State], grads: Params | None, indices: Rows | None
+    ) -> Minibatch:
         if grads is None and indices is None:
             return self.minibatch(state)
         if not self.takes_gradients:
@@ -333,6 +368,7 @@ class Stages:
             return Minibatch(None, self.problem, grads)
         indices = as_indices(indices, self.problem.num_examples)
         if self.rows is None:
+            assert isinstance(self.problem, SumProblem | Interpolation)
             return Minibatch(indices, self.problem.take(indices), grads)
         return self.rows.gather(state.setup.table, indices, grads)
 

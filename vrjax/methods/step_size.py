@@ -1,19 +1,23 @@
 """The `learning_rate` option, and the guard that keeps a default one safe."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
 from vrjax._types import Scalar
-from vrjax.problems.base import Evaluation
+from vrjax.problems.base import Evaluation, Problem
 
-LearningRate = Any
+Schedule: TypeAlias = Callable[[Array], ArrayLike]
+"""A function of the number of steps taken, such as one of optax's."""
+
+LearningRate: TypeAlias = Scalar | Literal["theory"] | Schedule | None
 """None for the default, "theory" for the paper's safe value, a number, or an optax schedule."""
 
 
@@ -27,12 +31,12 @@ class StepSize(NamedTuple):
     """
 
     base: Callable[[], Array] | None
-    schedule: Callable[[Array], Scalar]
+    schedule: Schedule
     guarded: bool
 
 
 def step_size(
-    problem: Any,
+    problem: Problem,
     learning_rate: LearningRate,
     *,
     default: Callable[[], Array],
@@ -53,7 +57,9 @@ def step_size(
     if learning_rate is None or isinstance(learning_rate, str):
         check_choice("learning_rate", learning_rate, (None, "theory"))
         inverse = theory if learning_rate == "theory" and theory else default
-        guarded = learning_rate is None and (bold or not problem.smoothness_is_bound)
+        guarded = learning_rate is None and (
+            bold or not getattr(problem, "smoothness_is_bound", False)
+        )
         return StepSize(lambda: ratio(1, inverse(), 1), lambda count: 1.0, guarded)
     if callable(learning_rate):
         if not schedules:
