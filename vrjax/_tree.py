@@ -1,33 +1,37 @@
 """The few array and pytree operations that optax does not already have."""
 
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from vrjax._types import Scalar
-
-T = TypeVar("T")
+from vrjax._types import Rows, Scalar, Tree
 
 _SHORT_SUM, _BLOCK = 2048, 64
 
 
-def mix(old: T, new: T, weight: Scalar) -> T:
+def mix(old: Tree, new: Tree, weight: Scalar) -> Tree:
     """Return `(1 - weight) * old + weight * new`, exactly `new` when the weight is 1."""
     return jax.tree.map(lambda a, b: (1 - weight) * a + weight * b, old, new)
 
 
-def like(tree: T, model: Any) -> T:
+def like(tree: Tree, model: object) -> Tree:
     """Cast each leaf to the dtype of its counterpart, so that a loop's carry keeps its type."""
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, model)
 
 
-def per_row(values: jax.Array, array: jax.Array) -> jax.Array:
+def per_row(values: ArrayLike, array: ArrayLike) -> jax.Array:
     """Reshape `values` so that it broadcasts along the leading axes of `array`."""
     return jnp.reshape(values, jnp.shape(values) + (1,) * (jnp.ndim(array) - jnp.ndim(values)))
 
 
-def ratio(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> jax.Array:
+def entries(columns: Tree, indices: Rows) -> Tree:
+    """Some rows of each array in a pytree. An index out of range reads the nearest row."""
+    return jax.tree.map(lambda column: column.at[indices].get(mode="clip"), columns)
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> jax.Array:
     """Divide where the denominator is not zero, with no NaN in the value or its gradient."""
     nonzero = denominator != 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), otherwise)
@@ -45,7 +49,7 @@ def blocked_sum(terms: jax.Array) -> jax.Array:
     return scale * jnp.sum(terms, axis=0)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Tell whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -61,5 +65,5 @@ def any_lane(flag: jax.Array) -> jax.Array:
 
 
 @any_lane.def_vmap
-def _any_lane_rule(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_lane_rule(size: int, batched: Sequence[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_lane(jnp.any(flags, axis=0)), False

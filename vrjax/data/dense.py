@@ -3,16 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax.backend.products import exact_dot, row_dots, transposed_dot, transposed_squares_dot
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """A host array that `jax.device_put` can adopt on a CPU without copying it."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
@@ -65,7 +65,7 @@ class Dense:
         """Apply to each entry a function that keeps zero at zero."""
         return Dense(function(self.values))
 
-    def row_squares(self, dtype: Any) -> Array:
+    def row_squares(self, dtype: DTypeLike) -> Array:
         """The squared norm of each row."""
         values = self.values.astype(dtype)
         return row_dots(values, values)

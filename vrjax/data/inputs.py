@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax._checks import check_finite, check_real
 from vrjax._tree import is_traced
-from vrjax._types import Params
+from vrjax._types import DType, Examples, NDArray, Numbers, Tree
 from vrjax.data import packing, sparse
 from vrjax.data.dense import Dense, aligned_empty
 
@@ -26,14 +27,14 @@ _INGESTED_BLOCK = 1 << 16
 """How many entries are copied at a time, to be still in the cache when they are squared."""
 
 
-def working_dtype(dtype: Any) -> Any:
+def working_dtype(dtype: DTypeLike) -> DType:
     """The dtype that sums over data of this dtype are taken in."""
     if not jnp.issubdtype(dtype, jnp.floating):
         return jax.dtypes.canonicalize_dtype(float)
     return jax.dtypes.canonicalize_dtype(np.float64 if np.dtype(dtype).itemsize > 4 else np.float32)
 
 
-def as_numbers(name: str, array: Any) -> Any:
+def as_numbers(name: str, array: Examples) -> NDArray:
     """A traced array as it is; anything else as a NumPy array of real numbers."""
     if is_traced(array):
         return jnp.asarray(array)
@@ -74,7 +75,9 @@ def as_design(X: Any) -> tuple[Design, Array]:
     return Dense(given if keep else jax.device_put(X)), jax.device_put(squares)
 
 
-def _ingest(X: np.ndarray, stored: Any, dtype: Any, copy: bool) -> tuple[np.ndarray, np.ndarray]:
+def _ingest(
+    X: np.ndarray, stored: DType, dtype: DType, copy: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Copy a matrix, so that its owner may change it, and take its columns' mean squares.
 
     JAX adopts an aligned array as it is, and is eight times slower than NumPy to make its own.
@@ -101,11 +104,11 @@ def _ingest(X: np.ndarray, stored: Any, dtype: Any, copy: bool) -> tuple[np.ndar
     return own, (total / len(X)).astype(dtype)
 
 
-def _refuse_overflow(dtype: Any) -> None:
+def _refuse_overflow(dtype: DType) -> None:
     raise ValueError(f"X holds values whose squares overflow {np.dtype(dtype)}: rescale it.")
 
 
-def _sparse_design(X: Any, dtype: Any) -> tuple[Design, Array]:
+def _sparse_design(X: Any, dtype: DType) -> tuple[Design, Array]:
     X = scipy.sparse.csr_array(X)
     as_numbers("X", X.data)
     if not X.has_canonical_format:
@@ -139,7 +142,7 @@ def _jax_sparse_to_scipy(X: Any) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((data[real], (rows[real], columns[real])), shape=X.shape)
 
 
-def check_length(name: str, array: Any, n: int) -> None:
+def check_length(name: str, array: NDArray, n: int) -> None:
     """Require a vector with one entry for each row."""
     if array.ndim != 1:
         raise ValueError(f"{name} must be a vector, not shape {array.shape}: use {name}.ravel().")
@@ -147,7 +150,7 @@ def check_length(name: str, array: Any, n: int) -> None:
         raise ValueError(f"{name} has length {len(array)}, but the data has {n} rows.")
 
 
-def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
+def as_weights(sample_weight: Numbers | None, n: int, dtype: DType) -> Array:
     """Read the `sample_weight` argument, and scale it to a mean of 1."""
     if sample_weight is None:
         return jax.device_put(np.ones(n, dtype))
@@ -161,14 +164,13 @@ def as_weights(sample_weight: Any, n: int, dtype: Any) -> Array:
     return jax.device_put((weights / weights.mean()).astype(dtype))
 
 
-def as_params(name: str, params: Params, dtype: Any = None) -> Params:
+def as_params(name: str, params: Tree, dtype: DType | None = None) -> Tree:
     """Turn each leaf into a finite floating-point array, of `dtype` if one is given."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: Numbers) -> Array:
         leaf = as_numbers(name, leaf)
         leaf = leaf.astype(dtype or working_dtype(leaf.dtype))
-        if not is_traced(leaf):
-            check_finite(name, leaf)
+        check_finite(name, leaf)
         return jax.device_put(leaf)
 
     if not jax.tree.leaves(params):

@@ -7,11 +7,12 @@ pieces of the same width, the tail. Padding is the value 0 in column 0.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax._tree import per_row
 from vrjax.backend.products import apart, gathered_dots
@@ -135,7 +136,7 @@ class Sparse:
         other = self.transpose and self.transpose._replace(values=function(self.transpose.values))
         return Sparse(self.columns, function(self.values), tail, self.num_columns, other)
 
-    def row_squares(self, dtype: Any) -> Array:
+    def row_squares(self, dtype: DTypeLike) -> Array:
         """The squared norm of each row."""
         zeros = jnp.zeros(self.shape[0], dtype)
         return self._row_sums(lambda block: jnp.sum(block.values.astype(dtype) ** 2, axis=1), zeros)
@@ -143,7 +144,7 @@ class Sparse:
     def to_dense(self) -> Array:
         return self._filled(lambda block: block.values, self.values.dtype)
 
-    def scaled_rows(self, factors: Array, dtype: Any) -> Array:
+    def scaled_rows(self, factors: Array, dtype: DTypeLike) -> Array:
         """The dense matrix with each row times its factor, rounded to `dtype`."""
         return self._filled(lambda block: block.owned(factors)[:, None] * block.values, dtype)
 
@@ -161,7 +162,7 @@ class Sparse:
             values = jnp.concatenate([values, self.tail.values])
         return jnp.repeat(rows, values.shape[1]), columns.ravel(), values.ravel()
 
-    def _filled(self, entries: Callable[[Block], Array], dtype: Any) -> Array:
+    def _filled(self, entries: Callable[[Block], Array], dtype: DTypeLike) -> Array:
         n, d = self.shape
 
         def visit(matrix: Array, block: Block) -> Array:

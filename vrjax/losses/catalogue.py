@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from vrjax._checks import check_choice, check_real
-from vrjax._tree import is_traced
+from vrjax._checks import check_choice, check_real, refuse_traced
 from vrjax.backend import logarithm
 
 RowFunction = Callable[[Array, Array], Array]
@@ -45,15 +44,18 @@ class Loss:
     differentiable: bool = True
 
 
+LossLike = str | Loss | RowFunction | Callable[[], Loss]
+"""A loss, its name, its factory, or a function of `(y, z)`."""
+
+
 def _fenchel_young(value: RowFunction, conjugate: RowFunction) -> Callable[..., Array]:
     return lambda y, z, u: value(y, z) + conjugate(y, u) - u * z
 
 
-def _constant(name: str, value: Any) -> float:
+def _constant(name: str, value: float) -> float:
     """Read a loss's own parameter. Equal values then give the same loss, and share a program."""
     check_real(name, value, positive=True)
-    if is_traced(value):
-        raise TypeError(f"{name} is part of the compiled loss, so it cannot be traced.")
+    refuse_traced(value, f"{name} is part of the compiled loss, so it cannot be traced.")
     return float(value)
 
 
@@ -313,11 +315,12 @@ NAMED: dict[str, Callable[[], Loss]] = {
 }
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: LossLike) -> Loss:
     """Read the `loss` argument: a name, a `Loss`, or a function of `(y, z)`."""
     if isinstance(loss, Loss):
         return loss
     if callable(loss):
-        return loss() if loss in NAMED.values() else custom(loss)
+        factory = next((named for named in NAMED.values() if named == loss), None)
+        return factory() if factory else custom(cast(RowFunction, loss))
     check_choice("loss", loss, NAMED)
     return NAMED[loss]()

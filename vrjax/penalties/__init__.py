@@ -1,17 +1,16 @@
 """Penalties and constraints, for `glm(penalty=)` and for the methods that take `penalty=`."""
 
+from collections.abc import Collection, Hashable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from vrjax._checks import check_real
-from vrjax._tree import is_traced
-from vrjax._types import Scalar
+from vrjax._checks import as_array, check_real, refuse_traced, refuse_unless
+from vrjax._types import NDArray, Numbers, Scalar
 from vrjax.data.inputs import as_numbers
 from vrjax.penalties.elastic_ball import elastic_net_ball
 from vrjax.penalties.penalty import Penalty
-from vrjax.penalties.terms import Box, Groups, L1Ball, L2Ball, Simplex
+from vrjax.penalties.terms import Box, Groups, L1Ball, L2Ball, Simplex, as_floats
 
 __all__ = [
     "Penalty",
@@ -28,7 +27,10 @@ __all__ = [
 ]
 
 
-def l1(strength: Any, *, weights: Any = None) -> Penalty:
+_Groups = Collection[Hashable] | Collection[Collection[int]] | NDArray
+
+
+def l1(strength: Numbers, *, weights: Numbers | None = None) -> Penalty:
     """`strength * sum_j weights[j] |w_j|`. A feature of weight zero is not penalised."""
     return elastic_net(strength, 0.0, weights=weights)
 
@@ -38,17 +40,17 @@ def l2(strength: Scalar) -> Penalty:
     return elastic_net(0.0, strength)
 
 
-def elastic_net(l1: Any, l2: Scalar, *, weights: Any = None) -> Penalty:
+def elastic_net(l1: Numbers, l2: Scalar, *, weights: Numbers | None = None) -> Penalty:
     """`l1 * sum_j weights[j] |w_j| + l2 / 2 * |w|²`."""
     check_real("The l1 strength", l1, scalar=False)
     check_real("The l2 strength", l2)
     if weights is None:
-        return Penalty(_floats(l1), _floats(l2))
+        return Penalty(as_floats(l1), as_floats(l2))
     check_real("weights", weights, scalar=False)
-    return Penalty(_floats(l1) * _floats(weights), _floats(l2))
+    return Penalty(as_floats(l1) * as_floats(weights), as_floats(l2))
 
 
-def group_lasso(strength: Scalar, groups: Any, *, weights: Any = None) -> Penalty:
+def group_lasso(strength: Scalar, groups: _Groups, *, weights: Numbers | None = None) -> Penalty:
     """`strength * sum_g weights[g] |w_g|_2`, over groups of features that do not overlap.
 
     Args:
@@ -64,7 +66,7 @@ def group_lasso(strength: Scalar, groups: Any, *, weights: Any = None) -> Penalt
     check_real("weights", weights, scalar=False)
     if np.shape(weights) != (count,):
         raise ValueError(f"weights has shape {np.shape(weights)}, but there are {count} groups.")
-    return Penalty(term=Groups(_floats(strength) * _floats(weights), labels))
+    return Penalty(term=Groups(as_array(as_floats(strength) * as_floats(weights)), labels))
 
 
 def nonnegative() -> Penalty:
@@ -72,20 +74,19 @@ def nonnegative() -> Penalty:
     return box(0.0, np.inf)
 
 
-def box(lower: Any, upper: Any) -> Penalty:
+def box(lower: Numbers | None, upper: Numbers | None) -> Penalty:
     """The constraint `lower <= w <= upper`, with one bound in all or one for each feature.
 
     A side with no bound is infinite, or None.
     """
-    lower = -np.inf if lower is None else _floats(as_numbers("lower", lower))
-    upper = np.inf if upper is None else _floats(as_numbers("upper", upper))
-    if np.ndim(lower) and np.ndim(upper) and len(lower) != len(upper):
-        raise ValueError(f"lower has length {len(lower)}, but upper has length {len(upper)}.")
-    if not is_traced((lower, upper)):
-        low, high = np.transpose(lower), np.transpose(upper)
-        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-            raise ValueError("The box is empty: lower must be at most upper, and neither NaN.")
-    return Penalty(term=Box(lower, upper))
+    low = -np.inf if lower is None else as_floats(as_numbers("lower", lower))
+    high = np.inf if upper is None else as_floats(as_numbers("upper", upper))
+    lengths = np.shape(low)[:1] + np.shape(high)[:1]
+    if len(set(lengths)) > 1:
+        raise ValueError(f"lower has length {lengths[0]}, but upper has length {lengths[1]}.")
+    message = "The box is empty: lower must be at most upper, and neither NaN."
+    refuse_unless(lambda a, b: (a.T <= b.T) & (np.inf > a.T) & (-np.inf < b.T), message, low, high)
+    return Penalty(term=Box(low, high))
 
 
 def simplex(radius: Scalar = 1.0) -> Penalty:
@@ -103,24 +104,20 @@ def l2_ball(radius: Scalar = 1.0) -> Penalty:
     return Penalty(term=L2Ball(_radius(radius)))
 
 
-def _floats(value: Any) -> Any:
-    if is_traced(value):
-        return jnp.asarray(value) * 1.0
-    return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
-
-
 def _radius(radius: Scalar) -> Scalar:
     check_real("radius", radius, positive=True)
-    return _floats(radius)
+    return as_floats(radius)
 
 
 def _group_labels(groups: Any) -> np.ndarray:
     """Number the groups from 0, and give each feature its group's number."""
-    if is_traced(groups) or not hasattr(groups, "__len__") or len(groups) == 0:
-        raise TypeError(
-            "groups must be a label for each feature, or a list of lists of feature indices, "
-            "known before compilation."
-        )
+    message = (
+        "groups must be a label for each feature, or a list of lists of feature indices, "
+        "known before compilation."
+    )
+    refuse_traced(groups, message)
+    if not hasattr(groups, "__len__") or len(groups) == 0:
+        raise TypeError(message)
     if np.ndim(next(iter(groups))) == 0:
         return np.unique(np.asarray(groups), return_inverse=True)[1].astype(np.int32)
     members = np.concatenate([np.asarray(group) for group in groups])

@@ -1,17 +1,16 @@
 """The elastic-net ball, `α |w|_1 + (1 - α) / 2 |w|² <= radius`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._checks import check_real
-from vrjax._tree import is_traced, ratio
+from vrjax._checks import check_real, refuse_unless
+from vrjax._tree import ratio
 from vrjax._types import Scalar
 from vrjax.penalties.penalty import Penalty
-from vrjax.penalties.terms import Term, soft_threshold
+from vrjax.penalties.terms import Term, as_floats, soft_threshold
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +21,7 @@ class ElasticNetBall(Term):
     radius: Scalar
     l1_ratio: Scalar
 
-    def multiplier(self, pull: Array, ridge: Any) -> Array:
+    def multiplier(self, pull: Array, ridge: Scalar) -> Array:
         """The constraint's multiplier θ when `pull·w - ridge / 2 |w|²` is maximised, `pull >= 0`.
 
         The maximiser is `(pull - α θ)₊ / (ridge + (1 - α) θ)`. If its k largest entries are the
@@ -59,7 +58,7 @@ class ElasticNetBall(Term):
         inside = self.fit(w) >= 1 - float(jnp.finfo(w.dtype).eps) ** 0.7
         return jnp.where(inside, 0, jnp.inf).astype(w.dtype)
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         alpha, beta, _ = self._numbers(w)
         theta = self.multiplier(jnp.abs(w), 1)
         near = soft_threshold(w, alpha * theta) / (1 + beta * theta)
@@ -82,7 +81,9 @@ def elastic_net_ball(radius: Scalar = 1.0, *, l1_ratio: Scalar = 0.5) -> Penalty
     """The constraint `l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|² <= radius`."""
     check_real("radius", radius, positive=True)
     check_real("l1_ratio", l1_ratio)
-    if not is_traced(l1_ratio) and l1_ratio > 1:
-        raise ValueError(f"l1_ratio must lie between 0 and 1, not {l1_ratio}.")
-    radius, l1_ratio = (x * 1.0 if is_traced(x) else float(x) for x in (radius, l1_ratio))
-    return Penalty(term=ElasticNetBall(radius, l1_ratio))
+    refuse_unless(
+        lambda share: share <= 1,
+        lambda: f"l1_ratio must lie between 0 and 1, not {l1_ratio}.",
+        l1_ratio,
+    )
+    return Penalty(term=ElasticNetBall(as_floats(radius), as_floats(l1_ratio)))

@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
-from vrjax._checks import check_real
-from vrjax._tree import blocked_sum, is_traced, per_row, ratio
-from vrjax._types import Params, Scalar
+from vrjax._checks import as_array, check_real, on_device
+from vrjax._tree import blocked_sum, per_row, ratio
+from vrjax._types import DType, Numbers, Params, Scalar, Tree
 from vrjax.penalties.terms import Box, Simplex, Term, check_per_feature, soft_threshold
 
 
@@ -23,24 +24,43 @@ class LinearModel(NamedTuple):
     intercept: Array
 
 
+LinearParams = Array | LinearModel
+"""The params of a GLM, with or without an intercept."""
+
+
+@overload
+def penalised(params: LinearParams) -> Array: ...
+@overload
+def penalised(params: Params) -> Params: ...
 def penalised(params: Params) -> Params:
     """The part of the params that a penalty acts on."""
     return params.coef if isinstance(params, LinearModel) else params
 
 
-def _floating(w: Any) -> Array:
+def coefficients(params: Params) -> Array:
+    """`penalised`, where the problem is known to be linear, so that the part is one array."""
+    return cast(Array, penalised(params))
+
+
+def _floating(w: ArrayLike) -> Array:
     """Integers become floats: strengths and steps take the dtype of the params."""
     w = jnp.asarray(w)
     return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
 
 
-def _as_array(params: Params) -> tuple[Array, Callable[[Array], Params]]:
+def _as_array(params: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     """View the penalised part as one array, with the function that puts it back."""
     if isinstance(params, LinearModel):
-        return _floating(params.coef), lambda coef: LinearModel(coef, params.intercept)
+        return _floating(params.coef), lambda coef: cast(Tree, params._replace(coef=coef))
     if isinstance(params, jax.Array | np.ndarray):
-        return _floating(params), lambda w: w
+        return _floating(params), lambda w: cast(Tree, w)
     return ravel_pytree(jax.tree.map(_floating, params))
+
+
+def _shape(params: Params) -> tuple[int, ...]:
+    """The shape of that array."""
+    part = penalised(params)
+    return getattr(part, "shape", (sum(np.size(leaf) for leaf in jax.tree.leaves(part)),))
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +77,7 @@ class Penalty:
         term: A constraint or group norm, or None.
     """
 
-    l1: Any = 0.0
+    l1: Scalar = 0.0
     l2: Scalar = 0.0
     term: Term | None = None
 
@@ -72,21 +92,22 @@ class Penalty:
         total = self._elastic_net(w)
         return total if self.term is None else total + self.term.value(w)
 
-    def prox(self, params: Params, step: Any = 1.0) -> Params:
+    def prox(self, params: Tree, step: Params = 1.0) -> Tree:
         """The minimiser of `step * penalty(x) + |x - params|² / 2`.
 
         For a separable penalty, `step` may be shaped like `params`: a step for each coordinate.
         """
-        uniform = jax.tree_util.all_leaves([step]) and jnp.ndim(step) == 0
+        common = cast(Scalar, step)
+        uniform = jax.tree_util.all_leaves([step]) and jnp.ndim(common) == 0
         if not uniform and not self.separable:
             raise ValueError("A step for each coordinate needs a separable penalty.")
-        if uniform and self.term is None and jnp.ndim(self.l1) == 0:
-            coef = jax.tree.map(lambda w: self._prox(w, step), penalised(params))
-            return params._replace(coef=coef) if isinstance(params, LinearModel) else coef
+        elementwise = uniform and self.term is None and jnp.ndim(self.l1) == 0
+        if elementwise and not isinstance(params, LinearModel):
+            return jax.tree.map(lambda w: self._prox(w, common), params)
         w, rebuild = _as_array(params)
-        return rebuild(self._prox(w, step if uniform else _as_array(step)[0]))
+        return rebuild(self._prox(w, common if uniform else _as_array(step)[0]))
 
-    def restore(self, params: Params) -> Params:
+    def restore(self, params: Tree) -> Tree:
         """Project onto the constraint, if there is one; a point inside stays as it is."""
         if self.term is None:
             return params
@@ -99,7 +120,7 @@ class Penalty:
 
     def is_coercive(self, w: Array) -> Array:
         """Whether the penalty grows in every direction, which a useful duality gap needs."""
-        return (self.l2 > 0) | self._term.is_coercive(self.l1_for(w))
+        return self._term.is_coercive(self.l1_for(w)) | (self.l2 > 0)
 
     def dual_scale(self, w: Array, v: Array) -> Array:
         """A factor in [0, 1] for `scaled_gap`, which is 1 when `v` is a subgradient at `w`."""
@@ -130,11 +151,8 @@ class Penalty:
 
     def check(self, params: Params) -> None:
         """Refuse params whose shape does not fit per-feature strengths, bounds or groups."""
-        part = penalised(params)
-        size = sum(np.size(leaf) for leaf in jax.tree.leaves(part))
-        shape = getattr(part, "shape", (size,))
-        check_per_feature("l1", self.l1, shape)
-        self._term.check(shape)
+        check_per_feature("l1", self.l1, _shape(params))
+        self._term.check(_shape(params))
 
     @property
     def _term(self) -> Term:
@@ -146,7 +164,7 @@ class Penalty:
     def _elastic_net(self, w: Array) -> Array:
         return blocked_sum(jnp.ravel(self.l1_for(w) * jnp.abs(w) + self._l2(w) / 2 * w**2))
 
-    def _prox(self, w: Array, step: Any) -> Array:
+    def _prox(self, w: Array, step: Scalar) -> Array:
         w = _floating(w)
         step = jnp.asarray(step, w.dtype)
         threshold, shrink = step * self.l1_for(w), 1 + step * self._l2(w)
@@ -155,7 +173,7 @@ class Penalty:
         return w / shrink if self.term is None else self.term.prox(w / shrink, step / shrink)
 
 
-def as_penalty(penalty: Any) -> Penalty:
+def as_penalty(penalty: Penalty | None) -> Penalty:
     """Read a `penalty` argument, where None stands for no penalty."""
     if penalty is None:
         return Penalty()
@@ -167,21 +185,18 @@ def as_penalty(penalty: Any) -> Penalty:
     return penalty
 
 
-def assemble(penalty: Any, l1: Any, l2: Any, params: Params, dtype: Any) -> Penalty:
+def assemble(
+    penalty: Penalty | None, l1: Numbers, l2: Scalar, params: Params, dtype: DType
+) -> Penalty:
     """Add a problem's `l1` and `l2` arguments to its `penalty`, as arrays of its dtype."""
     check_real("l1", l1, scalar=False)
     check_real("l2", l2)
     given = as_penalty(penalty)
-    for part in (given, Penalty(l1)):
-        part.check(params)
-
-    def cast(leaf: Any) -> Any:
-        xp = jnp if is_traced(leaf) else np
-        return xp.asarray(leaf, dtype)
-
+    given.check(params)
+    check_per_feature("l1", l1, _shape(params))
     # Transposed, strengths for each feature line up with strengths for each coefficient.
-    strength = (cast(given.l1).T + cast(l1).T).T
-    total = Penalty(cast(strength), cast(cast(given.l2) + cast(l2)), given.term)
+    strength = (as_array(given.l1, dtype).T + as_array(l1, dtype).T).T
+    total = Penalty(strength, as_array(given.l2, dtype) + as_array(l2, dtype), given.term)
     return jax.tree.map(
-        lambda leaf: jax.device_put(leaf if np.result_type(leaf).kind == "i" else cast(leaf)), total
+        lambda leaf: on_device(leaf, None if np.result_type(leaf).kind == "i" else dtype), total
     )

@@ -1,7 +1,7 @@
 """The part of a penalty beyond l1 and l2: a constraint or a group norm, on one array."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,21 @@ import numpy as np
 from jax import Array
 from optax import projections
 
+from vrjax._checks import as_array
 from vrjax._tree import per_row, ratio
-from vrjax._types import Scalar
+from vrjax._types import NDArray, Numbers, Scalar
 
 
 @jax.custom_jvp
-def soft_threshold(x: Array, threshold: Any) -> Array:
+def soft_threshold(x: Array, threshold: Scalar) -> Array:
     """The prox of `threshold * |x|`."""
     return x - jnp.clip(x, -threshold, threshold)
 
 
 @soft_threshold.defjvp
-def _soft_threshold_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _soft_threshold_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """With no threshold it is the identity even at zero, where `clip` would split a tie."""
     (x, threshold), (x_dot, threshold_dot) = primals, tangents
     moved = jnp.where(jnp.abs(x) < threshold, 0, x_dot - jnp.sign(x) * threshold_dot)
@@ -48,7 +51,7 @@ class Term:
         """Q(w): for a constraint, 0 inside and inf outside."""
         raise NotImplementedError
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         """The minimiser of `step Q(x) + |x - w|² / 2`."""
         raise NotImplementedError
 
@@ -72,7 +75,15 @@ class Term:
         """Refuse coefficients of a shape that does not fit."""
 
 
-def check_per_feature(name: str, array: Any, shape: tuple[int, ...]) -> None:
+def as_floats(value: Numbers) -> Scalar:
+    """A penalty's own numbers. One that is known stays a Python float, to take any dtype."""
+    array = as_array(value)
+    if isinstance(array, Array):
+        return array * 1.0
+    return array.astype(float) if array.ndim else float(array)
+
+
+def check_per_feature(name: str, array: Numbers, shape: tuple[int, ...]) -> None:
     """Require one entry in all, one for each feature, or one for each coefficient."""
     if np.shape(array) != shape[: np.ndim(array)]:
         raise ValueError(
@@ -86,8 +97,8 @@ def check_per_feature(name: str, array: Any, shape: tuple[int, ...]) -> None:
 class Box(Term):
     """`lower <= w <= upper`, where a bound may be infinite."""
 
-    lower: Any
-    upper: Any
+    lower: Scalar
+    upper: Scalar
     separable = True
     exact_prox = True
 
@@ -99,7 +110,7 @@ class Box(Term):
         room = _slack(w) * jnp.max(jnp.abs(w))
         return _indicator(jnp.all(jnp.abs(w - self.restore(w)) <= room), w)
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         return projections.projection_box(w, *self.bounds(w))
 
     def restore(self, w: Array) -> Array:
@@ -137,12 +148,12 @@ class Simplex(Term):
         room = _slack(w) * self.radius
         return _indicator((jnp.min(w) >= -room) & (jnp.abs(jnp.sum(w) - self.radius) <= room), w)
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         # The projection ignores a common shift, and is accurate only without one.
         return projections.projection_simplex(w - jnp.max(w), self.radius).astype(w.dtype)
 
     def conjugate(self, v: Array, l1: Array) -> Array:
-        return self.radius * jnp.max(v - l1)
+        return jnp.max(v - l1) * self.radius
 
 
 @jax.tree_util.register_dataclass
@@ -155,12 +166,12 @@ class L1Ball(Term):
     def value(self, w: Array) -> Array:
         return _indicator(jnp.sum(jnp.abs(w)) <= self.radius * (1 + _slack(w)), w)
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         on_sphere = jnp.sign(w) * Simplex(self.radius).prox(jnp.abs(w), step)
         return jnp.where(jnp.sum(jnp.abs(w)) <= self.radius, w, on_sphere)
 
     def conjugate(self, v: Array, l1: Array) -> Array:
-        return self.radius * jnp.max(jnp.abs(soft_threshold(v, l1)))
+        return jnp.max(jnp.abs(soft_threshold(v, l1))) * self.radius
 
 
 @jax.tree_util.register_dataclass
@@ -173,7 +184,7 @@ class L2Ball(Term):
     def value(self, w: Array) -> Array:
         return _indicator(jnp.linalg.norm(w) <= self.radius * (1 + _slack(w)), w)
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         return projections.projection_l2_ball(w, jnp.asarray(self.radius, w.dtype))
 
     def conjugate(self, v: Array, l1: Array) -> Array:
@@ -185,8 +196,8 @@ class L2Ball(Term):
 class Groups(Term):
     """`sum_g strengths[g] |w_g|_2`, where feature j belongs to group `labels[j]`."""
 
-    strengths: Any
-    labels: Any
+    strengths: NDArray
+    labels: NDArray
     exact_prox = True
 
     def norms(self, w: Array) -> Array:
@@ -198,7 +209,7 @@ class Groups(Term):
     def value(self, w: Array) -> Array:
         return jnp.sum(self.strengths * self.norms(w)).astype(w.dtype)
 
-    def prox(self, w: Array, step: Any) -> Array:
+    def prox(self, w: Array, step: Scalar) -> Array:
         norms = self.norms(w)
         kept = ratio(jnp.maximum(norms - step * self.strengths, 0), norms)
         return w * per_row(kept[self.labels], w).astype(w.dtype)

@@ -1,7 +1,7 @@
 """What `solve` asks of every problem, and what the methods ask of a sum over examples."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from vrjax._tree import like, ratio
-from vrjax._types import Params
+from vrjax._types import DType, Params, Rows, Scalar, Tree
 from vrjax.data.inputs import as_params
 from vrjax.penalties.penalty import Penalty
 
@@ -52,12 +52,13 @@ class Certificate(NamedTuple):
     error: Array
     resolution: Array
     baseline: Array
-    violation: Any = 0.0
-    infeasible: Any = False
+    violation: Scalar = 0.0
+    infeasible: bool | Array = False
 
 
-class Problem:
-    """Anything that `solve` can run a method on. Each subclass is a pytree."""
+@runtime_checkable
+class Problem(Protocol):
+    """A pytree that `solve` can run a method on. A subclass inherits the methods with a body."""
 
     @property
     def num_examples(self) -> int:
@@ -70,7 +71,7 @@ class Problem:
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         """The dtype of the objective."""
         raise NotImplementedError
 
@@ -82,11 +83,11 @@ class Problem:
         """Take one pass over the data."""
         raise NotImplementedError
 
-    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         """Bound the error of an evaluated point, with a method's own dual point if it has one."""
         raise NotImplementedError
 
-    def restore(self, params: Params) -> Params:
+    def restore(self, params: Tree) -> Tree:
         """Move a point into the objective's domain; one that is inside stays as it is."""
         return params
 
@@ -107,7 +108,11 @@ class Problem:
         model = self.params_shape()
         if isinstance(params, list) and isinstance(model, jax.ShapeDtypeStruct):
             params = np.asarray(params)
-        if type(params) is tuple and hasattr(model, "_make") and len(params) == len(model):
+        if (
+            type(params) is tuple
+            and hasattr(model, "_make")
+            and len(params) == len(cast(tuple, model))
+        ):
             params = model._make(params)
         given, wanted = (jax.tree.map(np.shape, tree) for tree in (params, model))
         structures = {jax.tree.structure(params), jax.tree.structure(model)}
@@ -131,16 +136,16 @@ class SumProblem(Problem):
         return self.weights.shape[-1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         return self.weights.dtype
 
     @property
     def l1(self) -> Array:
-        return self.penalty.l1
+        return cast(Array, self.penalty.l1)
 
     @property
     def l2(self) -> Array:
-        return self.penalty.l2
+        return cast(Array, self.penalty.l2)
 
     @property
     def smoothness_is_bound(self) -> bool:
@@ -152,7 +157,7 @@ class SumProblem(Problem):
         """Whether an `Evaluation` holds each row's gradient, so that it need not be taken again."""
         return False
 
-    def take(self, indices: Array, scale: Array | None = None) -> Self:
+    def take(self, indices: Array, scale: Array | None = None) -> "SumProblem":
         """The problem on some rows, each keeping its weight, times `scale` if one is given."""
         raise NotImplementedError
 
@@ -160,15 +165,15 @@ class SumProblem(Problem):
         """The objective without the penalty."""
         raise NotImplementedError
 
-    def slopes(self, params: Params) -> Any:
+    def slopes(self, params: Params) -> Params:
         """Each row's unweighted gradient in its smallest form: for a GLM, one number a row."""
         raise NotImplementedError
 
-    def combine(self, slopes: Any) -> Params:
+    def combine(self, slopes: Params) -> Params:
         """The mean weighted gradient that those slopes stand for. It is linear in them."""
         raise NotImplementedError
 
-    def gradient(self, params: Params, indices: Array | None = None) -> Params:
+    def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         """The mean gradient of the loss term, over the given rows or all of them."""
         rows = self if indices is None else self.take(jnp.asarray(indices))
         return rows.combine(rows.slopes(params))
@@ -206,14 +211,14 @@ class SumProblem(Problem):
     def objective(self, params: Params) -> Array:
         return self.loss_value(params) + self.penalty.value(params)
 
-    def restore(self, params: Params) -> Params:
+    def restore(self, params: Tree) -> Tree:
         return self.penalty.restore(params)
 
-    def prox_step(self, params: Params, gradient: Params, step: Any) -> Params:
+    def prox_step(self, params: Tree, gradient: Params, step: Scalar) -> Tree:
         """`prox(params - step * gradient)`."""
         return self.penalty.prox(optax.tree.add_scale(params, -step, gradient), step)
 
-    def gradient_mapping(self, evaluation: Evaluation, step: Any) -> Params:
+    def gradient_mapping(self, evaluation: Evaluation, step: Scalar) -> Params:
         """The gradient's counterpart under a penalty, zero exactly at a stationary point."""
         params, gradient = evaluation.params, evaluation.gradient
         moved = optax.tree.add_scale(params, -step, gradient)
@@ -228,16 +233,20 @@ def spread_rows(n: int, count: int) -> Array:
     return jnp.asarray((np.arange(count) + offsets) * (n / count) // 1, jnp.int32)
 
 
+_Power = tuple[Array, Params, Array, Array]
+"""A power iteration's count, its vector, and its last two estimates."""
+
+
 def top_eigenvalue(product: Callable[[Params], Params], model: Params) -> Array:
     """The largest eigenvalue's magnitude for a symmetric operator, to about one percent."""
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: _Power) -> _Power:
         count, vector, value, _ = carry
         image = product(vector)
         norm = optax.tree.norm(image)
         return like((count + 1, optax.tree.scale(ratio(1, norm), image), norm, value), carry)
 
-    def unsettled(carry: Any) -> Array:
+    def unsettled(carry: _Power) -> Array:
         count, _, value, previous = carry
         return (count < 8) | ((count < 100) & (jnp.abs(value - previous) * count > 0.01 * value))
 

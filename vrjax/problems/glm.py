@@ -1,19 +1,19 @@
 """Generalised linear models."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import blocked_sum, per_row
-from vrjax._types import Params, Scalar
+from vrjax._tree import blocked_sum, entries, per_row
+from vrjax._types import Matrix, Numbers, Params, Scalar
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
-from vrjax.losses.catalogue import Loss, as_loss
+from vrjax.losses.catalogue import Loss, LossLike, as_loss
 from vrjax.losses.labels import as_labels
-from vrjax.penalties.penalty import LinearModel, Penalty, assemble
+from vrjax.penalties.penalty import LinearModel, LinearParams, Penalty, assemble
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
 from vrjax.problems.certificates import duality
 from vrjax.problems.spread.streamed import stored_design, stream
@@ -65,22 +65,22 @@ class GLM(SumProblem):
     def params_shape(self) -> Params:
         classes = () if self.num_classes is None else (self.num_classes,)
         shapes = (self.num_features, *classes), classes
-        return self.pack(*(jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes))
+        return self.pack(*(cast(Array, jax.ShapeDtypeStruct(s, self.dtype)) for s in shapes))
 
-    def initial_params(self) -> Params:
+    def initial_params(self) -> LinearParams:
         return self.restore(jax.tree.map(jnp.zeros_like, self.params_shape()))
 
-    def pack(self, coef: Any, intercept: Any) -> Params:
+    def pack(self, coef: Array, intercept: Scalar) -> LinearParams:
         """Put params together, leaving out the intercept if the model has none."""
-        return LinearModel(coef, intercept) if self.fit_intercept else coef
+        return LinearModel(coef, cast(Array, intercept)) if self.fit_intercept else coef
 
-    def intercept(self, params: Params) -> Any:
+    def intercept(self, params: Params) -> Array | float:
         """The intercept, which is 0 if the model has none."""
-        return params[1] if self.fit_intercept else 0
+        return cast(LinearModel, params)[1] if self.fit_intercept else 0
 
     def margins(self, params: Params) -> Array:
         """`X @ coef + intercept`."""
-        coef = params[0] if self.fit_intercept else params
+        coef = cast(LinearModel, params)[0] if self.fit_intercept else params
         return self.X.matvec(jnp.asarray(coef)) + self.intercept(params)
 
     def weighted(self, values: Array) -> Array:
@@ -95,7 +95,7 @@ class GLM(SumProblem):
         return blocked_sum(terms) / self.num_examples
 
     def take(self, indices: Array, scale: Array | None = None) -> "GLM":
-        y, weights = (array.at[indices].get(mode="clip") for array in (self.y, self.weights))
+        y, weights = entries((self.y, self.weights), indices)
         weights = weights if scale is None else weights * scale
         return dataclasses.replace(self, X=self.X.take(indices), y=y, weights=weights)
 
@@ -105,7 +105,8 @@ class GLM(SumProblem):
     def slopes(self, params: Params) -> Array:
         return self.loss.slope(self.y, self.margins(params))
 
-    def combine(self, slopes: Array) -> Params:
+    def combine(self, slopes: Params) -> LinearParams:
+        slopes = cast(Array, slopes)
         return self.pack(self.X.rmatvec(self.weighted(slopes)), self.mean(slopes))
 
     def evaluate(self, params: Params) -> Evaluation:
@@ -117,8 +118,8 @@ class GLM(SumProblem):
         slopes = self.loss.slope(self.y, margins)
         return Evaluation(params, objective, self.combine(slopes), margins, slopes)
 
-    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
-        return duality.certify(self, evaluation, dual)
+    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
+        return duality.certify(self, evaluation, cast("Array | None", dual))
 
     def curvature_bounds(self) -> Array:
         """For each row, a bound on its loss's second derivative, or an estimate if none exists."""
@@ -139,7 +140,7 @@ class GLM(SumProblem):
         squares = self.X.row_squares(self.dtype) + self.fit_intercept
         return self.weights * self.curvature_bounds() * squares
 
-    def curvature_product(self, direction: Params) -> Params:
+    def curvature_product(self, direction: Params) -> LinearParams:
         margins = self.margins(direction)
         return self.combine(per_row(self.curvature_bounds(), margins) * margins)
 
@@ -151,15 +152,15 @@ def _weighted(weights: Array, values: Array) -> Array:
 
 
 def glm(
-    X: Any,
-    y: Any,
-    loss: Any = "squared",
+    X: Matrix,
+    y: Numbers,
+    loss: LossLike = "squared",
     *,
-    l1: Any = 0.0,
+    l1: Numbers = 0.0,
     l2: Scalar = 0.0,
     penalty: Penalty | None = None,
     fit_intercept: bool = False,
-    sample_weight: Any = None,
+    sample_weight: Numbers | None = None,
     num_classes: int | None = None,
 ) -> GLM:
     """A linear model's fit: minimise `sum_i s_i loss(y_i, x_i·w + b) / sum_i s_i` plus penalties.
@@ -194,9 +195,9 @@ def glm(
     loss = as_loss(loss)
     design, column_squares = stored_design(X) if is_source(X) else inputs.as_design(X)
     weights = inputs.as_weights(sample_weight, design.shape[0], column_squares.dtype)
-    y, num_classes = as_labels(y, loss, weights, num_classes)
+    labels, num_classes = as_labels(y, loss, weights, num_classes)
     bare = GLM(
-        design, y, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
+        design, labels, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
     )
     penalty = assemble(penalty, l1, l2, bare.params_shape(), bare.dtype)
     problem = dataclasses.replace(bare, penalty=penalty)

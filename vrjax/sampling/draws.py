@@ -8,14 +8,16 @@ the step, and a draw is the same whether the run goes step by step or stage by s
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from vrjax._tree import is_traced
+from vrjax._types import Key, NDArray
 
 
 class Seed(NamedTuple):
@@ -25,28 +27,29 @@ class Seed(NamedTuple):
     low: Array
 
 
-def key_data(key: Any) -> Any:
+def key_data(key: Key) -> NDArray:
     """Read a `key` argument as two 32-bit words: a JAX key of either kind, an integer, or None."""
     if key is None or (isinstance(key, numbers.Integral) and not isinstance(key, bool)):
         return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        words = jax.random.key_data(key)
-        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-    if dtype == np.uint32 and shape == (2,):
-        return key
-    if dtype is not None and jnp.issubdtype(dtype, jnp.integer) and shape == ():
-        return jnp.array([0, key], jnp.uint32) if is_traced(key) else key_data(int(key))
+    if hasattr(key, "dtype") and hasattr(key, "shape"):
+        array = cast(Array, key)
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) and array.shape == ():
+            words = jax.random.key_data(array)
+            return words if words.shape == (2,) else jax.random.bits(array, (2,), jnp.uint32)
+        if array.dtype == np.uint32 and array.shape == (2,):
+            return array
+        if jnp.issubdtype(array.dtype, jnp.integer) and array.shape == ():
+            return jnp.array([0, key], jnp.uint32) if is_traced(key) else key_data(int(array))
     raise TypeError(f"key must be one JAX random key, an integer or None, not {key!r}.")
 
 
-def seed(key: Any) -> Seed:
+def seed(key: Key) -> Seed:
     """The stream that a key stands for."""
     high, low = jnp.asarray(key_data(key))
     return fold(fold(Seed(high, low), 1), 2)
 
 
-def fold(seed: Seed, number: Any) -> Seed:
+def fold(seed: Seed, number: ArrayLike) -> Seed:
     """An independent stream for each integer, as `jax.random.fold_in` gives."""
     high = _scramble(
         seed.high + _scramble(seed.low ^ _GOLDEN * jnp.asarray(number).astype("uint32"))
@@ -60,7 +63,7 @@ def bits(seed: Seed, shape: tuple[int, ...] = ()) -> Array:
     return _scramble(_scramble(seed.high + _GOLDEN * places) ^ seed.low)
 
 
-def integers(seed: Seed, limit: Any, shape: tuple[int, ...] = ()) -> Array:
+def integers(seed: Seed, limit: ArrayLike, shape: tuple[int, ...] = ()) -> Array:
     """Uniform integers from 0 to `limit - 1`, for a limit below 2³¹."""
     limit = jnp.asarray(limit).astype(jnp.uint32)
     words = bits(seed, shape)
@@ -69,7 +72,7 @@ def integers(seed: Seed, limit: Any, shape: tuple[int, ...] = ()) -> Array:
     return (words % limit).astype(jnp.int32)
 
 
-def uniform(seed: Seed, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+def uniform(seed: Seed, shape: tuple[int, ...] = (), dtype: DTypeLike = float) -> Array:
     """Uniform numbers strictly between 0 and 1."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     digits = min(jnp.finfo(dtype).nmant, 32)

@@ -1,9 +1,10 @@
 """Draw indices in proportion to fixed scores."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax._tree import ratio
 from vrjax.sampling import draws
@@ -24,7 +25,7 @@ class Lottery(NamedTuple):
         winners = draws.integers(seed, self.ends[-1], shape)
         return jnp.searchsorted(self.ends, winners, side="right").astype(jnp.int32)
 
-    def scale(self, indices: Array, dtype: Any) -> Array:
+    def scale(self, indices: Array, dtype: DTypeLike) -> Array:
         """`1 / (n q_i)`, which makes a mean over drawn indices unbiased."""
         mean = self.ends[-1].astype(dtype) / len(self.ends)
         return ratio(mean, self.tickets[indices].astype(dtype))

@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_choice, check_count
-from vrjax._tree import is_traced, ratio
-from vrjax._types import Params
+from vrjax._checks import array_module, check_choice, check_count, refuse_unless
+from vrjax._tree import entries, ratio
+from vrjax._types import Numbers, Params, Tree
 from vrjax.backend.devices import lives_on_cpu
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.problems.spread.sharded import AXIS, SPLIT, WHOLE, Sharded
@@ -29,20 +29,20 @@ class Minibatch(NamedTuple):
     """
 
     indices: Any
-    rows: Any
-    grads: Params = None
+    rows: SumProblem
+    grads: Params | None = None
 
     def gradient(self, params: Params) -> Params:
         """The mean gradient at the current params."""
         return self.rows.gradient(params) if self.grads is None else self.grads
 
-    def read(self, columns: Any) -> Any:
+    def read(self, columns: Tree) -> Tree:
         """These rows' entries in a pytree of per-example arrays."""
         if isinstance(self.rows, Sharded):
             return self.rows.read(columns, self.indices, own=self.rows.split)
-        return jax.tree.map(lambda column: column.at[self.indices].get(mode="clip"), columns)
+        return entries(columns, self.indices)
 
-    def write(self, columns: Any, indices: Array, values: Any) -> Any:
+    def write(self, columns: Tree, indices: Array, values: Tree) -> Tree:
         """Set the entries of per-example arrays at the rows of this batch or of an earlier one."""
         if isinstance(self.rows, Sharded):
             return self.rows.write(columns, indices, values, own=self.rows.split)
@@ -54,7 +54,7 @@ class Minibatch(NamedTuple):
             return self.rows.each_device(function, SPLIT, SPLIT)(self.indices)
         return function(self.indices)
 
-    def locally(self, function: Callable[[Any, Any, Any], Any], shared: Any, columns: Any) -> Any:
+    def locally(self, function: Callable[..., Tree], shared: Params, columns: Params) -> Tree:
         """`function(rows, shared, columns)`, where the rows are. It must treat each row alone."""
         if isinstance(self.rows, Sharded) and self.rows.split:
             return self.rows.locally(function, shared, columns)
@@ -73,7 +73,7 @@ class Minibatch(NamedTuple):
             change = self.gradient_less(params, self.read(snapshot.slopes))
         return optax.tree.add(change, snapshot.gradient)
 
-    def gradient_less(self, params: Params, slopes: Any) -> Params:
+    def gradient_less(self, params: Params, slopes: Params) -> Params:
         """The mean gradient at the current params, less the one that earlier slopes stand for."""
         if self.grads is None:
             return self.rows.combine(optax.tree.sub(self.rows.slopes(params), slopes))
@@ -116,7 +116,9 @@ class RowSampler(NamedTuple):
             return draws.integers(seed, self.problem.num_examples, (self.batch_size,))
         return table.draw(seed, (self.batch_size,))
 
-    def gather(self, table: Lottery | None, indices: Array, grads: Params = None) -> Minibatch:
+    def gather(
+        self, table: Lottery | None, indices: Array, grads: Params | None = None
+    ) -> Minibatch:
         """Fetch rows. Given `grads` are a plain mean, so their rows count as drawn uniformly."""
         scale = self.scale(table, indices) if grads is None else None
         return Minibatch(indices, self.problem.take(indices, scale), grads)
@@ -204,14 +206,13 @@ def default_batch_size(problem: SumProblem) -> int:
     return int(np.clip(problem.num_examples // steps, 1, 256))
 
 
-def as_indices(indices: Any, n: int) -> Array:
+def as_indices(indices: Numbers, n: int) -> Array:
     """Check the `indices` argument of `update`."""
-    indices = jnp.atleast_1d(indices) if is_traced(indices) else np.atleast_1d(indices)
-    if indices.ndim != 1 or indices.size == 0 or not jnp.issubdtype(indices.dtype, jnp.integer):
+    rows = array_module(indices).atleast_1d(indices)
+    if rows.ndim != 1 or rows.size == 0 or not jnp.issubdtype(rows.dtype, jnp.integer):
         raise ValueError(
-            f"indices must be a vector of row numbers, not {indices.dtype} "
-            f"of shape {indices.shape}."
+            f"indices must be a vector of row numbers, not {rows.dtype} of shape {rows.shape}."
         )
-    if not is_traced(indices) and not 0 <= indices.min() <= indices.max() < n:
-        raise ValueError(f"indices must lie between 0 and {n - 1}, the problem's last row.")
-    return jnp.asarray(indices, jnp.int32)
+    message = f"indices must lie between 0 and {n - 1}, the problem's last row."
+    refuse_unless(lambda rows: 0 <= rows.min() <= rows.max() < n, message, rows)
+    return jnp.asarray(rows, jnp.int32)
