@@ -1,13 +1,14 @@
 """A penalty with a pull towards a point, which makes any problem strongly convex."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import optax
 
-from vrjax._types import Params, Scalar
+from vrjax._types import Params, Scalar, Tree
 from vrjax.penalties.penalty import LinearModel, Penalty
+from vrjax.problems.base import SumProblem
 
 
 @jax.tree_util.register_dataclass
@@ -21,17 +22,18 @@ class Anchored(Penalty):
     """
 
     strength: Scalar = 0.0
-    pull: Params = None
+    pull: Params = ()
 
-    def prox(self, params: Params, step: Any = 1.0) -> Params:
+    def prox(self, params: Tree, step: Any = 1.0) -> Tree:
         result = super().prox(optax.tree.add_scale(params, step, self.pull), step)
         if isinstance(result, LinearModel):
-            return result._replace(intercept=result.intercept / (1 + step * self.strength))
+            intercept = result.intercept / (1 + step * self.strength)
+            return cast(Tree, result._replace(intercept=intercept))
         return result
 
 
-def anchored(problem: Any, centre: Params, strength: Scalar) -> Any:
+def anchored(problem: SumProblem, centre: Params, strength: Scalar) -> SumProblem:
     """The problem whose `prox_step` is that of the objective plus `strength / 2 |x - centre|²`."""
     own, pull = problem.penalty, optax.tree.scale(strength, centre)
     penalty = Anchored(own.l1, own.l2 + strength, own.term, strength, pull)
-    return dataclasses.replace(problem, penalty=penalty)
+    return dataclasses.replace(problem, penalty=penalty)  # type: ignore[type-var]

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
 from vrjax._tree import like
-from vrjax._types import Params
+from vrjax._types import Key, Params, Rows
 from vrjax.methods.record import SMOOTH, SUM, Need, require
 from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, Tick
@@ -23,12 +24,12 @@ FULL_GRADIENT_STAGE = 10
 
 def feed(
     problem: SumProblem,
-    make: Callable[[Any, Any], optax.GradientTransformation],
+    make: Callable[[Any, Array], optax.GradientTransformation],
     *,
     name: str,
     batch_size: int | None = None,
-    key: Any = None,
-    prepare: Callable[[], Any] | None = None,
+    key: Key = None,
+    prepare: Callable[[], object] | None = None,
     rate: StepSize | None = None,
     needs: Sequence[Need] = (SUM, SMOOTH),
 ) -> optax.GradientTransformationExtraArgs:
@@ -52,10 +53,12 @@ def feed(
     require(name, problem, needs)
     rows = None if batch_size is None else row_sampler(problem, batch_size)
 
-    def init(params: Params, constants: Any) -> Any:
+    def init(params: Params, constants: object) -> optax.OptState:
         return make(constants, jnp.ones((), problem.dtype)).init(params)
 
-    def start(state: Any, params: Params, full: None, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: optax.OptState, params: Params, full: None, tick: Tick
+    ) -> tuple[optax.OptState, Params]:
         def recount(node: Any) -> Any:
             if not _counts_passes(node):
                 return node
@@ -63,17 +66,19 @@ def feed(
 
         return jax.tree.map(recount, state, is_leaf=_counts_passes), params
 
-    def passes(state: Any, steps: Any) -> Any:
+    def passes(state: optax.OptState, steps: Array) -> Array:
         links = sum(link.passes for link in states_with("recount", state))
         return links + steps * (rows.passes if rows else 1)
 
-    def step(state: Any, params: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: optax.OptState, params: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[optax.OptState, Params]:
         optimiser = optax.with_extra_args_support(make(tick.constants, tick.learning_rate))
         gradient, plain = batch.gradient(params), not states_with("applies_penalty", state)
         if plain:
             gradient = optax.tree.add(gradient, _subgradient(problem, params))
 
-        def value_fn(params: Params, indices: Any = None) -> Any:
+        def value_fn(params: Params, indices: Rows | None = None) -> Array:
             """optax's line searches hand on every extra argument, and insist that it is taken."""
             return batch.rows.objective(params) if plain else batch.rows.loss_value(params)
 
@@ -99,7 +104,7 @@ def feed(
     ).transformation()
 
 
-def _counts_passes(node: Any) -> bool:
+def _counts_passes(node: object) -> bool:
     return hasattr(type(node), "recount")
 
 

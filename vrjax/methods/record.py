@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import optax
 
-from vrjax._checks import suggestion
+from vrjax._checks import refuse_unless, suggestion
+from vrjax._types import Numbers
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import Pieces
@@ -27,6 +28,15 @@ SUM = Need("a glm or finite_sum problem", lambda p: isinstance(p, SumProblem))
 LINEAR = Need("a glm problem", lambda p: isinstance(p, GLM))
 SMOOTH = Need("a differentiable loss", lambda p: not isinstance(p, GLM) or p.loss.differentiable)
 SEPARABLE = Need("a separable penalty", lambda p: p.penalty.separable)
+
+
+def may_hold(test: Callable[..., Numbers], *values: Numbers) -> bool:
+    """For a need that turns on a problem's values: False only if they are known to fail it."""
+    try:
+        refuse_unless(test, "", *values)
+    except ValueError:
+        return False
+    return True
 
 
 def require(name: str, problem: Problem, needs: Sequence[Need] = (SUM, SMOOTH)) -> None:

@@ -5,20 +5,21 @@ from typing import Any
 
 import jax
 import optax
+from jax import Array
 
 from vrjax._types import Params
 
 
-def states_with(attribute: str, state: Any) -> list[Any]:
+def states_with(attribute: str, state: object) -> list[Any]:
     """The outermost parts of a state whose class has the attribute, in the chain's order."""
 
-    def has(node: Any) -> bool:
+    def has(node: object) -> bool:
         return hasattr(type(node), attribute)
 
     return [node for node in jax.tree.leaves(state, is_leaf=has) if has(node)]
 
 
-def eval_params(state: Any, params: Params) -> Params:
+def eval_params(state: object, params: Params) -> Params:
     """The point that a method's paper reports, such as an average of its iterates.
 
     `params` is always the point at which the next gradient is wanted, which under momentum or
@@ -37,18 +38,14 @@ def eval_params(state: Any, params: Params) -> Params:
     return result
 
 
-def where_unmasked(function: Callable[[Any, Any], Any], part: Params, params: Params) -> Params:
+def where_unmasked(
+    function: Callable[[Array, Array], Array], part: Params, params: Params
+) -> Params:
     """Combine each leaf of `part` with that of `params`, which stay as they are under a mask."""
 
-    def masked(node: Any) -> bool:
+    def masked(node: object) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     return jax.tree.map(
         lambda new, old: old if masked(new) else function(new, old), part, params, is_leaf=masked
     )
-
-
-def check_gradient_given(name: str, gradient: Params) -> None:
-    """Refuse the `None` that only a method with a problem of its own can take."""
-    if gradient is None:
-        raise ValueError(f"{name} needs the gradient: call update(grads, state, params).")

@@ -21,7 +21,7 @@ from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.step_size import Guard, StepSize, empty_guard
 from vrjax.problems.base import Evaluation, Problem, SumProblem
-from vrjax.problems.interpolation import Interpolation, Multipliers
+from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery
@@ -310,10 +310,15 @@ class Stages(Generic[State, Point]):
     def minibatch(self, state: StagedState[State]) -> Minibatch:
         """The rows that the next step draws."""
         if self.rows is None:
-            return Minibatch(None, self.problem)
+            return Minibatch(None, self._whole)
         if self.pick is None and isinstance(self.rows, RowSampler):
             return self.rows.sample(state.setup.table, self._seed(state, purpose=3))
         return self.rows.gather(state.setup.table, self._indices(state))
+
+    @property
+    def _whole(self) -> SumProblem:
+        """A method on another kind of problem reads no batch that it did not draw."""
+        return cast(SumProblem, self.problem)
 
     def _indices(self, state: StagedState[State]) -> Array:
         if self.pick is not None:
@@ -365,11 +370,10 @@ class Stages(Generic[State, Point]):
                     f"{self.name} must know which rows the gradient came from: pass indices=rows, "
                     "or call update(None, state, params) to let it draw them."
                 )
-            return Minibatch(None, self.problem, grads)
+            return Minibatch(None, self._whole, grads)
         indices = as_indices(indices, self.problem.num_examples)
         if self.rows is None:
-            assert isinstance(self.problem, SumProblem | Interpolation)
-            return Minibatch(indices, self.problem.take(indices), grads)
+            return Minibatch(indices, self._whole.take(indices), grads)
         return self.rows.gather(state.setup.table, indices, grads)
 
 

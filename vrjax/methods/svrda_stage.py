@@ -7,11 +7,14 @@ Averaging".
 from typing import NamedTuple
 
 import optax
+from jax import Array
 
 from vrjax._tree import mix
 from vrjax._types import Params
-from vrjax.methods.stages import Tick, blank_snapshot
+from vrjax.methods.lazy.svrda_steps import lazy_svrda_steps
+from vrjax.methods.stages import Draw, Tick, blank_snapshot
 from vrjax.problems.base import Evaluation, SumProblem
+from vrjax.problems.glm import GLM
 from vrjax.sampling.rows import Minibatch
 
 
@@ -51,3 +54,15 @@ def svrda_step(
     z = batch.rows.prox_step(state.origin, mean_gradient, tick.learning_rate * theta * previous)
     x = mix(state.x, z, 1 / theta)
     return state._replace(x=x, z=z, mean_gradient=mean_gradient), mix(x, z, 1 / following)
+
+
+def svrda_run(
+    problem: SumProblem, length: int, state: SvrdaState, y: Params, steps: Array, draw: Draw
+) -> tuple[SvrdaState, Params]:
+    """The first `steps` steps of a stage of that length, taken lazily."""
+    assert isinstance(problem, GLM)
+    snapshot, origin, eta = state.snapshot, state.origin, draw(steps)[1].learning_rate
+    x, z, mean, moved = lazy_svrda_steps(problem, snapshot, origin, eta, steps, length, draw)
+    return optax.tree.where(
+        steps > 0, (SvrdaState(snapshot, origin, x, z, mean), moved), (state, y)
+    )

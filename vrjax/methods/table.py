@@ -1,13 +1,13 @@
 """The table of each row's last gradient, which SAGA and its relatives keep."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import per_row
+from vrjax._tree import entries, per_row
 from vrjax._types import Params
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch
@@ -20,14 +20,15 @@ class Table(NamedTuple):
     So a step's new slopes wait in `pending`, and the next step writes them before it reads.
     """
 
-    slopes: Any
+    slopes: Params
     mean: Params
     pending_rows: Array
-    pending: Any
+    pending: Params
 
-    def flush(self) -> Any:
+    def flush(self) -> Params:
         """The slopes with the pending ones written in."""
-        return _write(self.slopes, self.pending_rows, self.pending)
+        rows = self.pending_rows
+        return jax.tree.map(lambda column, new: column.at[rows].set(new), self.slopes, self.pending)
 
     def exchange(self, batch: Minibatch, params: Params) -> tuple["Table", Params]:
         """Store a batch's slopes at `params`. Return its new mean gradient less its old one."""
@@ -45,14 +46,16 @@ class Table(NamedTuple):
         if indices.shape == self.pending_rows.shape and not batch.scattered:
             return Table(slopes, mean, indices, new), difference
         slopes = batch.write(slopes, indices, new)  # the caller chose a batch of another size
-        return Table(slopes, mean, self.pending_rows, _read(slopes, self.pending_rows)), difference
+        return Table(
+            slopes, mean, self.pending_rows, entries(slopes, self.pending_rows)
+        ), difference
 
 
 def empty_table(problem: SumProblem, params: Params, batch_size: int) -> Table:
     """A table of zeros, which costs no pass and leaves SAGA's estimate unbiased."""
     slopes = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.slopes, params))
     rows = jnp.zeros(batch_size, jnp.int32)
-    return Table(slopes, optax.tree.zeros_like(params), rows, _read(slopes, rows))
+    return Table(slopes, optax.tree.zeros_like(params), rows, entries(slopes, rows))
 
 
 def first_occurrences(indices: Array) -> Array:
@@ -61,11 +64,3 @@ def first_occurrences(indices: Array) -> Array:
         return ~jnp.any(jnp.tril(indices[:, None] == indices, -1), axis=1)
     order = jnp.argsort(indices, stable=True)
     return jnp.zeros(len(indices), bool).at[order].set(jnp.diff(indices[order], prepend=-1) != 0)
-
-
-def _read(slopes: Any, rows: Array) -> Any:
-    return jax.tree.map(lambda column: column.at[rows].get(mode="clip"), slopes)
-
-
-def _write(slopes: Any, rows: Array, values: Any) -> Any:
-    return jax.tree.map(lambda column, new: column.at[rows].set(new), slopes, values)

@@ -1,7 +1,7 @@
 """SVRG with Nesterov's momentum inside each stage."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -9,8 +9,8 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import ratio
-from vrjax._types import Params, Scalar
-from vrjax.methods.options import check_fraction, strong_convexity_of
+from vrjax._types import Key, Params, Scalar
+from vrjax.methods.options import Sampling, check_fraction, strong_convexity_of
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
@@ -36,8 +36,8 @@ def acc_prox_svrg(
     inner_steps: int | None = None,
     momentum: Scalar | None = None,
     strong_convexity: Scalar | None = None,
-    sampling: str = "uniform",
-    key: Any = None,
+    sampling: Sampling = "uniform",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Acc-Prox-SVRG. Each stage starts from x = y = x̃, with the full gradient there, and repeats
 
@@ -87,10 +87,12 @@ def acc_prox_svrg(
         calm = 1 - tick.learning_rate * tick.constants / b
         return jnp.maximum(jnp.minimum((1 - root) / (1 + root), calm), 0)
 
-    def init(params: Params, constants: Any) -> AccProxSvrgState:
+    def init(params: Params, constants: object) -> AccProxSvrgState:
         return AccProxSvrgState(blank_snapshot(problem, params), params)
 
-    def step(state: Any, y: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: AccProxSvrgState, y: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[AccProxSvrgState, Params]:
         x = problem.prox_step(y, batch.corrected_gradient(y, state.snapshot), tick.learning_rate)
         y = optax.tree.add_scale(x, beta(tick), optax.tree.sub(x, state.iterate))
         return state._replace(iterate=x), y

@@ -1,8 +1,7 @@
 """Catalyst, which accelerates another method from the outside."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -10,14 +9,15 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.anchor import anchored
-from vrjax.methods.options import read_restart, strong_convexity_of
+from vrjax.methods.options import strong_convexity_of
 from vrjax.methods.record import Factory, check_options, option_names, require
 from vrjax.methods.registry import methods
-from vrjax.methods.stages import Stages, Tick, stages_of
+from vrjax.methods.restarts import Restart, read_restart, restart_due
+from vrjax.methods.stages import Draw, Stages, Tick, stages_of
 from vrjax.methods.step_size import LearningRate
-from vrjax.problems.base import SumProblem
+from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch
 
 _INNER = ("svrg", "s2gd", "saga", "sag", "acc_prox_svrg", "gradient_descent")
@@ -35,11 +35,11 @@ class CatalystState(NamedTuple):
         age: How many subproblems have begun since the last restart.
     """
 
-    method: Any
+    method: object
     iterate: Params
     previous: Params
     centre: Params
-    kappa: Array
+    kappa: Scalar
     alpha: Array
     objective: Array
     age: Array
@@ -55,9 +55,9 @@ def catalyst(
     learning_rate: LearningRate = None,
     kappa: Scalar | None = None,
     strong_convexity: Scalar | None = None,
-    restart: str | int | None = "gradient",
-    key: Any = None,
-    **options: Any,
+    restart: Restart = "gradient",
+    key: Key = None,
+    **options: object,
 ) -> optax.GradientTransformationExtraArgs:
     """Catalyst: run one stage of another method on `P(x) + κ/2 |x - y_{k-1}|²`, and extrapolate.
 
@@ -99,26 +99,31 @@ def catalyst(
     build = _builder(inner_solver, learning_rate, key, options)
     plain = build(problem)
 
-    def method(state: CatalystState) -> Stages:
+    def method(state: CatalystState) -> Stages[object, Params]:
         return build(anchored(problem, state.centre, state.kappa))
 
-    def init(params: Params, constants: Any) -> CatalystState:
+    def init(params: Params, constants: object) -> CatalystState:
         zero, own = jnp.zeros((), problem.dtype), plain.init(params, constants)
         return CatalystState(own, params, params, params, zero, zero, zero, jnp.int32(0))
 
-    def start(state: CatalystState, params: Params, full: Any, tick: Tick) -> tuple[Any, Params]:
-        x, strength, objective = state.iterate, kappa, state.objective
+    def start(
+        state: CatalystState, params: Params, full: Evaluation, tick: Tick
+    ) -> tuple[CatalystState, Params]:
+        x, strength = state.iterate, kappa
+        objective = full.objective if restart == "function" else state.objective
         if strength is None:
-            typical = plain.length if isinstance(plain.length, int) else plain.rows.steps_per_pass
+            typical = plain.length
+            if not isinstance(typical, int):
+                assert plain.rows is not None
+                typical = plain.rows.steps_per_pass
             strength = jnp.maximum(1 / (tick.learning_rate * typical) - mu, 0)
         q, move = ratio(mu, mu + strength, 1), optax.tree.sub(x, state.previous)
-        if restart == "gradient":
-            drop = optax.tree.vdot(optax.tree.sub(state.centre, x), move) > 0
-        elif restart == "function":
-            drop, objective = full.objective > objective, full.objective
-        else:
-            drop = isinstance(restart, int) and state.age >= restart
-        drop |= state.age == 0
+        drop = restart_due(
+            restart,
+            state.age,
+            uphill=lambda: optax.tree.vdot(optax.tree.sub(state.centre, x), move) > 0,
+            rose=lambda: full.objective > state.objective,
+        )
         old = state.alpha
         alpha = (q - old**2 + jnp.sqrt((old**2 - q) ** 2 + 4 * old**2)) / 2
         beta = jnp.where(drop, 0, ratio(old * (1 - old), old**2 + alpha))
@@ -128,23 +133,28 @@ def catalyst(
         own, params = method(state).start(state.method, y, full, tick)
         return state._replace(method=own), params
 
-    def step(state: CatalystState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: CatalystState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[CatalystState, Params]:
         own, x = method(state).step(state.method, x, batch, tick)
         return state._replace(method=own), x
 
-    def run(state: CatalystState, x: Params, steps: Array, draw: Any) -> tuple[Any, Params]:
-        lazily: Any = method(state).run
+    def run(
+        state: CatalystState, x: Params, steps: Array, draw: Draw
+    ) -> tuple[CatalystState, Params]:
+        lazily = method(state).run
+        assert lazily is not None
         own, x = lazily(state.method, x, steps, draw)
         return state._replace(method=own), x
 
-    def finish(state: CatalystState, x: Params, tick: Tick) -> tuple[Any, Params]:
+    def finish(state: CatalystState, x: Params, tick: Tick) -> tuple[CatalystState, Params]:
         own, x = plain.finish(state.method, x, tick)
         return state._replace(method=own, iterate=x), x
 
-    length: Any = plain.length
-    return dataclasses.replace(
-        plain,
+    length = plain.length
+    return Stages(
         name="catalyst",
+        problem=problem,
         init=init,
         start=start,
         step=step,
@@ -153,12 +163,17 @@ def catalyst(
         passes=lambda state, steps: plain.passes(state.method, steps),
         snapshot=plain.snapshot or restart == "function",
         run=run if plain.run else None,
+        rows=plain.rows,
+        rate=plain.rate,
+        key=plain.key,
+        prepare=plain.prepare,
+        needs_indices=plain.needs_indices,
     ).transformation()
 
 
 def _builder(
-    inner: Any, learning_rate: LearningRate, key: Any, options: dict[str, Any]
-) -> Callable[[SumProblem], Stages]:
+    inner: str | Factory, learning_rate: LearningRate, key: Key, options: Mapping[str, object]
+) -> Callable[[SumProblem], Stages[object, Params]]:
     """Read the `inner_solver` option, and return what builds that method on a problem."""
     records = methods()
     name = next((name for name in _INNER if records[name].factory is inner), inner)
@@ -174,7 +189,7 @@ def _builder(
         raise ValueError("perturbation has no use inside catalyst, whose kappa does its work.")
     seed = {"key": key} if "key" in (option_names(factory) or ()) else {}
 
-    def build(problem: SumProblem) -> Stages:
+    def build(problem: SumProblem) -> Stages[object, Params]:
         stages = stages_of(factory(problem, learning_rate=learning_rate, **seed, **options))
         assert stages is not None
         return stages

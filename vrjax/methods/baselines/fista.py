@@ -1,6 +1,6 @@
 """Accelerated proximal gradient descent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -8,8 +8,8 @@ from jax import Array
 
 from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
-from vrjax.methods.options import read_restart
 from vrjax.methods.record import require
+from vrjax.methods.restarts import Restart, read_restart
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.problems.base import SumProblem
@@ -31,7 +31,7 @@ def fista(
     problem: SumProblem,
     *,
     learning_rate: LearningRate = None,
-    restart: str | int | None = "gradient",
+    restart: Restart = "gradient",
 ) -> optax.GradientTransformationExtraArgs:
     """FISTA, with the restarts of O'Donoghue and Candès.
 
@@ -62,7 +62,9 @@ def fista(
     def init(params: Params, constants: None) -> FistaState:
         return FistaState(params, jnp.ones((), problem.dtype), jnp.full((), jnp.inf, problem.dtype))
 
-    def step(state: FistaState, y: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: FistaState, y: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[FistaState, Params]:
         x = problem.prox_step(y, batch.gradient(y), tick.learning_rate)
         move, objective = optax.tree.sub(x, state.iterate), state.objective
         if restart == "gradient":

@@ -1,7 +1,5 @@
 """Proximal gradient descent."""
 
-from typing import Any
-
 import optax
 
 from vrjax._types import Params
@@ -35,7 +33,9 @@ def gradient_descent(
     """
     require("gradient_descent", problem)
 
-    def step(state: Any, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: optax.EmptyState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[optax.EmptyState, Params]:
         return state, problem.prox_step(x, batch.gradient(x), tick.learning_rate)
 
     return Stages(

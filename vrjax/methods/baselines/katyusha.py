@@ -1,6 +1,6 @@
 """Katyusha."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import mix
-from vrjax._types import Params, Scalar
-from vrjax.methods.options import read_restart, strong_convexity_of
+from vrjax._types import Key, Params, Scalar
+from vrjax.methods.options import Sampling, strong_convexity_of
 from vrjax.methods.record import require
+from vrjax.methods.restarts import Restart, read_restart, restart_due
 from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.problems.base import Evaluation, SumProblem
@@ -56,9 +57,9 @@ def katyusha(
     batch_size: int | None = None,
     inner_steps: int | None = None,
     strong_convexity: Scalar | None = None,
-    restart: str | int | None = "gradient",
-    sampling: str = "uniform",
-    key: Any = None,
+    restart: Restart = "gradient",
+    sampling: Sampling = "uniform",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Katyusha: accelerated SVRG, kept stable by a pull towards the snapshot x̃. Each step is
 
@@ -100,16 +101,18 @@ def katyusha(
         zero, snapshot = jnp.zeros((), problem.dtype), blank_snapshot(problem, params)
         return KatyushaState(snapshot, params, params, params, zero, zero, jnp.int32(0))
 
-    def start(state: KatyushaState, x: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: KatyushaState, x: Params, full: Evaluation, tick: Tick
+    ) -> tuple[KatyushaState, Params]:
         last, base = state.snapshot, full.params
-        if restart == "gradient":
-            uphill = problem.gradient_mapping(full, tick.learning_rate)
-            drop = optax.tree.vdot(uphill, optax.tree.sub(state.z, base)) > 0
-        elif restart == "function":
-            drop = full.objective > last.objective
-        else:
-            drop = isinstance(restart, int) and state.age >= restart
-        drop |= state.age == 0
+
+        def uphill() -> Array:
+            slope = problem.gradient_mapping(full, tick.learning_rate)
+            return optax.tree.vdot(slope, optax.tree.sub(state.z, base)) > 0
+
+        drop = restart_due(
+            restart, state.age, uphill=uphill, rose=lambda: full.objective > last.objective
+        )
         age = jnp.where(drop, 0, state.age)
         y, z = optax.tree.where(drop, (base, base), (state.y, state.z))
         falling = 2 / (age.astype(problem.dtype) + 4)
@@ -120,7 +123,9 @@ def katyusha(
         state = KatyushaState(full, y, z, state.average, state.weight * 0, tau, age + 1)
         return state, state.coupling()
 
-    def step(state: KatyushaState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: KatyushaState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[KatyushaState, Params]:
         gradient, alpha = (
             batch.corrected_gradient(x, state.snapshot),
             tick.learning_rate / state.tau,

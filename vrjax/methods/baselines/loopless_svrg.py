@@ -1,14 +1,14 @@
 """SVRG whose snapshot is renewed on the toss of a coin."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.lengths import failures
-from vrjax.methods.options import check_fraction
+from vrjax.methods.options import Sampling, check_fraction
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
@@ -33,8 +33,8 @@ def loopless_svrg(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     probability: Scalar | None = None,
-    sampling: str = "uniform",
-    key: Any = None,
+    sampling: Sampling = "uniform",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """L-SVRG. Each step is
 
@@ -68,10 +68,14 @@ def loopless_svrg(
     def init(params: Params, constants: None) -> LooplessState:
         return LooplessState(blank_snapshot(problem, params), jnp.ones((), jnp.int32), params)
 
-    def start(state: LooplessState, x: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: LooplessState, x: Params, full: Evaluation, tick: Tick
+    ) -> tuple[LooplessState, Params]:
         return LooplessState(full, 1 + failures(tick.seed, p, problem.dtype), state.previous), x
 
-    def step(state: LooplessState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: LooplessState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[LooplessState, Params]:
         gradient = batch.corrected_gradient(x, state.snapshot)
         return state._replace(previous=x), problem.prox_step(x, gradient, tick.learning_rate)
 

@@ -1,12 +1,12 @@
 """Stochastic average gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.options import check_flag
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
@@ -35,7 +35,7 @@ def sag(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     plus: bool = False,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SAG. With α_i the gradient of row i when it was last drawn, and zero at first, each step is
 
@@ -68,7 +68,7 @@ def sag(
             table, jnp.zeros((), jnp.int32), jnp.full(n, n, jnp.int32) if plus else None
         )
 
-    def step(state: SagState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(state: SagState, x: Params, batch: Minibatch, tick: Tick) -> tuple[SagState, Params]:
         table, _ = state.table.exchange(batch, x)
         seen, arrival, gradient = state.seen, state.arrival, table.mean
         if arrival is not None:

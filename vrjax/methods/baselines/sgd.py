@@ -1,11 +1,10 @@
 """Proximal stochastic gradient descent."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import optax
 
-from vrjax._types import Params
+from vrjax._types import Key, Params
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
@@ -18,8 +17,8 @@ def sgd(
     *,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
-    sampling: str = "uniform",
-    key: Any = None,
+    sampling: Sampling = "uniform",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal stochastic gradient descent: `x <- prox(x - η_t g)`, with g a minibatch gradient.
 
@@ -44,7 +43,9 @@ def sgd(
     rows = row_sampler(problem, batch_size, sampling)
     rate = step_size(problem, learning_rate, default=rows.smoothness)
 
-    def step(state: Any, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: optax.EmptyState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[optax.EmptyState, Params]:
         eta, count = tick.learning_rate, tick.count.astype(problem.dtype)
         if rate.base is not None:
             eta /= jnp.sqrt(1 + count * rows.passes) + eta * problem.l2 * count / 2

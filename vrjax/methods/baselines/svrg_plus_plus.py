@@ -1,6 +1,6 @@
 """SVRG with stages that double in length, for objectives that are not strongly convex."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -8,8 +8,9 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import mix
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.lengths import LONGEST
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
@@ -34,8 +35,8 @@ def svrg_plus_plus(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    sampling: str = "uniform",
-    key: Any = None,
+    sampling: Sampling = "uniform",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG++. Stage s = 1, 2, ... goes on from the last iterate, and takes 2^s m_0 steps
 
@@ -67,10 +68,14 @@ def svrg_plus_plus(
     def init(params: Params, constants: None) -> SvrgPlusPlusState:
         return SvrgPlusPlusState(blank_snapshot(problem, params), jnp.int32(first), params)
 
-    def start(state: Any, x: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: SvrgPlusPlusState, x: Params, full: Evaluation, tick: Tick
+    ) -> tuple[SvrgPlusPlusState, Params]:
         return state._replace(snapshot=full, length=2 * jnp.minimum(state.length, LONGEST // 2)), x
 
-    def step(state: Any, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: SvrgPlusPlusState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[SvrgPlusPlusState, Params]:
         x = problem.prox_step(x, batch.corrected_gradient(x, state.snapshot), tick.learning_rate)
         weight = 1 / (tick.step + 1).astype(problem.dtype)
         return state._replace(average=mix(state.average, x, weight)), x

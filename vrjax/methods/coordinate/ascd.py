@@ -1,6 +1,6 @@
 """Approximate steepest coordinate descent."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,18 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import any_lane
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.tracking import ORACLES, Known, Tracked, Tracker, magnitude_bounds
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
 from vrjax.problems.columns import num_coordinates, partial_derivative, stack, unstack
-from vrjax.problems.quadratic_duals import parts
+from vrjax.problems.glm import GLM
+from vrjax.problems.quadratic_duals import QuadraticDual, parts
 from vrjax.problems.separable import separable_at
 from vrjax.sampling import draws
+from vrjax.sampling.rows import Minibatch
 
 
 class AscdState(NamedTuple):
@@ -46,15 +48,15 @@ def active_set(variant: str, lower: Array, upper: Array) -> Array:
 
 
 def ascd(
-    problem: Any,
+    problem: GLM | QuadraticDual,
     *,
     selection: str = "gs-s",
-    oracle: str = "zero",
-    variant: str = "safe",
+    oracle: Literal["exact", "sketch", "zero", "random"] = "zero",
+    variant: Literal["safe", "u", "l", "a"] = "safe",
     initial_gradient: bool = False,
     sketch_size: int = 32,
     learning_rate: LearningRate = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Approximate steepest coordinate descent.
 
@@ -102,15 +104,19 @@ def ascd(
     def init(params: Params, known: Known) -> AscdState:
         return AscdState(tracker.blank(params), jnp.ones(count, bool), jnp.zeros((), glm.dtype))
 
-    def start(state: AscdState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def start(state: AscdState, params: Params, _: None, tick: Tick) -> tuple[AscdState, Params]:
         margins = steps.refreshed(glm, state.bounds.margins, params, tick)
         bounds, first = state.bounds._replace(margins=margins), any_lane(tick.stage == 0)
         if initial_gradient:
             informed = tracker.informed
-            bounds = jax.lax.cond(first, lambda b: informed(margins, tick.constants), _same, bounds)
+            bounds = jax.lax.cond(
+                first, lambda b: informed(margins, tick.constants), lambda b: b, bounds
+            )
         return AscdState(bounds, state.active_set, first & initial_gradient), params
 
-    def step(state: AscdState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: AscdState, params: Params, _: Minibatch, tick: Tick
+    ) -> tuple[AscdState, Params]:
         w, data, penalty = stack(glm, params), tick.constants.data, steps.all_coordinates(whole)
         sizes = steps.step_for(learning_rate, tick, data.smoothness, jnp.max(data.smoothness))
         ends = (
@@ -141,7 +147,3 @@ def ascd(
         takes_gradients=False,
         diagnostics=lambda state: {"active_set": jnp.sum(state.active_set, dtype=jnp.int32)},
     ).transformation()
-
-
-def _same(bounds: Tracked) -> Tracked:
-    return bounds

@@ -4,13 +4,14 @@ Group sizes are data, not shapes, so a block is visited column by column in a lo
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row, ratio
+from vrjax._types import Tree
 from vrjax.methods.coordinate.steps import Data, all_coordinates
 from vrjax.penalties.terms import Groups
 from vrjax.problems.columns import partial_derivative
@@ -28,7 +29,7 @@ class Blocks(NamedTuple):
     starts: Array
     smoothness: Array
 
-    def fold(self, block: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
+    def fold(self, block: Array, visit: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
         """Pass each of a block's coordinates to `visit`."""
         first, end = self.starts[block], self.starts[block + 1]
         return jax.lax.fori_loop(first, end, lambda k, c: visit(self.members[k], c), carry)
@@ -74,7 +75,12 @@ def prepare_blocks(glm: GLM, data: Data) -> Blocks:
 
 
 def block_step(
-    problem: Parts, data: Data, blocks: Blocks, block: Array, step: Array, carry: Any
+    problem: Parts,
+    data: Data,
+    blocks: Blocks,
+    block: Array,
+    step: Array,
+    carry: tuple[Array, Array, Array],
 ) -> tuple[Array, Array, Array]:
     """A proximal step on one block. `carry` is the margins, the coordinates and a scratch copy."""
     glm, (margins, w, scratch) = problem.glm, carry
@@ -85,7 +91,8 @@ def block_step(
         return carry[0].at[j].set(new), carry[1] + jnp.sum(new**2)
 
     scratch, squares = blocks.fold(block, propose, (scratch, jnp.zeros((), glm.dtype)))
-    term: Any = glm.penalty.term
+    term = glm.penalty.term
+    assert isinstance(term, Groups)
     strength = jnp.asarray(term.strengths).at[block].get(mode="fill", fill_value=0)
     kept = jnp.maximum(1 - ratio(step * strength / (1 + step * glm.l2), jnp.sqrt(squares)), 0)
     margins = blocks.fold(

@@ -1,6 +1,6 @@
 """Proximal coordinate descent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +8,20 @@ import optax
 from jax import Array
 
 from vrjax._tree import per_row
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.blocks import Blocks, block_progress, block_step, prepare_blocks
 from vrjax.methods.record import SMOOTH, Need, require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages import Draw, Stages, Tick
 from vrjax.methods.step_size import LearningRate
 from vrjax.penalties.terms import Groups
 from vrjax.problems.columns import num_coordinates, partial_derivative, stack, unstack
-from vrjax.problems.quadratic_duals import parts
+from vrjax.problems.glm import GLM
+from vrjax.problems.quadratic_duals import QuadraticDual, parts
 from vrjax.problems.separable import separable_at
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
+from vrjax.sampling.rows import Minibatch
 
 NEEDS = (
     steps.COLUMNS,
@@ -31,6 +33,9 @@ NEEDS = (
 )
 
 _STEEPEST_STAGE = 10
+
+_Carry: TypeAlias = tuple[Array, Array, Array]
+"""The margins, the coordinates, and w_j or a block's scratch space."""
 
 
 class CoordinateState(NamedTuple):
@@ -48,11 +53,11 @@ class _Constants(NamedTuple):
 
 
 def coordinate_descent(
-    problem: Any,
+    problem: GLM | QuadraticDual,
     *,
     selection: str = "cyclic",
     learning_rate: LearningRate = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal coordinate descent. Each step picks a coordinate j and sets
 
@@ -87,7 +92,11 @@ def coordinate_descent(
     whole, steepest = parts(problem), selection in steps.STEEPEST
     glm, term = whole.glm, problem.penalty.term
     grouped = isinstance(term, Groups)
-    count = len(term.strengths) + glm.fit_intercept if grouped else num_coordinates(glm)
+    count = (
+        len(term.strengths) + glm.fit_intercept
+        if isinstance(term, Groups)
+        else num_coordinates(glm)
+    )
 
     def prepare() -> _Constants:
         data = steps.prepare_columns(glm)
@@ -99,7 +108,7 @@ def coordinate_descent(
         table = lottery(chances) if selection == "importance" else None
         return _Constants(data, blocks, smoothness, jnp.max(smoothness), table)
 
-    def step_for(tick: Tick, j: Any = slice(None)) -> Array:
+    def step_for(tick: Tick, j: Array | slice = slice(None)) -> Array:
         known = tick.constants
         return steps.step_for(learning_rate, tick, known.smoothness[j], known.largest)
 
@@ -118,8 +127,7 @@ def coordinate_descent(
             scores = steps.signed_progress(selection, penalty, w, gradient, per_row(sizes, w))
         return jnp.argmax(jnp.abs(scores).reshape(count, -1).sum(axis=1)).astype(jnp.int32)
 
-    def move(j: Array, carry: Any, tick: Tick) -> tuple[Array, Array, Array]:
-        """`carry` is the margins, the coordinates, and w_j or a block's scratch space."""
+    def move(j: Array, carry: _Carry, tick: Tick) -> _Carry:
         data, blocks = tick.constants[:2]
         if grouped:
             return block_step(whole, data, blocks, j, step_for(tick, j), carry)
@@ -129,15 +137,19 @@ def coordinate_descent(
         w = jax.lax.dynamic_update_index_in_dim(w, new, j, 0)
         return data.columns.add(j, new - old, margins), w, old
 
-    def step(state: CoordinateState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: CoordinateState, params: Params, _: Minibatch, tick: Tick
+    ) -> tuple[CoordinateState, Params]:
         w = stack(glm, params)
         j = choose(state.margins, w, tick)
-        margins, w, _ = move(j, (state.margins, w, w if grouped else w[j]), tick)
+        margins, w = move(j, (state.margins, w, w if grouped else w[j]), tick)[:2]
         return CoordinateState(margins), unstack(glm, w)
 
-    def run(state: CoordinateState, params: Params, length: Array, draw: Any) -> tuple[Any, Params]:
+    def run(
+        state: CoordinateState, params: Params, length: Array, draw: Draw
+    ) -> tuple[CoordinateState, Params]:
         # XLA copies an array that a step reads and then writes, so w_j is read a step ahead.
-        def one_step(number: Array, loop: Any) -> Any:
+        def one_step(number: Array, loop: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
             margins, w, held = move(loop[0], loop[1], draw(number)[1])
             j = choose(margins, w, draw(number + 1)[1])
             return j, (margins, w, held if grouped else w[j])
@@ -148,7 +160,9 @@ def coordinate_descent(
         margins, w, _ = jax.lax.fori_loop(jnp.int32(0), length, one_step, first)[1]
         return CoordinateState(margins), unstack(glm, w)
 
-    def start(state: CoordinateState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: CoordinateState, params: Params, _: None, tick: Tick
+    ) -> tuple[CoordinateState, Params]:
         return CoordinateState(steps.refreshed(glm, state.margins, params, tick)), params
 
     return Stages(

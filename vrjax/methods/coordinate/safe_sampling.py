@@ -1,6 +1,6 @@
 """Coordinate descent and SGD under safe adaptive importance sampling."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import ratio
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.tracking import Known, Tracked, Tracker, magnitude_bounds
 from vrjax.methods.record import LINEAR, SMOOTH, require
@@ -16,9 +16,10 @@ from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.problems.columns import num_coordinates, partial_derivative, stack, unstack
 from vrjax.problems.glm import GLM
-from vrjax.problems.quadratic_duals import parts
+from vrjax.problems.quadratic_duals import QuadraticDual, parts
 from vrjax.problems.separable import separable_at
 from vrjax.sampling.importance import lottery
+from vrjax.sampling.rows import Minibatch
 from vrjax.sampling.safe import safe_distribution
 
 SGD_NEEDS = (LINEAR, SMOOTH, steps.BOUNDED_CURVATURE)
@@ -35,11 +36,11 @@ class SafeCdState(NamedTuple):
 
 
 def safe_sampling_cd(
-    problem: Any,
+    problem: GLM | QuadraticDual,
     *,
-    sampling: str = "safe",
+    sampling: Literal["safe", "optimal", "fixed"] = "safe",
     learning_rate: LearningRate = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Coordinate descent with safe adaptive importance sampling.
 
@@ -73,11 +74,15 @@ def safe_sampling_cd(
     glm, tracker, count = whole.glm, Tracker(whole.glm, "zero"), num_coordinates(whole.glm)
     rate = steps.coordinate_rate(glm, learning_rate)
 
-    def start(state: SafeCdState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: SafeCdState, params: Params, _: None, tick: Tick
+    ) -> tuple[SafeCdState, Params]:
         margins = steps.refreshed(glm, state.bounds.margins, params, tick)
         return state._replace(bounds=state.bounds._replace(margins=margins)), params
 
-    def step(state: SafeCdState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: SafeCdState, params: Params, _: Minibatch, tick: Tick
+    ) -> tuple[SafeCdState, Params]:
         w, known, penalty = stack(glm, params), tick.constants, steps.all_coordinates(whole)
         smoothness = known.data.smoothness + penalty.l2
         # An empty column keeps a small chance, since its penalty may still have to be minimised.
@@ -131,10 +136,10 @@ class SafeSgdState(NamedTuple):
 def safe_sampling_sgd(
     problem: GLM,
     *,
-    sampling: str = "safe",
+    sampling: Literal["safe", "optimal", "fixed"] = "safe",
     learning_rate: LearningRate = None,
     batch_size: int = 1,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal SGD with safe adaptive importance sampling.
 
@@ -181,7 +186,9 @@ def safe_sampling_sgd(
         zeros = jnp.zeros(n, problem.dtype)
         return SafeSgdState(zeros, jnp.where(constants[0] > 0, jnp.inf, zeros), zeros[0] + 1)
 
-    def step(state: SafeSgdState, w: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: SafeSgdState, w: Params, _: Minibatch, tick: Tick
+    ) -> tuple[SafeSgdState, Params]:
         (lengths, smoothness), (norms, radius, value) = tick.constants, state
         if sampling == "optimal":
             norms, radius = lengths * magnitudes(problem.slopes(w)), jnp.zeros_like(radius)

@@ -1,6 +1,6 @@
 """What the coordinate methods share: their needs, one coordinate's step, and the steepest rules."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from vrjax._checks import check_choice
 from vrjax._tree import any_lane, ratio
 from vrjax._types import Params
-from vrjax.methods.record import SMOOTH, Need
+from vrjax.methods.record import SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Tick
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.problems import columns
@@ -24,7 +24,7 @@ BOUNDED_CURVATURE = Need(
 TRACKED = (
     COLUMNS,
     SMOOTH,
-    Need("a separable penalty", lambda p: p.penalty.separable),
+    SEPARABLE,
     BOUNDED_CURVATURE,
     Need("one margin for each row", lambda p: parts(p).glm.num_classes is None),
 )
@@ -47,7 +47,7 @@ def prepare_columns(glm: GLM) -> Data:
     return Data(columns.by_column(glm), columns.coordinate_smoothness(glm))
 
 
-def read_selection(selection: Any, valid: tuple[str, ...]) -> str:
+def read_selection(selection: str, valid: tuple[str, ...]) -> str:
     """Check a `selection` option. The papers' spelling, such as "GS-q", is understood too."""
     name = selection.lower().replace("_", "-") if isinstance(selection, str) else selection
     check_choice("selection", name, valid)

@@ -1,6 +1,6 @@
 """Dual averaging: an online learner, two ways to average it, and the methods built from them."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from vrjax.methods.dual_averaging import binding
 from vrjax.methods.dual_averaging.accelerated import accelerated_dual_averaging
@@ -9,7 +9,7 @@ from vrjax.methods.dual_averaging.ftrl import dual_averaging, optimistic_ftrl
 from vrjax.methods.dual_averaging.svrda import svrda
 from vrjax.methods.dual_averaging.universal import universal_dual_averaging
 from vrjax.methods.dual_averaging.variance_reduced import variance_reduced_dual_averaging
-from vrjax.methods.record import SUM, Factory, Method
+from vrjax.methods.record import SMOOTH, SUM, Factory, Method, Need
 
 __all__ = [
     "accelerated_dual_averaging",
@@ -29,8 +29,13 @@ _OPTIMISM = (
 _XIAO = "Xiao, Dual Averaging Methods for Regularized Stochastic Learning and Online Optimization"
 
 
-def _fed(factory: Factory, rate: str, paper: str = _OPTIMISM, **fields: Any) -> Method:
-    return Method(factory, paper, rate, "d", bind=getattr(binding, factory.__name__), **fields)
+def _fed(
+    factory: Factory,
+    rate: str,
+    paper: str = _OPTIMISM,
+    requirements: Sequence[Need] = (SUM, SMOOTH),
+) -> Method:
+    return Method(factory, paper, rate, "d", requirements, bind=getattr(binding, factory.__name__))
 
 
 METHODS: tuple[Method, ...] = (

@@ -1,19 +1,18 @@
 """Accelerated proximal dual averaging: an optimistic learner inside anytime averaging."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_params_given, check_real
+from vrjax._checks import check_real
 from vrjax._tree import like
 from vrjax._types import Params, Scalar
 from vrjax.methods.dual_averaging.ftrl import FtrlState, optimistic_ftrl
 from vrjax.methods.dual_averaging.weights import Geometric
-from vrjax.methods.reporting import check_gradient_given
+from vrjax.methods.pair import optax_pair
 from vrjax.penalties.penalty import Penalty, as_penalty
 
 
@@ -58,7 +57,7 @@ def accelerated_dual_averaging(
     if noise is not None:
         check_real("noise", noise)
 
-    def learning_rate(count: Array) -> Array:
+    def learning_rate(count: Array) -> Scalar:
         t = count + 2.0  # the round of the point that is being chosen
         return 1 / (4 * smoothness + (0 if noise is None else noise * t**1.5))
 
@@ -73,10 +72,8 @@ def accelerated_dual_averaging(
         )
 
     def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
+        updates: Params, state: FtrlState, params: Params, **extra: object
     ) -> tuple[Params, FtrlState]:
-        check_params_given("accelerated_dual_averaging", params)
-        check_gradient_given("accelerated_dual_averaging", updates)
         if mu is not None:
             updates = jax.tree.map(
                 lambda g, ridge, x, origin: g + ridge - mu * (x - origin),
@@ -90,7 +87,7 @@ def accelerated_dual_averaging(
         move, state = learner.update(updates, state, params)
         return like(optax.tree.scale(state.next_share, move), params), state
 
-    return optax.GradientTransformationExtraArgs(learner.init, update)  # type: ignore[arg-type]
+    return optax_pair("accelerated_dual_averaging", learner.init, update, needs_gradient=True)
 
 
 def _geometric_learner(

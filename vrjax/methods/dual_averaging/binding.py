@@ -5,7 +5,7 @@ Each takes full gradients unless it is given a `batch_size`, and the problem's p
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -13,10 +13,11 @@ from jax import Array
 
 from vrjax._checks import check_real
 from vrjax._tree import like, ratio
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.dual_averaging import accelerated, conversion, ftrl, universal
 from vrjax.methods.dual_averaging.weights import Weights
 from vrjax.methods.feeding import feed
+from vrjax.methods.pair import optax_pair
 from vrjax.methods.record import SUM
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.penalties.penalty import Penalty
@@ -33,10 +34,10 @@ def optimistic_ftrl(
     *,
     learning_rate: LearningRate = None,
     weights: Weights = "uniform",
-    hint: str | None = "last",
+    hint: Literal["last"] | None = "last",
     adaptive: bool = False,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> Transformation:
     """The default step is 1 / (2 L α_t), since a hint makes 1 / L unstable."""
     if adaptive and learning_rate is None:
@@ -52,7 +53,7 @@ def dual_averaging(
     *,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> Transformation:
     """The default step is 1 / L."""
     learner = functools.partial(ftrl.dual_averaging, penalty=problem.penalty)
@@ -65,11 +66,11 @@ def online_to_batch(
     learner: optax.GradientTransformation | None = None,
     weights: Weights | None = None,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> Transformation:
     """The default learner is `dual_averaging`."""
 
-    def make(rate: Any) -> Transformation:
+    def make(rate: ftrl.Rate) -> Transformation:
         own = ftrl.dual_averaging(rate, problem.penalty) if learner is None else learner
         return conversion.online_to_batch(own, weights=weights)
 
@@ -83,11 +84,11 @@ def anytime_online_to_batch(
     learner: optax.GradientTransformation | None = None,
     weights: Weights | None = None,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> Transformation:
     """The default learner is the `optimistic_ftrl` of `accelerated_dual_averaging`."""
 
-    def make(rate: Any) -> Transformation:
+    def make(rate: ftrl.Rate) -> Transformation:
         own = ftrl.optimistic_ftrl(rate, weights="linear", penalty=problem.penalty)
         return conversion.anytime_online_to_batch(learner or own, weights=weights)
 
@@ -103,7 +104,7 @@ def accelerated_dual_averaging(
     noise: Scalar | None = None,
     strong_convexity: Scalar | None = None,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> Transformation:
     """On minibatches, the default `noise` makes the steps fall as those of `sgd` do."""
     given = 1.0 if smoothness is None else smoothness
@@ -129,7 +130,7 @@ def universal_dual_averaging(
     *,
     radius: Scalar | None = None,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> Transformation:
     """By default the radius starts at a few gradient steps, and grows as the run needs."""
     method = functools.partial(universal.universal_dual_averaging, penalty=problem.penalty)
@@ -162,12 +163,12 @@ def _rate(problem: SumProblem, given: LearningRate, factor: int, size: int | Non
 def _online(
     name: str,
     problem: SumProblem,
-    make: Callable[[Any], Transformation],
+    make: Callable[[ftrl.Rate], Transformation],
     learning_rate: LearningRate,
     factor: int,
     weights: Weights | None,
     batch_size: int | None,
-    key: Any,
+    key: Key,
 ) -> Transformation:
     """Feed a learner whose default step is `1 / (factor L α_t)`, less as noisy passes go by."""
     make(1.0)  # checks the options
@@ -187,7 +188,7 @@ def _online(
 class GrowingState(NamedTuple):
     """A run of the universal method, and the box that it began with."""
 
-    run: Any
+    run: conversion.AnytimeState
     centre: Params
     radius: Array
 
@@ -204,7 +205,7 @@ def _growing(penalty: Penalty, first: Array) -> Transformation:
         return GrowingState(method(radius).init(params), params, radius)
 
     def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
+        updates: Params, state: GrowingState, params: Params, **extra: object
     ) -> tuple[Params, GrowingState]:
         rise = optax.tree.vdot(updates, optax.tree.sub(params, state.centre))
         rise += penalty.value(params) - penalty.value(state.centre)
@@ -215,4 +216,4 @@ def _growing(penalty: Penalty, first: Array) -> Transformation:
         grow &= rise <= 0
         return updates, optax.tree.where(grow, like(begin(params, 3 * state.radius), state), state)
 
-    return Transformation(lambda params: begin(params, first), update)  # type: ignore[arg-type]
+    return optax_pair("universal_dual_averaging", lambda params: begin(params, first), update)

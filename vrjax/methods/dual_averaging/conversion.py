@@ -1,10 +1,11 @@
 """Turn an online learner into an optimiser, by averaging the points that it plays."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import optax
+from jax import Array
 
-from vrjax._checks import check_params_given
 from vrjax._tree import like, per_row
 from vrjax._types import Params
 from vrjax.methods.dual_averaging.weights import (
@@ -16,18 +17,19 @@ from vrjax.methods.dual_averaging.weights import (
     no_round,
     towards,
 )
-from vrjax.methods.reporting import check_gradient_given, states_with, where_unmasked
+from vrjax.methods.pair import optax_pair
+from vrjax.methods.reporting import states_with, where_unmasked
 
 
 class OnlineToBatchState(NamedTuple):
     """The learner's state, the round of the current params, and the average of those before."""
 
-    learner: Any
+    learner: optax.OptState
     round: Round
     average: Params
 
     def reported(self, params: Params) -> Params:
-        def include(average: Any, latest: Any) -> Any:
+        def include(average: Array, latest: Array) -> Array:
             return like(towards(average, latest, per_row(self.round.share, average)), latest)
 
         return where_unmasked(include, self.average, params)
@@ -36,7 +38,7 @@ class OnlineToBatchState(NamedTuple):
 class AnytimeState(NamedTuple):
     """The learner's state, the round of the current params, and the learner's own point x_t."""
 
-    learner: Any
+    learner: optax.OptState
     round: Round
     iterate: Params
 
@@ -55,7 +57,7 @@ def online_to_batch(
     Accelerated Stochastic Optimization: Iterative Averaging Meets Optimism".
 
     Args:
-        learner: Any optax optimiser.
+        learner: optax.GradientTransformationExtraArgs optax optimiser.
         weights: α_t: "uniform", "linear" (t), or a function of t = 1, 2, ... An `optimistic_ftrl`
             learner takes these in place of its own, and applies them once. The default is the
             learner's own if it has any, and else "uniform".
@@ -75,15 +77,13 @@ def online_to_batch(
         )
 
     def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
+        updates: Params, state: OnlineToBatchState, params: Params, **extra: object
     ) -> tuple[Params, OnlineToBatchState]:
-        check_params_given("online_to_batch", params)
-        check_gradient_given("online_to_batch", updates)
         average = towards(state.average, params, state.round.share)
         move, inner, following = _play(learner, weights, updates, state, params, extra)
         return move, OnlineToBatchState(inner, following, average)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair("online_to_batch", init, update, needs_gradient=True)
 
 
 def anytime_online_to_batch(
@@ -100,7 +100,7 @@ def anytime_online_to_batch(
     Stochastic Optimization: Iterative Averaging Meets Optimism".
 
     Args:
-        learner: Any optax optimiser.
+        learner: optax.GradientTransformationExtraArgs optax optimiser.
         weights: As for `online_to_batch`.
 
     Example:
@@ -116,20 +116,23 @@ def anytime_online_to_batch(
         return AnytimeState(learner.init(iterate), _first(weights, params), iterate)
 
     def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
+        updates: Params,
+        state: AnytimeState,
+        params: Params,
+        **extra: object,
     ) -> tuple[Params, AnytimeState]:
-        check_params_given("Anytime averaging", params)
-        check_gradient_given("Anytime averaging", updates)
         gradient = like(updates, state.iterate)
         move, inner, following = _play(learner, weights, gradient, state, state.iterate, extra)
         iterate = optax.apply_updates(state.iterate, move)
         move = optax.tree.scale(following.share, optax.tree.sub(iterate, params))
         return like(move, params), AnytimeState(inner, following, iterate)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair("Anytime averaging", init, update, needs_gradient=True)
 
 
-def _checked(learner: Any, weights: Weights | None) -> optax.GradientTransformationExtraArgs:
+def _checked(
+    learner: optax.GradientTransformation, weights: Weights | None
+) -> optax.GradientTransformationExtraArgs:
     if not isinstance(learner, optax.GradientTransformation):
         raise TypeError(
             f"learner must be an optax transformation, such as optax.sgd(0.1), not {learner!r}."
@@ -144,8 +147,13 @@ def _first(weights: Weights | None, params: Params) -> Round:
 
 
 def _play(
-    learner: Any, weights: Weights | None, gradient: Params, state: Any, point: Params, extra: Any
-) -> tuple[Params, Any, Round]:
+    learner: optax.GradientTransformationExtraArgs,
+    weights: Weights | None,
+    gradient: Params,
+    state: OnlineToBatchState | AnytimeState,
+    point: Params,
+    extra: Mapping[str, object],
+) -> tuple[Params, optax.OptState, Round]:
     """Send the learner one weighted loss. Return its move, its state and the next round."""
     following = next_round(weights or "uniform", state.round)
     weighs_itself = bool(states_with("next_share", state.learner))

@@ -1,6 +1,7 @@
 """Adaptive optimistic follow-the-regularised-leader, and plain dual averaging."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_choice, check_params_given, check_real
+from vrjax._checks import check_choice, check_real
 from vrjax._tree import like
 from vrjax._types import Params
 from vrjax.methods.dual_averaging.weights import (
@@ -20,8 +21,11 @@ from vrjax.methods.dual_averaging.weights import (
     no_round,
     towards,
 )
-from vrjax.methods.reporting import check_gradient_given
+from vrjax.methods.pair import optax_pair
 from vrjax.penalties.penalty import Penalty, as_penalty
+
+Rate: TypeAlias = Params | Callable[[Array], Params]
+"""One step size, or one for each coordinate; or a schedule of either."""
 
 
 class FtrlState(NamedTuple):
@@ -40,8 +44,8 @@ class FtrlState(NamedTuple):
     next_share: Array
     origin: Params
     mean_gradient: Params
-    hint: Params
-    spread: Params
+    hint: Params | None
+    spread: Params | None
 
 
 class PenalisedFtrlState(FtrlState):
@@ -51,10 +55,10 @@ class PenalisedFtrlState(FtrlState):
 
 
 def optimistic_ftrl(
-    learning_rate: Any,
+    learning_rate: Rate,
     *,
     weights: Weights = "uniform",
-    hint: str | None = "last",
+    hint: Literal["last"] | None = "last",
     penalty: Penalty | None = None,
     constraint: Penalty | None = None,
     adaptive: bool = False,
@@ -110,15 +114,13 @@ def optimistic_ftrl(
 
     def update(
         updates: Params,
-        state: Any,
-        params: Params = None,
+        state: FtrlState,
+        params: Params,
         *,
-        hint: Params = None,
+        hint: Params | None = None,
         averaging_weights: Weights = weights,
-        **extra: Any,
+        **extra: object,
     ) -> tuple[Params, FtrlState]:
-        check_params_given("Dual averaging", params)
-        check_gradient_given("Dual averaging", updates)
         gradient = like(updates, state.origin)
         now = next_round(averaging_weights, state.round)
         following = next_round(averaging_weights, now)
@@ -138,11 +140,11 @@ def optimistic_ftrl(
         point = phi.prox(point, step) if penalised else point
         return like(optax.tree.sub(point, params), params), state
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair("Dual averaging", init, update, needs_gradient=True)
 
 
 def dual_averaging(
-    learning_rate: Any, penalty: Penalty | None = None
+    learning_rate: Rate, penalty: Penalty | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Regularised dual averaging: `optimistic_ftrl` with equal weights and no hint.
 
@@ -167,7 +169,7 @@ def dual_averaging(
     return optimistic_ftrl(learning_rate, hint=None, penalty=penalty)
 
 
-def leader(origin: Params, slope: Params, step: Any) -> Params:
+def leader(origin: Params, slope: Params, step: Params) -> Params:
     """`origin - step * slope`, whose prox is the leader, for one step or one per coordinate."""
     steps = jax.tree.broadcast(step, origin)
     return jax.tree.map(lambda x, g, s: (x - s * g).astype(x.dtype), origin, slope, steps)
@@ -202,7 +204,7 @@ def _inverse(value: Array) -> Array:
     return 1 / jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.6)
 
 
-def _steps(rate: Any, scale: Any, model: Params) -> Any:
+def _steps(rate: Any, scale: Any, model: Params) -> Params:
     """The product of two steps: one number if both are, and else shaped like the params."""
     if all(jax.tree_util.all_leaves([step]) and np.ndim(step) == 0 for step in (rate, scale)):
         return rate * scale

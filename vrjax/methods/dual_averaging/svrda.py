@@ -1,20 +1,20 @@
 """Accelerated stochastic variance-reduced dual averaging: DASVRDA's inner loop on its own."""
 
+import functools
 import math
-from typing import Any
 
 import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.lazy.columns import choose_lazy
-from vrjax.methods.lazy.prox_steps import Draw
-from vrjax.methods.lazy.svrda_steps import PRICE, lazy_svrda_steps
+from vrjax.methods.lazy.svrda_steps import PRICE
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.svrda_stage import SvrdaState, svrda_init, svrda_step
+from vrjax.methods.svrda_stage import SvrdaState, svrda_init, svrda_run, svrda_step
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import row_sampler
 
@@ -25,9 +25,9 @@ def svrda(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    sampling: str = "importance",
+    sampling: Sampling = "importance",
     lazy: bool | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated SVRDA: `dasvrda` with no momentum from one stage to the next.
 
@@ -62,14 +62,10 @@ def svrda(
     rows = row_sampler(problem, batch_size, sampling, default=math.isqrt(problem.num_examples))
     m = check_count("inner_steps", rows.steps_per_pass if inner_steps is None else inner_steps)
 
-    def start(state: SvrdaState, y: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: SvrdaState, y: Params, full: Evaluation, tick: Tick
+    ) -> tuple[SvrdaState, Params]:
         return state._replace(snapshot=full, origin=state.x), state.x
-
-    def run(state: SvrdaState, y: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
-        snapshot, origin, eta = state.snapshot, state.origin, draw(steps)[1].learning_rate
-        x, z, mean, moved = lazy_svrda_steps(problem, snapshot, origin, eta, steps, m, draw)
-        after = SvrdaState(snapshot, origin, x, z, mean), moved
-        return optax.tree.where(steps > 0, after, (state, y))
 
     def variance() -> Array:
         return (m + 1) / rows.batch_size * problem.batch_smoothness(1, sampling=sampling)
@@ -93,5 +89,7 @@ def svrda(
             schedules=False,
         ),
         key=key,
-        run=run if choose_lazy(lazy, rows, learning_rate, m, price=PRICE) else None,
+        run=functools.partial(svrda_run, problem, m)
+        if choose_lazy(lazy, rows, learning_rate, m, price=PRICE)
+        else None,
     ).transformation()

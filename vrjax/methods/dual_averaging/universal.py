@@ -1,6 +1,6 @@
 """Universal dual averaging, which adapts to smoothness and noise without being told them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from vrjax._types import Params, Scalar
 from vrjax.methods.dual_averaging.conversion import anytime_online_to_batch
 from vrjax.methods.dual_averaging.ftrl import optimistic_ftrl
 from vrjax.methods.dual_averaging.weights import accumulator
+from vrjax.methods.pair import optax_pair
 from vrjax.penalties.penalty import Penalty, as_penalty
 
 
 class ConfinedState(NamedTuple):
     """A learner's state, and the centre of the box in which it plays."""
 
-    learner: Any
+    learner: optax.OptState
     centre: Params
 
 
@@ -58,7 +59,7 @@ def universal_dual_averaging(
         return ConfinedState(learner.init(params), accumulator(phi.restore(params)))
 
     def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
+        updates: Params, state: ConfinedState, params: Params, **extra: object
     ) -> tuple[Params, ConfinedState]:
         move, inner = learner.update(updates, state.learner, params, **extra)
         # Each coordinate's problem is convex in one variable, so clipping solves it on the box.
@@ -70,4 +71,4 @@ def universal_dual_averaging(
         )
         return like(move, params), ConfinedState(inner, state.centre)
 
-    return anytime_online_to_batch(optax.GradientTransformationExtraArgs(init, update))  # type: ignore[arg-type]
+    return anytime_online_to_batch(optax_pair("Dual averaging", init, update))

@@ -1,7 +1,7 @@
 """Variance-reduced anytime online-to-batch conversion, with negative momentum."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -9,9 +9,10 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import mix, ratio
-from vrjax._types import Params
-from vrjax.methods.options import read_restart
+from vrjax._types import Key, Params
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
+from vrjax.methods.restarts import Restart, read_restart, restart_due
 from vrjax.methods.stages import Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.problems.base import Evaluation, SumProblem
@@ -42,7 +43,7 @@ class VarianceReducedState(NamedTuple):
     snapshot: Evaluation
     origin: Params
     mean_gradient: Params
-    average: Params
+    average: Params | None
     mass: Array
     rounds: Array
     epochs: Array
@@ -60,9 +61,9 @@ def variance_reduced_dual_averaging(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    restart: str | int | None = "gradient",
-    sampling: str = "importance",
-    key: Any = None,
+    restart: Restart = "gradient",
+    sampling: Sampling = "importance",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated dual averaging on SVRG's gradients, in epochs of 1, 2, 4, ... up to τ steps.
 
@@ -128,24 +129,30 @@ def variance_reduced_dual_averaging(
             residual=zero,
         )
 
-    def start(state: Any, query: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: VarianceReducedState, query: Params, full: Evaluation, tick: Tick
+    ) -> tuple[VarianceReducedState, Params]:
         residual, rose = state.residual, full.objective > state.snapshot.objective
         if restart == "gradient":
             # At one step's length, l1 entries on their way to zero would show no progress.
             residual = optax.tree.norm(problem.gradient_mapping(full, tick.learning_rate * tau))
-            drop = rose | (residual < _PROGRESS * state.residual)
-        elif restart == "function":
-            drop = rose
-        else:
-            drop = isinstance(restart, int) and state.epochs >= restart
-        drop |= state.epochs == 0
+        drop = restart_due(
+            restart,
+            state.epochs,
+            uphill=lambda: rose | (residual < _PROGRESS * state.residual),
+            rose=lambda: rose,
+        )
         here = state.reported(query)
         afresh = init(here, None)._replace(residual=residual)
         state, query = optax.tree.where(drop, (afresh, here), (state, query))
-        epoch = {"epochs": state.epochs + 1, "length": epoch_length(tick.stage)}
-        return state._replace(snapshot=full, mass=state.mass * 0, **epoch), query
+        epochs, length = state.epochs + 1, epoch_length(tick.stage)
+        return state._replace(
+            snapshot=full, mass=state.mass * 0, epochs=epochs, length=length
+        ), query
 
-    def step(state: Any, query: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: VarianceReducedState, query: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[VarianceReducedState, Params]:
         t, rate = (state.rounds + 1).astype(problem.dtype), tick.learning_rate
         gradient = batch.corrected_gradient(query, state.snapshot)
         mean_gradient = mix(state.mean_gradient, gradient, 2 / (t + 1))

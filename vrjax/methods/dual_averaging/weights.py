@@ -1,14 +1,14 @@
 """The weights α_t, which the online learner and the averaging around it share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._checks import check_choice, check_real
-from vrjax._types import Params, Scalar
+from vrjax._types import Params, Scalar, Tree
 
 
 class Geometric(NamedTuple):
@@ -17,7 +17,7 @@ class Geometric(NamedTuple):
     share: Scalar
 
 
-Weights = str | Callable[[Array], Scalar] | Geometric
+Weights: TypeAlias = Literal["uniform", "linear"] | Callable[..., Scalar] | Geometric
 """Either "uniform" (α_t = 1), "linear" (α_t = t), or a function of t = 1, 2, ..."""
 
 
@@ -29,7 +29,7 @@ class Round(NamedTuple):
     share: Array
 
 
-def check_weights(weights: Any) -> None:
+def check_weights(weights: Weights) -> None:
     """Check a `weights` option."""
     if callable(weights):
         check_real("weights(1), the first weight,", weights(1.0), positive=True)
@@ -50,14 +50,14 @@ def next_round(weights: Weights, last: Round) -> Round:
     if isinstance(weights, Geometric):
         total, share = jnp.ones_like(t), jnp.where(count == 1, 1, weights.share)
     elif callable(weights):
-        total = last.total + weights(t)
-        share = weights(t) / total
+        total = jnp.add(last.total, weights(t))
+        share = jnp.divide(weights(t), total)
     else:
         total, share = (t, 1 / t) if weights == "uniform" else (t * (t + 1) / 2, 2 / (t + 1))
     return Round(count, total.astype(t.dtype), share.astype(t.dtype))
 
 
-def towards(old: Params, new: Params, share: Scalar) -> Params:
+def towards(old: Tree, new: Params, share: Scalar) -> Tree:
     """Update a running mean. Unlike `mix`, this stays unbiased when `1 - share` rounds."""
     return jax.tree.map(lambda a, b: (a + share * (b - a)).astype(a.dtype), old, new)
 
@@ -65,7 +65,7 @@ def towards(old: Params, new: Params, share: Scalar) -> Params:
 def accumulator(params: Params) -> Params:
     """A copy of the params in at least single precision, which a long mean needs."""
 
-    def widen(leaf: Any) -> Array:
+    def widen(leaf: Array) -> Array:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             raise TypeError(f"params must be real floats, not {jnp.result_type(leaf)}.")
         return jnp.array(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32))

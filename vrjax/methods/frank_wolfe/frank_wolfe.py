@@ -1,6 +1,6 @@
 """The Frank-Wolfe method, plain, with away steps, and pairwise."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,24 +8,27 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice
-from vrjax._tree import is_traced, ratio
+from vrjax._tree import ratio
 from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.frank_wolfe.atoms import SETS, Atoms, atoms, onto_set
 from vrjax.methods.frank_wolfe.line_search import line_minimum
-from vrjax.methods.record import SMOOTH, Need, require
+from vrjax.methods.record import SMOOTH, Need, may_hold, require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Box
 from vrjax.problems.glm import GLM
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
+from vrjax.sampling.rows import Minibatch
 
 
-def _bounded(problem: Any) -> bool:
+def _bounded(problem: GLM | QuadraticDual) -> bool:
     term = problem.penalty.term
-    if isinstance(term, Box) and not is_traced(term):
-        return bool(np.isfinite(term.lower).all() and np.isfinite(term.upper).all())
+    if isinstance(term, Box):
+        return may_hold(
+            lambda low, high: np.isfinite(low) & np.isfinite(high), term.lower, term.upper
+        )
     return isinstance(term, SETS)
 
 
@@ -60,7 +63,7 @@ def _segment(variant: str, w: Array, found: Atoms, gradient: Array, l1: Array) -
         l1_slope = jnp.sum(l1 * (jnp.abs(target) - jnp.abs(source)))
         return _Segment(direction, longest, w + longest * direction, l1_slope)
 
-    def dropping(segment: _Segment, exact: Any = True) -> _Segment:
+    def dropping(segment: _Segment, exact: Array | bool = True) -> _Segment:
         emptied = (found.weight <= weight) & ~jnp.isnan(found.left) & exact
         return segment._replace(end=jnp.where(emptied, found.left, segment.end))
 
@@ -78,7 +81,10 @@ def _segment(variant: str, w: Array, found: Atoms, gradient: Array, l1: Array) -
 
 
 def frank_wolfe(
-    problem: Any, *, variant: str = "pairwise", learning_rate: LearningRate = None
+    problem: GLM | QuadraticDual,
+    *,
+    variant: Literal["plain", "away", "pairwise"] = "pairwise",
+    learning_rate: LearningRate = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Frank-Wolfe. With s the point of the constraint set that minimises `∇F(w)·s`, and v the atom
     of w that maximises `∇F(w)·v`, a step is `w <- w + γ d` along
@@ -109,6 +115,7 @@ def frank_wolfe(
     require("frank_wolfe", problem, NEEDS)
     check_choice("variant", variant, ("plain", "away", "pairwise"))
     (glm, linear, ridge), term = parts(problem), problem.penalty.term
+    assert term is not None
     rate = None
     if isinstance(learning_rate, str):
         check_choice("learning_rate", learning_rate, ("theory",))
@@ -119,8 +126,14 @@ def frank_wolfe(
     def loss_slope(margins: Array, change: Array) -> Array:
         return jnp.sum(glm.mean(glm.loss.slope(glm.y, margins) * change))
 
-    def step(state: FrankWolfeState, params: Params, _: Any, tick: Tick) -> tuple[Any, Params]:
-        w, margins, l1 = penalised(params), state.margins, glm.penalty.l1_for(penalised(params))
+    def step(
+        state: FrankWolfeState, params: Params, _: Minibatch, tick: Tick
+    ) -> tuple[FrankWolfeState, Params]:
+        w, margins, l1 = (
+            coefficients(params),
+            state.margins,
+            glm.penalty.l1_for(coefficients(params)),
+        )
         slopes = glm.loss.slope(glm.y, margins)
         gradient = glm.X.rmatvec(glm.weighted(slopes)) + linear + ridge * w
         direction, longest, end, l1_slope = _segment(
@@ -145,7 +158,9 @@ def frank_wolfe(
             margins, intercept = margins + shift, intercept + shift
         return FrankWolfeState(margins), glm.pack(onto_set(term, new), intercept)
 
-    def start(state: FrankWolfeState, params: Params, *unused: Any) -> tuple[Any, Params]:
+    def start(
+        state: FrankWolfeState, params: Params, *unused: object
+    ) -> tuple[FrankWolfeState, Params]:
         return FrankWolfeState(glm.margins(params)), params
 
     return Stages(

@@ -11,7 +11,7 @@ As written, y and x change in every entry. They are kept as `z + scale * lag`, i
 changes the number `scale` and only rows I of `lag`.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -19,17 +19,19 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import per_row
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.interpolation.ascent import dual_stages
 from vrjax.methods.interpolation.duals import Constants, Dual
 from vrjax.methods.interpolation.probe import Probe
 from vrjax.methods.interpolation.shrinking import Shrinking, all_rows, free_rows
-from vrjax.methods.interpolation.strata import Ledger
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.interpolation.strata import Ledger, Posed
+from vrjax.methods.stages import Point, Stages, Tick
 from vrjax.sampling.rows import Minibatch
 
 _DECAY = 0.01
 """An adaptive restart comes when the residual has fallen by this factor."""
+
+DualRestart: TypeAlias = Literal["adaptive"] | bool | int | None
 
 
 class Momentum(NamedTuple):
@@ -64,7 +66,7 @@ class Progress(NamedTuple):
     stages: Array
 
 
-class AcceleratedState(NamedTuple):
+class AcceleratedState(NamedTuple, Generic[Point]):
     """The state of `acceleration`.
 
     Attributes:
@@ -74,8 +76,8 @@ class AcceleratedState(NamedTuple):
     """
 
     entries: Ledger
-    v: Params
-    v_lag: Params
+    v: Point
+    v_lag: Point
     momentum: Momentum
     progress: Progress
     working: Shrinking | None
@@ -86,12 +88,12 @@ class AcceleratedState(NamedTuple):
         entries = self.entries.flush()
         return entries[:, 0] + (1 - self.momentum.faded) * entries[:, 1]
 
-    def correlation(self) -> Params:
+    def correlation(self) -> Point:
         """The v of x."""
         return optax.tree.add_scale(self.v, 1 - self.momentum.faded, self.v_lag)
 
 
-def read_restart(restart: Any) -> str | int | None:
+def read_restart(restart: DualRestart) -> DualRestart:
     """Check a `restart` option: "adaptive" (or True), None (or False), or an interval."""
     if isinstance(restart, bool):
         return "adaptive" if restart else None
@@ -102,8 +104,8 @@ def read_restart(restart: Any) -> str | int | None:
 
 
 def acceleration(
-    name: str, dual: Dual, key: Any, restart: str | int | None, shrinking: bool
-) -> Stages:
+    name: str, dual: Dual[Posed, Point], key: Key, restart: DualRestart, shrinking: bool
+) -> Stages[AcceleratedState[Point], Point]:
     """The method. Restarts fall between passes, where the O(n) work that they take is paid for."""
     if shrinking not in (True, False):
         raise TypeError(f"shrinking must be True or False, not {shrinking!r}.")
@@ -124,7 +126,7 @@ def acceleration(
         condition = jnp.max(constants.curvatures) * dual.crowding(age, constants) / dual.convexity
         return Momentum(age, zero, age * (1 + jnp.sqrt(1 + 4 * condition)) / 2, zero)
 
-    def init(params: Params, constants: Constants) -> AcceleratedState:
+    def init(params: Params, constants: Constants) -> AcceleratedState[Point]:
         zeros, zero = optax.tree.zeros_like(params), jnp.zeros((), dtype)
         entries = Ledger.of(jnp.stack([dual.zeros()] * 3, axis=1), batch_size)
         working = all_rows(dual, sweeping=False) if shrinking else None
@@ -144,7 +146,9 @@ def acceleration(
             due = jnp.asarray(isinstance(restart, int) and stages >= -(-restart // length))
         return Progress(jnp.zeros_like(residual), reference, jnp.where(due, 0, stages) + 1), due
 
-    def start(state: AcceleratedState, params: Params, _: None, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: AcceleratedState[Point], params: Point, _: None, tick: Tick
+    ) -> tuple[AcceleratedState[Point], Point]:
         x, v, constants = state.multipliers(), state.correlation(), tick.constants
         z, lag, margins = jnp.unstack(state.entries.flush(), axis=1)
         progress, due = review(state.progress, tick)
@@ -169,10 +173,12 @@ def acceleration(
         )
         return started, params
 
-    def move(state: AcceleratedState, batch: Minibatch, tick: Tick) -> AcceleratedState:
+    def move(
+        state: AcceleratedState[Point], batch: Minibatch, tick: Tick
+    ) -> AcceleratedState[Point]:
         momentum, working, constants = state.momentum, state.working, tick.constants
         batch = batch if working is None else working.draw(dual, tick)
-        entries, indices = state.entries.flush(), batch.indices
+        entries, indices, rows = state.entries.flush(), batch.indices, dual.rows.of(batch)
         z, lag, _ = jnp.unstack(entries.at[indices].get(mode="clip"), axis=1)
         curvatures = constants.curvatures.at[indices].get(mode="clip")
 
@@ -186,8 +192,8 @@ def acceleration(
             weight = jnp.where(working.sweeping, 1, weight)
             crowding = jnp.where(working.sweeping, batch_size, crowding)
 
-        margins = dual.margins(batch.rows, [(1, state.v), (scale, state.v_lag)], constants)
-        new = dual.respond(batch.rows, z, margins, weight * crowding * curvatures)
+        margins = dual.margins(rows, [(1, state.v), (scale, state.v_lag)], constants)
+        new = dual.respond(rows, z, margins, weight * crowding * curvatures)
         change = jnp.where(per_row(indices < len(entries), z), new - z, 0)
         drag = (weight - 1) / scale * change
 
@@ -199,14 +205,14 @@ def acceleration(
             working = working._replace(violation=violation)
         return state._replace(
             entries=Ledger(entries, indices, jnp.stack([new, lag + drag, margins], axis=1)),
-            v=dual.shifted(state.v, batch.rows, change),
-            v_lag=dual.shifted(state.v_lag, batch.rows, drag),
+            v=dual.shifted(state.v, rows, change),
+            v_lag=dual.shifted(state.v_lag, rows, drag),
             momentum=momentum._replace(aged=aged, faded=faded),
             progress=state.progress._replace(residual=residual),
             working=working,
         )
 
-    def point(state: AcceleratedState, constants: Constants) -> Params:
+    def point(state: AcceleratedState[Point], constants: Constants) -> Point:
         return dual.link(state.correlation(), constants)
 
     return dual_stages(name, dual, key, init, start, move, point, AcceleratedState.multipliers)

@@ -1,7 +1,5 @@
 """The dual coordinate step for each loss: a proximal step on its convex conjugate φ*."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -53,7 +51,7 @@ def _proximal_margin(loss: Loss, y: Array, alpha: Array, z: Array, curvature: Ar
     def excess(m: Array) -> Array:
         return m - z + curvature * (loss.slope(y, m) - alpha)
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, m, low, high, last, before = carry
         value = excess(m)
         low, high = jnp.where(value < 0, m, low), jnp.where(value > 0, m, high)
@@ -62,12 +60,19 @@ def _proximal_margin(loss: Loss, y: Array, alpha: Array, z: Array, curvature: Ar
         step = jnp.where(sound | (jnp.abs(step) <= tolerance), step, (low + high) / 2 - m)
         return count + 1, m + step, low, high, jnp.abs(step), last
 
-    def unsettled(carry: Any) -> Array:
+    def unsettled(carry: tuple[Array, ...]) -> Array:
         count, m, _, _, last, _ = carry
         return (count < 100) & jnp.any(last > tolerance * (1 + tolerance * 64 * jnp.abs(m)))
 
     other, far = z - excess(z), jnp.full_like(z, jnp.inf)
-    start = jnp.int32(0), z, jnp.minimum(z, other), jnp.maximum(z, other), far, far
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        z,
+        jnp.minimum(z, other),
+        jnp.maximum(z, other),
+        far,
+        far,
+    )
     return jax.lax.while_loop(unsettled, iterate, start)[1]
 
 
@@ -81,7 +86,7 @@ def _multinomial(y: Array, target: Array, curvature: Array) -> Array:
     levels += curvature - jnp.max(levels, axis=1, keepdims=True)  # at shift 0 the largest p is 1
     tolerance = jnp.finfo(target.dtype).eps ** 0.5 / 4
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, shift, _, _ = carry
         p = _wright_omega(levels - shift + jnp.log(curvature)) / curvature
         rates = p / (1 + curvature * p)
@@ -89,10 +94,15 @@ def _multinomial(y: Array, target: Array, curvature: Array) -> Array:
         step = surplus / jnp.sum(rates, axis=1, keepdims=True)
         return count + 1, shift + step, p - rates * jnp.minimum(step, 1), step
 
-    def unsettled(carry: Any) -> Array:
+    def unsettled(carry: tuple[Array, ...]) -> Array:
         return (carry[0] < 30) & jnp.any(carry[3] > tolerance * (1 + 64 * tolerance * curvature))
 
-    start = jnp.int32(0), jnp.zeros_like(curvature), levels, jnp.full_like(curvature, jnp.inf)
+    start: tuple[Array, ...] = (
+        jnp.int32(0),
+        jnp.zeros_like(curvature),
+        levels,
+        jnp.full_like(curvature, jnp.inf),
+    )
     others = jnp.where(is_label, 0, jax.lax.while_loop(unsettled, iterate, start)[2])
     others /= jnp.maximum(jnp.sum(others, axis=1, keepdims=True), 1)
     return jnp.where(is_label, -jnp.sum(others, axis=1, keepdims=True), others)

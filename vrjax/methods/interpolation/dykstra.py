@@ -1,14 +1,14 @@
 """Dual coordinate ascent for interpolation problems, plain and accelerated."""
 
-from typing import Any
-
 import optax
 
 from vrjax._checks import check_choice
-from vrjax.methods.interpolation.acceleration import acceleration, read_restart
+from vrjax._types import Key
+from vrjax.methods.interpolation.acceleration import DualRestart, acceleration, read_restart
 from vrjax.methods.interpolation.ascent import ascent
 from vrjax.methods.interpolation.duals import InterpolationDual
 from vrjax.methods.interpolation.strata import Strata
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import Need, require
 from vrjax.problems.interpolation import Interpolation
 
@@ -18,7 +18,7 @@ INTERPOLATION = Need(
 
 
 def dual_coordinate_ascent(
-    problem: Interpolation, *, sampling: str = "uniform", key: Any = None
+    problem: Interpolation, *, sampling: Sampling = "uniform", key: Key = None
 ) -> optax.GradientTransformationExtraArgs:
     """Randomised Dykstra. With Π_i the projection onto example i's set, a step is
 
@@ -48,9 +48,9 @@ def dual_coordinate_ascent(
 def accelerated_dual_coordinate_ascent(
     problem: Interpolation,
     *,
-    restart: str | int | None = "adaptive",
+    restart: DualRestart = "adaptive",
     shrinking: bool = True,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated randomised Dykstra. From γ = 1 / n, a step on a uniform example i is
 

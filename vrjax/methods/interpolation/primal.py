@@ -5,7 +5,7 @@ a dual method's are, so that a run has a gap to report.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 
 from vrjax._checks import check_choice
 from vrjax._tree import mix, per_row
+from vrjax._types import Key
 from vrjax.methods.interpolation.ascent import AscentState, Rule, ascent
 from vrjax.methods.interpolation.duals import Constants, InterpolationDual
 from vrjax.methods.interpolation.dykstra import INTERPOLATION
@@ -30,7 +31,7 @@ MARGINS = Need("a perceptron problem", lambda p: isinstance(p, Interpolation) an
 class AveragedState(NamedTuple):
     """Mirror descent's state, and the mean of its iterates."""
 
-    own: AscentState
+    own: AscentState[Array]
     average: Array
 
     def reported(self, params: Array) -> Array:
@@ -41,8 +42,8 @@ def mirror_descent(
     problem: Interpolation,
     *,
     learning_rate: LearningRate = None,
-    output: str = "last",
-    key: Any = None,
+    output: Literal["last", "average"] = "last",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic mirror descent on half the mean squared distance to the sets.
 
@@ -69,7 +70,9 @@ def mirror_descent(
     require("mirror_descent", problem, (INTERPOLATION,))
     check_choice("output", output, ("last", "average"))
 
-    def rule(rows: Any, alpha: Array, margins: Array, curvatures: Array, tick: Tick) -> Array:
+    def rule(
+        rows: Interpolation, alpha: Array, margins: Array, curvatures: Array, tick: Tick
+    ) -> Array:
         residuals = rows.residuals(margins)
         if tick.learning_rate is None:
             return alpha + residuals / per_row(curvatures, alpha)
@@ -85,7 +88,7 @@ def mirror_descent(
 
 
 def classical_perceptron(
-    problem: Interpolation, *, key: Any = None
+    problem: Interpolation, *, key: Key = None
 ) -> optax.GradientTransformationExtraArgs:
     """Rosenblatt's perceptron, in its p-norm form. On a mistake, `y_i x_i·θ <= 0`, it takes
 
@@ -107,18 +110,22 @@ def classical_perceptron(
     """
     require("classical_perceptron", problem, (MARGINS,))
 
-    def rule(rows: Any, alpha: Array, margins: Array, curvatures: Array, tick: Tick) -> Array:
+    def rule(
+        rows: Interpolation, alpha: Array, margins: Array, curvatures: Array, tick: Tick
+    ) -> Array:
         labels = rows.sets.project(jnp.zeros_like(margins))
         return alpha - jnp.where(labels * margins <= 0, problem.num_examples * labels, 0)
 
     return _from_params("classical_perceptron", problem, key, rule).transformation()
 
 
-def _from_params(name: str, problem: Interpolation, key: Any, rule: Rule) -> Stages:
+def _from_params(
+    name: str, problem: Interpolation, key: Key, rule: Rule[Interpolation]
+) -> Stages[AscentState[Array], Array]:
     """A method that goes on from the params that it is given."""
     stages = ascent(name, InterpolationDual(Strata(problem)), key, rule)
 
-    def init(params: Array, constants: Constants) -> AscentState:
+    def init(params: Array, constants: Constants) -> AscentState[Array]:
         # At ψ's minimum the gradient is zero, although autodiff may meet 0 / 0 on the way to it.
         at_minimum = jnp.all(params == problem.initial_params())
         v = jnp.where(
@@ -129,27 +136,35 @@ def _from_params(name: str, problem: Interpolation, key: Any, rule: Rule) -> Sta
     return dataclasses.replace(stages, init=init)
 
 
-def _averaged(stages: Stages) -> Stages:
+def _averaged(stages: Stages[AscentState[Array], Array]) -> Stages[AveragedState, Array]:
     """The same method, reporting the mean of its iterates."""
     dual = stages.dual
     assert dual is not None
 
-    def start(state: AveragedState, params: Array, _: None, tick: Tick) -> tuple[Any, Array]:
+    def start(
+        state: AveragedState, params: Array, _: None, tick: Tick
+    ) -> tuple[AveragedState, Array]:
         return state._replace(own=stages.start(state.own, params, None, tick)[0]), params
 
     def step(
         state: AveragedState, params: Array, batch: Minibatch, tick: Tick
-    ) -> tuple[Any, Array]:
+    ) -> tuple[AveragedState, Array]:
         own, params = stages.step(state.own, params, batch, tick)
         weight = 1 / (tick.count + 1).astype(params.dtype)
         return AveragedState(own, mix(state.average, params, weight)), params
 
-    return dataclasses.replace(
-        stages,
+    return Stages(
+        name=stages.name,
+        problem=stages.problem,
         init=lambda params, constants: AveragedState(stages.init(params, constants), params),
         start=start,
         step=step,
-        run=None,
+        length=stages.problem.num_examples,
         passes=lambda state, steps: stages.passes(state.own, steps),
+        rows=stages.rows,
+        rate=stages.rate,
+        key=stages.key,
+        prepare=stages.prepare,
+        takes_gradients=False,
         dual=lambda state: dual(state.own),
     )

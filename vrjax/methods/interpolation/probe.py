@@ -7,7 +7,7 @@ every feasible θ has `r·Xθ <= r·Π(z)`. If the distance cannot reach zero, `
 `r·Π(z)` stays negative, and no θ of a size that floating point could check is feasible.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,10 +106,10 @@ def _moved(problem: Interpolation, probe: Probe, change: Array) -> tuple[Array, 
 def _line_search(problem: Interpolation, probe: Probe, change: Array) -> Array:
     """The step that brings the margins nearest to the sets, by secants. It does not read X."""
 
-    def slope(step: Any) -> Array:
+    def slope(step: Array | int) -> Array:
         return jnp.sum(_moved(problem, probe, step * change)[1] * change)
 
-    def secant(_: Any, carry: Any) -> Any:
+    def secant(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         best, at_best, other, at_other = carry
         step = best - at_best * ratio(best - other, at_best - at_other)
         found = slope(step)

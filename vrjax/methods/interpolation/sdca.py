@@ -1,30 +1,27 @@
 """Stochastic dual coordinate ascent for GLMs, plain and accelerated."""
 
-from typing import Any
-
-import numpy as np
 import optax
 
 from vrjax._checks import check_count
-from vrjax._tree import is_traced
+from vrjax._types import Key
 from vrjax.backend.devices import lives_on_cpu
-from vrjax.methods.interpolation.acceleration import acceleration, read_restart
+from vrjax.methods.interpolation.acceleration import DualRestart, acceleration, read_restart
 from vrjax.methods.interpolation.ascent import ascent
 from vrjax.methods.interpolation.duals import GlmDual
 from vrjax.methods.interpolation.strata import Strata
-from vrjax.methods.record import LINEAR, Need, require
+from vrjax.methods.record import LINEAR, Need, may_hold, require
 from vrjax.problems.glm import GLM
 from vrjax.sampling.rows import default_batch_size
 
 NEEDS = (
     LINEAR,
     Need("a loss whose conjugate is known", lambda p: p.loss.mismatch is not None),
-    Need("l2 above zero", lambda p: is_traced(p.l2) or bool(np.all(np.asarray(p.l2) > 0))),
+    Need("l2 above zero", lambda p: may_hold(lambda l2: l2 > 0, p.l2)),
 )
 
 
 def sdca(
-    problem: GLM, *, batch_size: int | None = None, key: Any = None
+    problem: GLM, *, batch_size: int | None = None, key: Key = None
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic dual coordinate ascent. With one multiplier α_i for each row, a step is
 
@@ -56,9 +53,9 @@ def accelerated_sdca(
     problem: GLM,
     *,
     batch_size: int | None = None,
-    restart: str | int | None = "adaptive",
+    restart: DualRestart = "adaptive",
     shrinking: bool = True,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The accelerated proximal coordinate gradient method (APCG) on a GLM's dual.
 

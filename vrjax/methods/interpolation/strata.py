@@ -1,17 +1,23 @@
 """Which multipliers a step changes, and a place to keep them that makes the step cost O(1)."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._types import Params
+from vrjax.problems.base import SumProblem
+from vrjax.problems.glm import GLM
+from vrjax.problems.interpolation import Interpolation
 from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
 from vrjax.sampling.rows import Minibatch
 
+Posed = TypeVar("Posed", bound=GLM | Interpolation)
+"""A problem whose dual has a multiplier for each row."""
 
-class Strata(NamedTuple):
+
+class Strata(NamedTuple, Generic[Posed]):
     """Draw b distinct rows, one from each class of row numbers modulo b.
 
     Every row is drawn with probability `1 / steps_per_pass`. Where b does not divide n, an index
@@ -19,7 +25,7 @@ class Strata(NamedTuple):
     in proportion to L_i.
     """
 
-    problem: Any
+    problem: Posed
     batch_size: int = 1
     importance: bool = False
 
@@ -41,8 +47,14 @@ class Strata(NamedTuple):
         places = draws.integers(seed, self.steps_per_pass, (self.batch_size,))
         return places * self.batch_size + jnp.arange(self.batch_size, dtype=jnp.int32)
 
-    def gather(self, table: Lottery | None, indices: Array, grads: Params = None) -> Minibatch:
-        return Minibatch(indices, self.problem.take(indices))
+    def gather(
+        self, table: Lottery | None, indices: Array, grads: Params | None = None
+    ) -> Minibatch:
+        return Minibatch(indices, cast(SumProblem, self.problem.take(indices)))
+
+    def of(self, batch: Minibatch) -> Posed:
+        """The problem on the rows of a batch from `gather`."""
+        return cast(Posed, batch.rows)
 
 
 class Ledger(NamedTuple):

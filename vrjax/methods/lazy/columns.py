@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from vrjax._tree import per_row
+from vrjax.data.inputs import Design
 from vrjax.data.sparse import Block, Sparse
 from vrjax.methods.options import check_flag
 from vrjax.methods.step_size import LearningRate
@@ -65,7 +67,7 @@ def fields(ledger: Array) -> list[Array]:
     return [ledger[..., field] for field in range(ledger.shape[-1])]
 
 
-def stacked(*arrays: Any) -> Array:
+def stacked(*arrays: ArrayLike) -> Array:
     """The ledger that holds these arrays."""
     return jnp.stack(jnp.broadcast_arrays(*arrays), axis=-1)
 
@@ -75,7 +77,7 @@ def apart(field: Array) -> Array:
     return jax.lax.optimization_barrier(field)
 
 
-def as_sparse(X: Any) -> Sparse:
+def as_sparse(X: Design) -> Sparse:
     """A batch's design matrix as stored entries; for a dense one, all of them."""
     if isinstance(X, Sparse):
         return X

@@ -6,7 +6,6 @@ for a coefficient changes only when a row touches it.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +13,22 @@ import optax
 from jax import Array
 
 from vrjax._tree import like, per_row, ratio
-from vrjax._types import Params
+from vrjax._types import Params, Scalar, Tree
 from vrjax.methods.anchor import Anchored
 from vrjax.methods.lazy import columns
+from vrjax.methods.stages import Draw
 from vrjax.methods.table import Table, first_occurrences
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import soft_threshold
-from vrjax.problems.base import Evaluation
+from vrjax.problems.base import Evaluation, SumProblem
+from vrjax.problems.glm import GLM
 from vrjax.sampling.rows import Minibatch
-
-Draw = Callable[[Array], tuple[Minibatch, Any]]
 
 PRICE = 96
 """How many coefficients a plain step updates in the time that a lazy one takes for an entry."""
 
 
-def idle_steps(x: Array, drift: Array, l1: Array, l2: Array, rate: Array, count: Array) -> Array:
+def idle_steps(x: Array, drift: Array, l1: Array, l2: Scalar, rate: Array, count: Array) -> Array:
     """Apply `x <- soft(x - η drift, η l1) / (1 + η l2)` that many times.
 
     On either side of zero the map is affine, and has a closed form. The iterates are monotone, so
@@ -55,51 +54,51 @@ def idle_steps(x: Array, drift: Array, l1: Array, l2: Array, rate: Array, count:
 
 
 def lazy_svrg_steps(
-    problem: Any, snapshot: Evaluation, x: Params, rate: Array, steps: Array, draw: Draw
+    problem: SumProblem, snapshot: Evaluation, x: Params, rate: Array, steps: Array, draw: Draw
 ) -> Params:
     """The point after that many SVRG steps."""
 
     def correct(memory: None, batch: Minibatch, slopes: Array) -> tuple[None, Array, Array]:
-        return None, slopes - batch.read(snapshot.slopes), jnp.zeros_like(slopes)
+        return None, optax.tree.sub(slopes, batch.read(snapshot.slopes)), jnp.zeros_like(slopes)
 
     return _run(problem, x, snapshot.gradient, None, correct, rate, steps, draw)[0]
 
 
 def lazy_saga_steps(
-    problem: Any, table: Table, x: Params, rate: Array, steps: Array, draw: Draw
+    problem: SumProblem, table: Table, x: Params, rate: Array, steps: Array, draw: Draw
 ) -> tuple[Table, Params]:
     """The table and the point after that many SAGA steps."""
 
     def correct(table: Table, batch: Minibatch, slopes: Array) -> tuple[Table, Array, Array]:
         stored, share = table.flush(), len(slopes) / problem.num_examples
-        change = slopes - batch.read(stored)
+        change = optax.tree.sub(slopes, batch.read(stored))
         kept = share * per_row(first_occurrences(batch.indices), change) * change
-        return Table(stored, None, batch.indices, slopes), change, kept
+        return Table(stored, (), batch.indices, slopes), change, kept
 
-    memory = table._replace(mean=None)
+    memory = table._replace(mean=())
     x, mean, table = _run(problem, x, table.mean, memory, correct, rate, steps, draw)
     return table._replace(mean=mean), x
 
 
 def _run(
-    problem: Any,
+    problem: SumProblem,
     x: Params,
     drift: Params,
-    memory: Any,
-    correct: Callable[[Any, Minibatch, Array], tuple[Any, Array, Array]],
+    memory: Tree,
+    correct: Callable[[Tree, Minibatch, Array], tuple[Tree, Array, Array]],
     rate: Array,
     steps: Array,
     draw: Draw,
-) -> tuple[Params, Params, Any]:
+) -> tuple[Params, Params, Tree]:
     """Take the steps, and return the point, the drift and the memory.
 
     `correct(memory, batch, slopes)` gives the new memory, the slopes that make up the step's
     correction, and those by whose gradient the drift then changes.
     """
-    penalty, coef = problem.penalty, penalised(x)
-    strength, pull = 0.0, optax.tree.zeros_like(x)
-    if isinstance(penalty, Anchored):
-        strength, pull = penalty.strength, penalty.pull
+    assert isinstance(problem, GLM)
+    penalty, coef = problem.penalty, coefficients(x)
+    strength = penalty.strength if isinstance(penalty, Anchored) else 0.0
+    pull = penalty.pull if isinstance(penalty, Anchored) else optax.tree.zeros_like(x)
     drift = optax.tree.sub(drift, pull)
 
     def up_to(step: Array, ledger: Array) -> Array:
@@ -108,10 +107,14 @@ def _run(
         value = idle_steps(value, force, l1, penalty.l2, rate, now - done)
         return columns.stacked(columns.apart(value), force, l1, now)
 
-    def one_step(step: Array, carry: Any) -> Any:
+    def one_step(
+        step: Array, carry: tuple[Array, Array, Array, Tree]
+    ) -> tuple[Array, Array, Array, Tree]:
         ledger, intercept, intercept_drift, memory = carry
         batch, _ = draw(step)
-        rows, X = batch.rows, columns.as_sparse(batch.rows.X)
+        rows = batch.rows
+        assert isinstance(rows, GLM)
+        X = columns.as_sparse(rows.X)
         ledger = columns.catch_up(ledger, X, lambda touched: up_to(step, touched))
         slopes = rows.loss.slope(rows.y, columns.products(ledger, X) + intercept)
         memory, change, kept = correct(memory, batch, slopes)
@@ -125,7 +128,7 @@ def _run(
             intercept_drift += rows.mean(kept)
         return like((ledger, intercept, intercept_drift, memory), carry)
 
-    ledger = columns.stacked(coef, penalised(drift), penalty.l1_for(coef), 0)
+    ledger = columns.stacked(coef, coefficients(drift), penalty.l1_for(coef), 0)
     intercepts = (jnp.asarray(problem.intercept(part), coef.dtype) for part in (x, drift))
     ledger, intercept, intercept_drift, memory = jax.lax.fori_loop(
         jnp.int32(0), steps, one_step, (ledger, *intercepts, memory)

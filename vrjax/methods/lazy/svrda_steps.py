@@ -8,7 +8,7 @@ Averaging". With W_k = θ_k θ_{k-1} = k (k + 1) / 4, and G the sum of θ_{k-1} 
 G is sparse in each step, and the sum for x_k is brought up to date by Proposition B.1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,11 @@ from jax import Array
 from vrjax._tree import like, mix, ratio
 from vrjax._types import Params
 from vrjax.methods.lazy import columns
-from vrjax.methods.lazy.prox_steps import Draw
-from vrjax.penalties.penalty import penalised
+from vrjax.methods.stages import Draw
+from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import soft_threshold
 from vrjax.problems.base import Evaluation
+from vrjax.problems.glm import GLM
 
 PRICE = 64
 """How many coefficients a plain step updates in the time that a lazy one takes for an entry."""
@@ -68,7 +69,7 @@ def partial_sums(shrink: Array, length: int) -> PartialSums:
 
 
 def lazy_svrda_steps(
-    problem: Any,
+    problem: GLM,
     snapshot: Evaluation,
     origin: Params,
     rate: Array,
@@ -97,12 +98,15 @@ def lazy_svrda_steps(
         x = ratio(total, _weight(k))
         return x, z, mix(x, z, 2 / (k + 2))
 
-    def one_step(step: Array, carry: Any) -> Any:
+    def one_step(step: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         ledger, corrections, total = carry
         batch, _ = draw(step)
-        rows, X, k = batch.rows, columns.as_sparse(batch.rows.X), step.astype(ledger.dtype)
+        rows = batch.rows
+        assert isinstance(rows, GLM)
+        X, k = columns.as_sparse(rows.X), step.astype(ledger.dtype)
         ledger = columns.catch_up(ledger, X, lambda touched: up_to(k, touched)[0])
         margins = columns.products(ledger, X) + free(k, corrections, total)[2]
+        assert snapshot.slopes is not None
         change = (k + 1) / 2 * (rows.loss.slope(rows.y, margins) - batch.read(snapshot.slopes))
         ledger = columns.add(ledger, X, columns.stacked(0, rows.weighted(change), 0, 0, 0, 0, 0))
         if problem.fit_intercept:
@@ -110,7 +114,7 @@ def lazy_svrda_steps(
             total += (k + 1) / 2 * free(k + 1, corrections, total)[1]
         return like((ledger, corrections, total), carry)
 
-    start, drift = penalised(origin), penalised(snapshot.gradient)
+    start, drift = coefficients(origin), coefficients(snapshot.gradient)
     ledger = columns.stacked(start, 0, 0, start, drift, rate * problem.penalty.l1_for(start), 0)
     zero = jnp.zeros(start.shape[1:], start.dtype)
     ledger, *intercept = jax.lax.fori_loop(jnp.int32(0), steps, one_step, (ledger, zero, zero))
@@ -119,7 +123,9 @@ def lazy_svrda_steps(
     ledger, z = up_to(k, ledger)
     y, corrections, total = columns.fields(ledger)[:3]
     coefs = ratio(total, _weight(k)), z, y
-    x, z, y = (problem.pack(*pair) for pair in zip(coefs, free(k, *intercept), strict=True))
-    corrections = problem.pack(corrections, intercept[0])
-    mean = jax.tree.map(lambda g, c: g + ratio(c, _weight(k)), snapshot.gradient, corrections)
-    return x, z, mean, y
+    last, leader, query = (
+        problem.pack(*pair) for pair in zip(coefs, free(k, *intercept), strict=True)
+    )
+    summed = problem.pack(corrections, intercept[0])
+    mean = jax.tree.map(lambda g, c: g + ratio(c, _weight(k)), snapshot.gradient, summed)
+    return last, leader, mean, query

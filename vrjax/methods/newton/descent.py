@@ -1,25 +1,30 @@
 """What the Newton methods share: a step minimises a quadratic model, then searches a line."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from vrjax._tree import any_lane, like, per_row, ratio
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.backend.products import exact_dot
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH
 from vrjax.methods.stages import Stages, Tick
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Box
 from vrjax.problems.base import Evaluation
 from vrjax.problems.certificates.duality import rounding_noise
 from vrjax.problems.glm import GLM
+from vrjax.sampling.rows import Minibatch
 
 NEEDS = (LINEAR, SMOOTH, SEPARABLE)
+
+Model = TypeVar("Model")
+"""What a method keeps of its quadratic model from one step to the next."""
 
 
 class Layout(NamedTuple):
@@ -28,17 +33,21 @@ class Layout(NamedTuple):
     problem: GLM
 
     def join(self, params: Params) -> Array:
-        return (
-            jnp.concatenate([params[0], params[1][None]]) if self.problem.fit_intercept else params
+        if not self.problem.fit_intercept:
+            return coefficients(params)
+        return jnp.concatenate(
+            [coefficients(params), jnp.asarray(self.problem.intercept(params))[None]]
         )
 
     def split(self, array: Array) -> Params:
         return self.problem.pack(array[:-1], array[-1]) if self.problem.fit_intercept else array
 
-    def spread(self, coef: Any, intercept: float) -> Array:
+    def spread(self, coef: ArrayLike, intercept: float) -> Array:
         """An array like the params, from a value for all or each of the features, and one more."""
         zeros = jax.tree.map(jnp.zeros_like, self.problem.params_shape())
-        coef = penalised(zeros) + per_row(jnp.asarray(coef, self.problem.dtype), penalised(zeros))
+        coef = coefficients(zeros) + per_row(
+            jnp.asarray(coef, self.problem.dtype), coefficients(zeros)
+        )
         return self.join(self.problem.pack(coef, self.problem.intercept(zeros) + intercept))
 
     def corners(self) -> "Corners":
@@ -78,7 +87,7 @@ class Corners(NamedTuple):
         return lower, upper
 
 
-class NewtonState(NamedTuple):
+class NewtonState(NamedTuple, Generic[Model]):
     """The pass at the current point, and what the method keeps of its model.
 
     Attributes:
@@ -88,17 +97,17 @@ class NewtonState(NamedTuple):
     """
 
     evaluation: Evaluation
-    model: Any
+    model: Model
     floor: Array
     cost: Array
 
 
-class Proposal(NamedTuple):
+class Proposal(NamedTuple, Generic[Model]):
     """The model's minimiser, what is kept of the model, and what it cost."""
 
     target: Array
-    model: Any
-    passes: Any
+    model: Model
+    passes: Array
 
 
 def line_search(problem: GLM, at: Evaluation, target: Array) -> tuple[Evaluation, Array]:
@@ -123,14 +132,14 @@ def line_search(problem: GLM, at: Evaluation, target: Array) -> tuple[Evaluation
     def between(a: Array, b: Array, t: Array) -> Array:
         return jnp.where(t == 0, a, jnp.where(t == 1, b, a + t * (b - a)))
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         t = carry[0]
         objective = problem.mean(loss.value(problem.y, between(start, end, t)))
         objective += problem.penalty.value(layout.split(between(x, target, t)))
         enough = objective <= at.objective + 0.01 * t * jnp.minimum(slope, 0) + slack
         return like((jnp.where(enough, t, jnp.fmin(t, 1) / 2), enough, objective), carry)
 
-    first = guess.astype(problem.dtype), jnp.array(False), at.objective
+    first: tuple[Array, ...] = guess.astype(problem.dtype), jnp.array(False), at.objective
     t, found, objective = jax.lax.while_loop(lambda c: ~c[1] & (c[0] > 1e-12), attempt, first)
     t, objective = jnp.where(found, t, 0), jnp.where(found, objective, at.objective)
     params, margins = layout.split(between(x, target, t)), between(start, end, t)
@@ -155,10 +164,10 @@ def newton_method(
     name: str,
     problem: GLM,
     *,
-    model: Callable[[Evaluation], Any],
-    propose: Callable[[Any, Evaluation, Array, Tick], Proposal],
-    prepare: Callable[[], Any] | None = None,
-    key: Any = None,
+    model: Callable[[Evaluation], Model],
+    propose: Callable[[Model, Evaluation, Array, Tick], Proposal[Model]],
+    prepare: Callable[[], object] | None = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Make a method's optax pair.
 
@@ -171,7 +180,7 @@ def newton_method(
         key: Seeds `tick.seed`.
     """
 
-    def init(params: Params, constants: Any) -> NewtonState:
+    def init(params: Params, constants: object) -> NewtonState[Model]:
         params = problem.restore(params)
         # Zeros need no product. XLA would take seconds to test a million of them while compiling.
         start = jax.lax.optimization_barrier(Layout(problem).join(params))
@@ -184,7 +193,7 @@ def newton_method(
         floor, cost = jnp.array([1e-3, 0], problem.dtype)
         return NewtonState(evaluation, model(evaluation), floor, cost)
 
-    def descend(state: NewtonState, tick: Tick) -> tuple[NewtonState, Params]:
+    def descend(state: NewtonState[Model], tick: Tick) -> tuple[NewtonState[Model], Params]:
         at = state.evaluation
         assert at.margins is not None
         curvature = problem.loss.curvature(problem.y, at.margins)
@@ -195,7 +204,9 @@ def newton_method(
         floor = jnp.clip(state.floor * factor, 1e-14, 1e-2)
         return NewtonState(moved, proposal.model, floor, 1 + proposal.passes), moved.params
 
-    def step(state: NewtonState, params: Params, batch: Any, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: NewtonState[Model], params: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[NewtonState[Model], Params]:
         # A later link of a chain may have moved the params from where the last step left them.
         at, eps = state.evaluation, jnp.finfo(problem.dtype).eps
         apart = optax.tree.norm(optax.tree.sub(params, at.params)) > 16 * eps * optax.tree.norm(

@@ -1,11 +1,12 @@
 """Estimate a GLM's Hessian from the rows that matter most."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax._tree import any_lane, ratio
 from vrjax.backend.products import exact_dot
@@ -66,7 +67,12 @@ def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[A
 
 
 def gram(
-    problem: GLM, rows: Any, shares: Array, at: tuple[Array, Array], centre: Array, precise: Any
+    problem: GLM,
+    rows: Array | slice,
+    shares: Array,
+    at: tuple[Array, Array],
+    centre: Array,
+    precise: Array,
 ) -> Array:
     """The Hessian of `sum_i shares_i loss_i` on centred rows, its diagonal raised by the rounding.
 
@@ -83,7 +89,7 @@ def gram(
         by_class = jax.nn.softmax(margins), jnp.sqrt(curvature)
         factors = [(X[:, :, None] * part[:, None]).astype(dtype) for part in by_class]
 
-    def taken_in(dtype: Any) -> Array:
+    def taken_in(dtype: DTypeLike) -> Array:
         product = _symmetric_product if problem.num_classes is None else _product_over_classes
         hessian = product([factor.astype(dtype) for factor in factors]).astype(problem.dtype)
         return hessian + jnp.diag(4 * jnp.finfo(dtype).eps * jnp.diag(hessian))
@@ -93,7 +99,9 @@ def gram(
     return jax.lax.cond(any_lane(precise), lambda: taken_in(problem.dtype), lambda: taken_in(dtype))
 
 
-def _strips(problem: GLM, rows: Any, factors: Array, centre: Array, dtype: Any) -> list[Array]:
+def _strips(
+    problem: GLM, rows: Array | slice, factors: Array, centre: Array, dtype: DTypeLike
+) -> list[Array]:
     """The centred rows times their factors, in up to four strips of columns."""
     X, d = problem.X, problem.num_features
     width = d if d < 512 else -(-d // 64) * 16

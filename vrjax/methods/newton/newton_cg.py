@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from vrjax._checks import check_count
 from vrjax._tree import any_lane, per_row, ratio
 from vrjax.data.dense import Dense
+from vrjax.data.inputs import Design
 from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
 from vrjax.methods.newton.working_set import working_set
@@ -51,11 +52,11 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
     check_count("inner_steps", inner_steps)
     layout = Layout(problem)
 
-    def propose(model: None, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
+    def propose(model: None, at: Evaluation, curvature: Array, tick: Tick) -> Proposal[None]:
         x, gradient, corners = layout.join(at.params), layout.gradient(at), layout.corners()
         narrowed = working_set(problem, x, gradient, corners)
 
-        def minimise(columns: GLM, entries: Any, accuracy: float) -> tuple[Array, Array]:
+        def minimise(columns: GLM, entries: Array | slice, accuracy: float) -> tuple[Array, Array]:
             start, slope, own = jax.tree.map(lambda array: array[entries], (x, gradient, corners))
             quadratic = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
             found, products = projected_conjugate_gradients(quadratic, own, accuracy, inner_steps)
@@ -69,7 +70,8 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
             assert narrowed is not None
             kept, X = narrowed.gather()
             entries = jnp.append(kept, problem.num_features) if problem.fit_intercept else kept
-            return minimise(dataclasses.replace(problem, X=X), entries, narrowed.accuracy)
+            columns = dataclasses.replace(problem, X=cast(Design, X))  # it has the products in use
+            return minimise(columns, entries, narrowed.accuracy)
 
         if narrowed is None:
             target, passes = on_all()

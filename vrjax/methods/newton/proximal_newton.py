@@ -1,6 +1,6 @@
 """Proximal Newton with an explicit, subsampled Hessian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import any_lane, per_row, ratio
+from vrjax._types import Key
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
 from vrjax.methods.newton.hessian import Frame, frame, gram, systematic_sample
@@ -48,7 +49,7 @@ class Estimate(NamedTuple):
 
 
 def proximal_newton(
-    problem: GLM, *, batch_size: int | None = None, key: Any = None
+    problem: GLM, *, batch_size: int | None = None, key: Key = None
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal Newton, for up to a few thousand params. The scales of the features do not matter.
 
@@ -97,7 +98,7 @@ def proximal_newton(
 
     def sampled(at: Evaluation, curvature: Array, tick: Tick) -> Array:
         assert at.margins is not None
-        rows: Any = slice(None)
+        rows: Array | slice = slice(None)
         shares = problem.weights / n
         if size < n:
             # Score times curvature overstates a large leverage: use powers of 7/8 and 3/4.
@@ -110,7 +111,7 @@ def proximal_newton(
         hessian = gram(problem, rows, shares, own, tick.constants.centre, precise)
         return hessian + jnp.diag(layout.spread(problem.l2, 0).ravel())
 
-    def propose(old: Estimate, at: Evaluation, curvature: Array, tick: Tick) -> Proposal:
+    def propose(old: Estimate, at: Evaluation, curvature: Array, tick: Tick) -> Proposal[Estimate]:
         known: Frame = tick.constants
         x, gradient = layout.join(at.params), layout.gradient(at)
         if problem.fit_intercept:

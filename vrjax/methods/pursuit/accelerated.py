@@ -1,18 +1,18 @@
 """Accelerated matching pursuit and accelerated random pursuit."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_choice, check_params_given, check_real
+from vrjax._checks import check_choice, check_real
 from vrjax._tree import like, mix, ratio
-from vrjax._types import Params, Scalar
-from vrjax.methods.options import read_restart
-from vrjax.methods.pursuit.atoms import AtomSet, Geometry, Oracle, Sampler, atom_set, flatten
-from vrjax.methods.reporting import check_gradient_given
+from vrjax._types import Key, Params, Scalar
+from vrjax.methods.pair import optax_pair
+from vrjax.methods.pursuit.atoms import Atoms, AtomSet, Geometry, Oracle, Sampler, atom_set, flatten
+from vrjax.methods.restarts import Restart, read_restart
 from vrjax.sampling import draws
 
 
@@ -60,14 +60,14 @@ class AcceleratedPursuitState(NamedTuple):
 
 
 def accelerated_matching_pursuit(
-    atoms: Any,
+    atoms: Atoms,
     smoothness: Scalar,
     *,
-    nu: Scalar | str | None = None,
-    restart: str | int | None = None,
+    nu: Scalar | Literal["theory"] | None = None,
+    restart: Restart = None,
     oracle: Oracle | None = None,
     sampler: Sampler | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated matching pursuit; on coordinates, accelerated greedy coordinate descent.
 
@@ -111,13 +111,13 @@ def accelerated_matching_pursuit(
 
 
 def accelerated_random_pursuit(
-    atoms: Any,
+    atoms: Atoms,
     smoothness: Scalar,
     *,
-    nu: Scalar | str | None = None,
-    restart: str | int | None = None,
+    nu: Scalar | Literal["theory"] | None = None,
+    restart: Restart = None,
     sampler: Sampler | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated random pursuit; on coordinates, accelerated random coordinate descent.
 
@@ -145,12 +145,19 @@ def accelerated_random_pursuit(
 
 
 def _accelerate(
-    name: str, atoms: AtomSet, greedy: bool, smoothness: Scalar, nu: Any, restart: Any, key: Any
+    name: str,
+    atoms: AtomSet,
+    greedy: bool,
+    smoothness: Scalar,
+    nu: Scalar | Literal["theory"] | None,
+    restart: Restart,
+    key: Key,
 ) -> optax.GradientTransformationExtraArgs:
     check_real("smoothness", smoothness, positive=True)
     restart, derived = read_restart(restart), nu is None or isinstance(nu, str)
+    adapted = greedy and nu is None
     draws.key_data(key)
-    if not derived:
+    if nu is not None and not isinstance(nu, str):
         check_real("nu", nu, positive=True)
     else:
         check_choice("nu", nu, (None, "theory"))
@@ -171,10 +178,13 @@ def _accelerate(
         return jax.tree.map(jnp.copy, state)  # no buffer twice, so that all may be donated
 
     def update(
-        updates: Params, state: Any, params: Params = None, *, value: Any = None, **extra: Any
+        updates: Params,
+        state: AcceleratedPursuitState,
+        params: Params,
+        *,
+        value: Scalar | None = None,
+        **extra: object,
     ) -> tuple[Params, AcceleratedPursuitState]:
-        check_params_given(name, params)
-        check_gradient_given(name, updates)
         if restart == "function" and value is None:
             raise ValueError(f'{name} with restart="function" needs update(..., value=f(params)).')
         (y, unflatten), gradient = flatten(params), flatten(updates)[0]
@@ -193,8 +203,8 @@ def _accelerate(
             total=old.total + alpha,
         )
 
-        following = state.nu if derived else like(nu, y)
-        if greedy and nu is None:
+        following = state.nu if derived else jnp.asarray(nu, y.dtype)
+        if adapted and state.geometry is not None:
             supply = ratio(atom.slope(gradient) ** 2, atom.square())
             demand = jnp.sum(state.geometry.leverages * atoms.slopes(gradient) ** 2)
             accepted, credit, following = _review(state, alpha, supply, demand)
@@ -209,14 +219,14 @@ def _accelerate(
             change = jnp.sum(gradient * (x - previous))
             drop, momentum = _went_uphill(restart, momentum, window, change, value)
             momentum = optax.tree.where(drop, _at_rest(x, weights), momentum)
-        if greedy and nu is None:
+        if adapted and state.geometry is not None:
             following = _affordable(following, state.geometry.greedy_nu, momentum)
 
         query = x + _next_weight(momentum.total, following)[1] * (momentum.point - x)
         state = state._replace(iterate=unflatten(x), weights=weights, momentum=momentum)
         return unflatten(query - y), state._replace(nu=following, count=state.count + 1)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair(name, init, update, needs_gradient=True)
 
 
 def _at_rest(point: Array, weights: Array | None) -> Momentum:
@@ -253,7 +263,7 @@ def _affordable(nu: Array, safe: Array, momentum: Momentum) -> Array:
 
 
 def _went_uphill(
-    restart: str | int, momentum: Momentum, window: int, change: Array, value: Any
+    restart: str | int, momentum: Momentum, window: int, change: Array, value: Scalar | None
 ) -> tuple[Array, Momentum]:
     """Whether to restart. Single steps go uphill by chance, so whole windows are judged."""
     if isinstance(restart, int):
@@ -262,5 +272,6 @@ def _went_uphill(
     if restart == "gradient":
         trend = momentum.trend + change
         return closed & (trend > 0), momentum._replace(trend=jnp.where(closed, 0, trend))
-    drop = closed & (momentum.age > window) & (value > momentum.trend)
+    assert value is not None
+    drop = closed & (momentum.age > window) & (momentum.trend < value)
     return drop, momentum._replace(trend=jnp.where(closed, like(value, change), momentum.trend))

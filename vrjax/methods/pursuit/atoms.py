@@ -5,23 +5,25 @@ Here a point is one flat vector, with the leaves of the params laid end to end.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vrjax._checks import check_choice, check_finite
-from vrjax._tree import is_traced, ratio
-from vrjax._types import Params
+from vrjax._checks import as_array, check_choice, check_finite
+from vrjax._tree import ratio
+from vrjax._types import Matrix, NDArray, Params
 from vrjax.sampling import draws
 
-Oracle = Callable[[Params], Any]
+Atoms: TypeAlias = Matrix | Literal["coordinates"] | None
+"""A matrix with one atom in each row. None stands for the coordinates too."""
+
+Oracle: TypeAlias = Callable[[Any], Params]
 """`gradient ->` an atom shaped like the params, or the number of one of `atoms`."""
 
-Sampler = Callable[[Array], Any]
+Sampler: TypeAlias = Callable[[Array], Params]
 """`key ->` the same."""
 
 
@@ -70,7 +72,7 @@ class Geometry(NamedTuple):
 class AtomSet(NamedTuple):
     """The rows of a matrix or, with None, the coordinates; and the user's own ways to choose."""
 
-    matrix: Any
+    matrix: NDArray | None
     oracle: Oracle | None
     sampler: Sampler | None
 
@@ -149,7 +151,7 @@ class AtomSet(NamedTuple):
             return Atom(jax.nn.one_hot(number, point.size, dtype=point.dtype), number)
         return Atom(rows.at[number].get(mode="clip"), number)
 
-    def _read(self, source: str, answer: Any, point: Array) -> Atom:
+    def _read(self, source: str, answer: Params, point: Array) -> Atom:
         vector, _ = ravel_pytree(answer)
         if vector.size == 1 and jnp.issubdtype(vector.dtype, jnp.integer):
             return self._atom(jnp.clip(vector[0], 0, self.count(point) - 1), point)
@@ -173,15 +175,14 @@ def atom_set(atoms: Any, oracle: Oracle | None = None, sampler: Sampler | None =
         raise TypeError("atoms must be a matrix or None. Pass a function as oracle= or sampler=.")
     if not isinstance(atoms, jax.Array):
         atoms = atoms.toarray() if hasattr(atoms, "toarray") else atoms
-        atoms = jnp.asarray(atoms) if is_traced(atoms) else np.asarray(atoms)
+        atoms = as_array(atoms)
     if not jnp.isdtype(atoms.dtype, ("bool", "integral", "real floating")):
         raise TypeError(f"atoms must hold real numbers, not {atoms.dtype}.")
     if atoms.ndim < 2 or atoms.size == 0:
         raise ValueError(
             f"atoms must be a matrix with one atom in each row, not of shape {atoms.shape}."
         )
-    if not is_traced(atoms):
-        check_finite("atoms", np.asarray(atoms))
+    check_finite("atoms", as_array(atoms))
     return AtomSet(atoms, oracle, sampler)
 
 

@@ -4,22 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from vrjax._tree import is_traced
 from vrjax._types import Scalar
 from vrjax.methods.feeding import feed
-from vrjax.methods.pursuit.atoms import atom_set
-from vrjax.methods.record import Factory, Need
+from vrjax.methods.pursuit.atoms import Atoms, atom_set
+from vrjax.methods.record import Factory, Need, may_hold
 from vrjax.methods.step_size import step_size
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 
 SMOOTH_PENALTY = Need(
     "no penalty but l2",
-    lambda p: p.penalty.term is None and (is_traced(p.l1) or not np.any(np.asarray(p.l1))),
+    lambda p: p.penalty.term is None and may_hold(lambda l1: l1 == 0, p.l1),
 )
 
 
@@ -27,7 +25,11 @@ def bind(factory: Factory) -> Factory:
     """Give a pursuit its smoothness from a problem, and coordinate atoms unless told otherwise."""
 
     def on_problem(
-        problem: SumProblem, *, atoms: Any = None, smoothness: Scalar | None = None, **options: Any
+        problem: SumProblem,
+        *,
+        atoms: Atoms = None,
+        smoothness: Scalar | None = None,
+        **options: Any,
     ) -> optax.GradientTransformationExtraArgs:
         factory(atoms, 1.0 if smoothness is None else smoothness, **options)  # checks the options
         chosen = atom_set(atoms, options.get("oracle"), options.get("sampler"))
@@ -42,6 +44,7 @@ def bind(factory: Factory) -> Factory:
             whole = problem.smoothness() + problem.l2
             if not options.get("affine_invariant"):
                 return whole
+            assert chosen.matrix is not None
             rows = jnp.asarray(chosen.matrix, problem.dtype).reshape(len(chosen.matrix), -1)
             return whole * jnp.max(jnp.sum(rows**2, axis=1))  # Lemma D.2.1.1
 

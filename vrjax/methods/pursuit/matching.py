@@ -1,18 +1,18 @@
 """Matching pursuit and random pursuit: each step moves along one atom."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_count, check_params_given, check_real
+from vrjax._checks import check_count, check_real
 from vrjax._tree import ratio
-from vrjax._types import Params, Scalar
-from vrjax.methods.pursuit.atoms import Atom, AtomSet, Oracle, Sampler, atom_set, flatten
+from vrjax._types import Key, Params, Scalar
+from vrjax.methods.pair import check_gradient_given, optax_pair
+from vrjax.methods.pursuit.atoms import Atom, Atoms, AtomSet, Oracle, Sampler, atom_set, flatten
 from vrjax.methods.pursuit.line_search import line_search as search
-from vrjax.methods.reporting import check_gradient_given
 from vrjax.sampling import draws
 
 
@@ -32,13 +32,13 @@ class PursuitState(NamedTuple):
 
 
 def matching_pursuit(
-    atoms: Any,
+    atoms: Atoms,
     smoothness: Scalar,
     *,
     affine_invariant: bool = False,
     oracle: Oracle | None = None,
     candidates: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Generalised matching pursuit: minimise a smooth function over the span of some atoms.
 
@@ -87,13 +87,13 @@ def matching_pursuit(
 
 
 def random_pursuit(
-    atoms: Any,
+    atoms: Atoms,
     smoothness: Scalar | None = None,
     *,
     affine_invariant: bool = False,
     line_search: bool = False,
     sampler: Sampler | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Random pursuit: the step of `matching_pursuit`, along a random atom.
 
@@ -140,7 +140,7 @@ def _pursuit(
     choose: Callable[[Params, draws.Seed, Array], Atom],
     smoothness: Scalar | None,
     affine_invariant: bool,
-    key: Any,
+    key: Key,
 ) -> optax.GradientTransformationExtraArgs:
     """Step along the chosen atom: by a line search if there is no smoothness."""
     draws.key_data(key)
@@ -150,9 +150,13 @@ def _pursuit(
         return PursuitState(atoms.no_weights(params), jnp.int32(0), draws.seed(key), reach)
 
     def update(
-        updates: Params, state: Any, params: Params = None, *, value_fn: Any = None, **extra: Any
+        updates: Params,
+        state: PursuitState,
+        params: Params,
+        *,
+        value_fn: Callable[[Params], Array] | None = None,
+        **extra: object,
     ) -> tuple[Params, PursuitState]:
-        check_params_given(name, params)
         point, unflatten = flatten(params)
         if smoothness is not None:
             check_gradient_given(name, updates)
@@ -163,6 +167,7 @@ def _pursuit(
             )
         atom = choose(updates, draws.fold(state.seed, state.count), point)
         if smoothness is None:
+            assert value_fn is not None
             unit = ratio(1, jnp.sqrt(atom.square()))
             distance, reach = search(
                 lambda step: value_fn(unflatten(point + step * unit * atom.vector)), state.reach
@@ -175,4 +180,4 @@ def _pursuit(
         state = PursuitState(atom.add_to(state.weights, amount), state.count + 1, state.seed, reach)
         return unflatten(amount * atom.vector), state
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair(name, init, update)

@@ -1,6 +1,6 @@
 """Proximal point and trust-region methods whose rounds see only a sample of the rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -8,14 +8,21 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
 from vrjax._tree import ratio
-from vrjax._types import Params
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.record import Need, require
-from vrjax.methods.sensitivity.subproblem import minimise, read_inner_solver, subproblem
+from vrjax.methods.sensitivity.subproblem import (
+    InnerSolver,
+    minimise,
+    read_inner_solver,
+    subproblem,
+)
 from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.step_size import Schedule
 from vrjax.penalties.penalty import penalised
-from vrjax.problems.base import Evaluation
+from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.sampling import coreset, draws, sensitivity
+from vrjax.sampling.rows import Minibatch
 
 NEEDS = (Need(sensitivity.SUITABLE, sensitivity.has_sensitivities),)
 
@@ -34,10 +41,10 @@ def sensitivity_proximal_point(
     sample_size: int | None = None,
     sampling: str = "local_sensitivity",
     corrected: bool = True,
-    proximal_weight: Any = None,
-    inner_solver: Any = "fista",
+    proximal_weight: Scalar | Schedule | None = None,
+    inner_solver: InnerSolver = "fista",
     inner_steps: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The approximate proximal point method. A step draws a coreset Fˢ around y, and moves to
 
@@ -76,10 +83,10 @@ def sensitivity_trust_region(
     sample_size: int | None = None,
     sampling: str = "local_sensitivity",
     corrected: bool = True,
-    proximal_weight: Any = None,
-    inner_solver: Any = "fista",
+    proximal_weight: Scalar | Schedule | None = None,
+    inner_solver: InnerSolver = "fista",
     inner_steps: int | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The adaptive stochastic trust-region method. A step samples F's quadratic model Q at y:
 
@@ -109,10 +116,10 @@ def _rounds(
     sample_size: int | None,
     sampling: str,
     corrected: bool,
-    proximal_weight: Any,
-    inner_solver: Any,
+    proximal_weight: Scalar | Schedule | None,
+    inner_solver: InnerSolver,
     inner_steps: int | None,
-    key: Any,
+    key: Key,
 ) -> optax.GradientTransformationExtraArgs:
     require(name, problem, NEEDS)
     check_choice("sampling", sampling, coreset.SAMPLINGS)
@@ -134,11 +141,13 @@ def _rounds(
     def prepare() -> Array | None:
         return coreset.design_leverage(problem, draws.seed(key)) if sampling == "leverage" else None
 
-    def init(params: Params, constants: Any) -> RoundState:
+    def init(params: Params, constants: object) -> RoundState:
         at = problem.evaluate(problem.restore(params))
         return RoundState(at, printed_weight(at), jnp.zeros((), problem.dtype))
 
-    def step(state: RoundState, params: Params, _: Any, tick: Tick) -> tuple[RoundState, Params]:
+    def step(
+        state: RoundState, params: Params, _: Minibatch, tick: Tick
+    ) -> tuple[RoundState, Params]:
         at, weight, scores = state.at, state.weight, tick.constants
         if proximal_weight is not None:
             given = proximal_weight(tick.count) if callable(proximal_weight) else proximal_weight
@@ -176,7 +185,7 @@ def _rounds(
 
 
 def _review(
-    problem: GLM, small: Any, old: Evaluation, new: Evaluation, weight: Array
+    problem: GLM, small: SumProblem, old: Evaluation, new: Evaluation, weight: Array
 ) -> tuple[Evaluation, Array]:
     """Keep the better point, and set λ by how far the model fell short of F's curvature.
 

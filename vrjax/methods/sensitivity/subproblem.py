@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,22 @@ from jax import Array
 
 from vrjax._checks import check_choice
 from vrjax._tree import any_lane, like, mix, ratio
-from vrjax._types import Params
+from vrjax._types import Key, Params, Scalar, Tree
 from vrjax.backend.products import exact_dot
 from vrjax.methods.feeding import feed
-from vrjax.methods.record import option_names
+from vrjax.methods.pair import State
+from vrjax.methods.record import Factory, option_names
 from vrjax.methods.registry import methods
-from vrjax.methods.stages import Stages, stages_of
-from vrjax.penalties.penalty import Penalty, penalised
-from vrjax.problems.base import Evaluation
+from vrjax.methods.stages import StagedState, Stages, stages_of
+from vrjax.penalties.penalty import Penalty, coefficients
+from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.problems.finite_sum import FiniteSum, finite_sum
 from vrjax.problems.glm import GLM
+
+InnerSolver: TypeAlias = str | Factory | optax.GradientTransformation
+"""A method's name, a function from a problem to a method, or an optax transformation."""
+
+_Carry: TypeAlias = tuple[StagedState[State], Params, Evaluation | None, Array]
 
 _ACCURACY = 0.1
 """An inner run stops when its gradient mapping has shrunk by this factor."""
@@ -33,18 +39,18 @@ _MOST_PASSES = 100
 class Confined(Penalty):
     """A penalty, and the constraint that the params stay within `radius` of `centre`."""
 
-    centre: Params = None
-    radius: Any = None
+    centre: Any = None
+    radius: Scalar = jnp.inf
 
     @property
     def separable(self) -> bool:
         return False
 
-    def prox(self, params: Params, step: Any = 1.0) -> Params:
+    def prox(self, params: Tree, step: Any = 1.0) -> Tree:
         """The ball's multiplier, found by bisection, draws the argument towards the centre."""
         free = Penalty(self.l1, self.l2, self.term)
 
-        def drawn(share: Any) -> Params:
+        def drawn(share: Scalar) -> Tree:
             return free.prox(mix(self.centre, params, share), share * step)
 
         def halve(number: Array, share: Array) -> Array:
@@ -57,13 +63,13 @@ class Confined(Penalty):
         inside = self._distance(drawn(1)) <= self.radius
         return drawn(jax.lax.cond(inside, lambda: jnp.ones_like(self.radius), bisect))
 
-    def restore(self, params: Params) -> Params:
+    def restore(self, params: Tree) -> Tree:
         params = super().restore(params)
         return mix(
             self.centre, params, jnp.minimum(ratio(self.radius, self._distance(params), 1), 1)
         )
 
-    def _distance(self, params: Params) -> Array:
+    def _distance(self, params: Tree) -> Array:
         return optax.tree.norm(optax.tree.sub(params, self.centre))
 
 
@@ -77,10 +83,10 @@ def subproblem(
     """
     loss, centre = sample.loss, at.params
 
-    def term(params: Params, example: Any) -> Array:
+    def term(params: Params, example: tuple[Array, ...]) -> Array:
         row, label, scale, margin = example
         move = optax.tree.sub(params, centre)
-        shift = exact_dot(row, penalised(move)) + sample.intercept(move)
+        shift = exact_dot(row, coefficients(move)) + sample.intercept(move)
         tangent = loss.value(label, margin) + loss.slope(label, margin) * shift
         bend = loss.value(label, margin + shift) - tangent
         if quadratic:
@@ -99,7 +105,7 @@ def subproblem(
     return dataclasses.replace(small, penalty=penalty, smoothness_bound=bound)
 
 
-def read_inner_solver(solver: Any) -> Callable[[FiniteSum, Any], Stages]:
+def read_inner_solver(solver: InnerSolver) -> Callable[[FiniteSum, Key], Stages[object, Params]]:
     """Read an `inner_solver` option, as a function of a subproblem and a key."""
     records = methods()
     if isinstance(solver, str):
@@ -112,14 +118,14 @@ def read_inner_solver(solver: Any) -> Callable[[FiniteSum, Any], Stages]:
         )
     record = next((record for record in records.values() if record.factory is solver), None)
 
-    def build(small: FiniteSum, key: Any) -> Stages:
+    def build(small: FiniteSum, key: Key) -> Stages[object, Params]:
         stages = build_on(small, key)
         if stages.rows is not None:
             return stages
         # Full gradients can follow the curvature at the centre, which may be far below the bound.
         return build_on(dataclasses.replace(small, smoothness_bound=None), key)
 
-    def build_on(small: FiniteSum, key: Any) -> Stages:
+    def build_on(small: FiniteSum, key: Key) -> Stages[object, Params]:
         if record is not None:
             if not record.suits(small):
                 raise ValueError(
@@ -145,27 +151,30 @@ def read_inner_solver(solver: Any) -> Callable[[FiniteSum, Any], Stages]:
     return build
 
 
-def minimise(stages: Stages, steps: int | None, probe_step: Array) -> tuple[Params, Array]:
+def minimise(
+    stages: Stages[State, Params], steps: int | None, probe_step: Array
+) -> tuple[Params, Array]:
     """Run a method for that many steps, or else until it is accurate. Also return its passes.
 
     `probe_step` is the step of the gradient mapping that measures accuracy.
     """
     small, centre = stages.problem, stages.problem.initial_params()
+    assert isinstance(small, SumProblem)
     evaluates = stages.evaluates or steps is None
 
-    def look(state: Any, params: Params) -> tuple[Any, Array]:
+    def look(state: StagedState[State], params: Params) -> tuple[Evaluation | None, Array]:
         if not evaluates:
             return None, jnp.zeros((), small.dtype)
         evaluation = small.evaluate(stages.point(state, params))
         return evaluation, optax.tree.norm(small.gradient_mapping(evaluation, probe_step))
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: _Carry[State]) -> Array:
         state, _, _, error = carry
         if steps is not None:
             return state.count < steps
         return (error > _ACCURACY * first_error) & (state.passes < _MOST_PASSES)
 
-    def stage(carry: Any) -> Any:
+    def stage(carry: _Carry[State]) -> _Carry[State]:
         state, params, _ = stages.begin(*carry[:3])
         length = stages.stage_length(state)
         allowed = length if steps is None else jnp.clip(steps - state.count, 0, length)

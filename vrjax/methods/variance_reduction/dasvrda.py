@@ -1,24 +1,22 @@
 """Doubly accelerated stochastic variance-reduced dual averaging."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_count, check_real
-from vrjax._tree import is_traced
-from vrjax._types import Params, Scalar
+from vrjax._checks import check_count, check_real, refuse_unless
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.lazy.columns import choose_lazy
-from vrjax.methods.lazy.prox_steps import Draw
-from vrjax.methods.lazy.svrda_steps import PRICE, lazy_svrda_steps
-from vrjax.methods.options import read_restart
+from vrjax.methods.lazy.svrda_steps import PRICE
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.restarts import Restart, read_restart, restart_due
+from vrjax.methods.stages import Draw, Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.svrda_stage import SvrdaState, svrda_init, svrda_step
+from vrjax.methods.svrda_stage import SvrdaState, svrda_init, svrda_run, svrda_step
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 
@@ -37,10 +35,10 @@ def dasvrda(
     batch_size: int | None = None,
     inner_steps: int | None = None,
     gamma: Scalar | None = None,
-    restart: str | int | None = "gradient",
-    sampling: str = "importance",
+    restart: Restart = "gradient",
+    sampling: Sampling = "importance",
     lazy: bool | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """DASVRDA: momentum both inside the stages of variance-reduced dual averaging and across them.
 
@@ -79,13 +77,14 @@ def dasvrda(
     m = check_count("inner_steps", rows.steps_per_pass if inner_steps is None else inner_steps)
     gamma = (3 + math.sqrt(9 + 8 * b / (m + 1))) / 2 if gamma is None else gamma
     check_real("gamma", gamma)
-    if not is_traced(gamma) and np.asarray(gamma) <= 1:
-        raise ValueError(f"gamma must be above 1, not {gamma}.")
+    refuse_unless(lambda g: g > 1, lambda: f"gamma must be above 1, not {gamma}.", gamma)
 
     def init(params: Params, constants: None) -> DasvrdaState:
         return DasvrdaState(svrda_init(problem, params), jnp.zeros((), jnp.int32))
 
-    def start(state: DasvrdaState, y: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: DasvrdaState, y: Params, full: Evaluation, tick: Tick
+    ) -> tuple[DasvrdaState, Params]:
         last, x = state.stage, full.params
         previous, theta = (
             (1 - 1 / gamma) * (state.age + i).astype(problem.dtype) / 2 for i in (1, 2)
@@ -95,32 +94,27 @@ def dasvrda(
             previous / theta,
             optax.tree.sub(last.z, x),
         )
-        if restart == "gradient":
-            drop = optax.tree.vdot(optax.tree.sub(last.origin, x), momentum) > 0
-        elif restart == "function":
-            drop = full.objective > last.snapshot.objective
-        else:
-            drop = isinstance(restart, int) and state.age >= restart
-        drop |= state.age == 0
+        drop = restart_due(
+            restart,
+            state.age,
+            uphill=lambda: optax.tree.vdot(optax.tree.sub(last.origin, x), momentum) > 0,
+            rose=lambda: full.objective > last.snapshot.objective,
+        )
         y = optax.tree.where(drop, last.x, optax.tree.add(x, momentum))
         age = jnp.where(drop, 1, state.age + 1)
         return DasvrdaState(last._replace(snapshot=full, origin=y), age), y
 
-    def step(state: DasvrdaState, y: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: DasvrdaState, y: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[DasvrdaState, Params]:
         stage, y = svrda_step(state.stage, y, batch, tick)
         return state._replace(stage=stage), y
 
-    def run(state: DasvrdaState, y: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
-        snapshot, origin, eta = (
-            state.stage.snapshot,
-            state.stage.origin,
-            draw(steps)[1].learning_rate,
-        )
-        x, z, mean_gradient, moved = lazy_svrda_steps(
-            problem, snapshot, origin, eta, steps, m, draw
-        )
-        after = state._replace(stage=SvrdaState(snapshot, origin, x, z, mean_gradient)), moved
-        return optax.tree.where(steps > 0, after, (state, y))
+    def run(
+        state: DasvrdaState, y: Params, steps: Array, draw: Draw
+    ) -> tuple[DasvrdaState, Params]:
+        stage, y = svrda_run(problem, m, state.stage, y, steps, draw)
+        return state._replace(stage=stage), y
 
     def row_smoothness() -> Array:
         return problem.batch_smoothness(1, sampling=sampling)

@@ -12,23 +12,25 @@ import jax
 import optax
 from jax import Array
 
-from vrjax._checks import check_params_given
 from vrjax._tree import any_lane, like
-from vrjax._types import Params
+from vrjax._types import Params, Rows
+from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.stages import StagedState, Stages, Tick
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
 
 
-def descend(estimator: Stages, rate: StepSize, **changes: Any) -> Stages:
+def descend(estimator: Stages[State, Params], rate: StepSize) -> Stages[State, Params]:
     """The method that takes a prox step along each estimate."""
+    problem = estimator.problem
+    assert isinstance(problem, SumProblem)
 
-    def step(inner: Any, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(inner: State, x: Params, batch: Minibatch, tick: Tick) -> tuple[State, Params]:
         inner, gradient = estimator.step(inner, x, batch, tick)
-        return inner, estimator.problem.prox_step(x, gradient, tick.learning_rate)
+        return inner, problem.prox_step(x, gradient, tick.learning_rate)
 
-    return dataclasses.replace(estimator, step=step, rate=rate, **changes)
+    return dataclasses.replace(estimator, step=step, rate=rate)
 
 
 def steady_smoothness(rows: RowSampler) -> Array:
@@ -80,7 +82,7 @@ class Supply(NamedTuple):
     gradient: bool = False
 
 
-def link(make: Callable[[Supply], Stages]) -> optax.GradientTransformationExtraArgs:
+def link(make: Callable[[Supply], Stages[State, Params]]) -> optax.GradientTransformationExtraArgs:
     """The transformation whose updates are an estimator's gradients.
 
     A link learns where a step has led only at its next call, so that is when it ends a stage.
@@ -93,24 +95,28 @@ def link(make: Callable[[Supply], Stages]) -> optax.GradientTransformationExtraA
     begin = own.transformation().init
 
     def init(params: Params) -> EstimatorState:
-        run: Any = begin(params)
+        run: StagedState[State] = begin(params)
         return EstimatorState(tuple(run), own.spent(run))
 
     def update(
-        updates: Params, state: Any, params: Params = None, *, indices: Any = None, **extra: Any
+        updates: Params | None,
+        state: EstimatorState,
+        params: Params,
+        *,
+        indices: Rows | None = None,
+        **extra: object,
     ) -> tuple[Params, EstimatorState]:
-        check_params_given(own.name, params)
         stages, run, x = own, StagedState(*state.run), like(params, own.problem.params_shape())
         if indices is not None:
             indices = as_indices(indices, own.problem.num_examples)
             stages = make(Supply(len(indices), updates is not None))
         over = run.step >= stages.stage_length(run)
 
-        def turn() -> StagedState:
+        def turn() -> StagedState[State]:
             return optax.tree.where(over, stages._begin_afresh(*stages.end(run, x))[0], run)
 
         run = jax.lax.cond(any_lane(over), turn, lambda: run)
         run, gradient = stages._step(run, x, stages._given_minibatch(run, updates, indices))
         return like(gradient, params), EstimatorState(tuple(run), stages.spent(run))
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair(own.name, init, update)

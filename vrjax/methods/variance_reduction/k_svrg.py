@@ -1,8 +1,9 @@
 """k-SVRG, which lies between SVRG's one snapshot and SAGA's one for each row."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import any_lane, like, mix, per_row
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.options import check_flag, check_fraction, strong_convexity_of
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
@@ -62,7 +63,7 @@ class KSvrgState(NamedTuple):
     pool: Pool
     average: Params
     weight: Array
-    output: Params
+    output: Params | None
     drawn: Array
     visits: Visits | None
     shuffle: draws.Seed
@@ -93,14 +94,14 @@ def k_svrg(
     problem: SumProblem,
     *,
     k: int | None = None,
-    variant: str = "k2",
+    variant: Literal["v1", "v2", "k2"] = "k2",
     q: int | None = None,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     strong_convexity: Scalar | None = None,
     pool_size: int | None = None,
     warm_start: bool = False,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """k-SVRG: variance reduction with no full pass, in the memory of a few copies of the params.
 
@@ -150,19 +151,18 @@ def k_svrg(
         return jnp.maximum(1 - tick.learning_rate * mu, 0)
 
     def init(params: Params, constants: None) -> KSvrgState:
-        state: KSvrgState = estimator.init(params, constants)
-        return state._replace(output=params)
+        return estimator.init(params, constants)._replace(output=params)
 
     def diagnostics(state: KSvrgState) -> dict[str, Array]:
         reads = state.reads + state.drawn.astype(problem.dtype) / n
         return {"reads": reads, "snapshots": jnp.sum(state.pool.counts > 0, dtype=jnp.int32)}
 
     estimator = _estimator("k_svrg", problem, layout, rows, False, discount, key)
-    return descend(
-        estimator,
-        unguarded_step_size(
-            problem, learning_rate, default=lambda: steady_smoothness(rows), theory=theory
-        ),
+    rate = unguarded_step_size(
+        problem, learning_rate, default=lambda: steady_smoothness(rows), theory=theory
+    )
+    return dataclasses.replace(
+        descend(estimator, rate),
         init=init,
         finish=lambda state, x, tick: (state._replace(output=state.average), x),
         diagnostics=diagnostics,
@@ -173,13 +173,13 @@ def k_svrg_gradient(
     problem: SumProblem,
     *,
     k: int | None = None,
-    variant: str = "k2",
+    variant: Literal["v1", "v2", "k2"] = "k2",
     q: int | None = None,
     batch_size: int | None = None,
     discount: Scalar = 1.0,
     pool_size: int | None = None,
     warm_start: bool = False,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """k-SVRG's estimate of the loss's gradient, `∇f_I(x) - ∇f_I(θ_I) + ᾱ`, as a link of a chain.
 
@@ -198,7 +198,7 @@ def k_svrg_gradient(
     layout = _layout(problem, k, variant, q, batch_size, pool_size, warm_start)
     check_fraction("discount", discount)
 
-    def make(supply: Supply) -> Stages:
+    def make(supply: Supply) -> Stages[KSvrgState, Params]:
         rows = row_sampler(problem, supply.rows or layout.rows.batch_size)
         return _estimator(
             "k_svrg_gradient", problem, layout, rows, supply.gradient, lambda tick: discount, key
@@ -244,8 +244,8 @@ def _estimator(
     rows: RowSampler,
     given_gradient: bool,
     discount: Callable[[Tick], Scalar],
-    key: Any,
-) -> Stages:
+    key: Key,
+) -> Stages[KSvrgState, Params]:
     n, dtype, renewed = problem.num_examples, problem.dtype, layout.renewed
     blocks = -(-n // layout.block)
     may_fill = layout.variant != "k2" or layout.pool_size < 2 * blocks
@@ -293,7 +293,9 @@ def _estimator(
         later = any_lane(tick.stage > 0)
         return jax.lax.cond(later, lambda: like(renew(state, tick), state), lambda: state), x
 
-    def step(state: KSvrgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: KSvrgState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[KSvrgState, Params]:
         old, visits = state.pool.slopes(batch), state.visits
         weight = discount(tick) * state.weight + 1
         state = state._replace(
@@ -318,7 +320,7 @@ def _estimator(
     )
 
 
-def _visit(visits: Visits, batch: Minibatch, old: Any, drawn: Array) -> Visits:
+def _visit(visits: Visits, batch: Minibatch, old: Params, drawn: Array) -> Visits:
     """Add a batch to Φ. Draws that do not fit, from a caller's larger batches, stay out of it."""
     n, room, count = len(visits.first), len(visits.rows), len(batch.indices)
     places = drawn + jnp.arange(count, dtype=jnp.int32)

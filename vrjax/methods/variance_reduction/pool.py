@@ -1,12 +1,13 @@
 """A snapshot point for each row, stored as a few points and each row's place among them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from vrjax._tree import any_lane, like, per_row
 from vrjax._types import Params
@@ -32,11 +33,11 @@ class Pool(NamedTuple):
     counts: Array
     mean_gradient: Params
 
-    def slopes(self, batch: Minibatch) -> Any:
+    def slopes(self, batch: Minibatch) -> Params:
         """The α_i of a batch's rows, in the form that `combine` takes."""
         rows, slots = batch.rows, batch.read(self.slots).astype(jnp.int32)
 
-        def of_one(place: Array, slot: Array) -> Any:
+        def of_one(place: Array, slot: Array) -> Params:
             point = jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip"), self.points)
             return jax.tree.map(lambda leaf: leaf[0], rows.take(place[None]).slopes(point))
 
@@ -44,7 +45,12 @@ class Pool(NamedTuple):
         return jax.tree.map(lambda s: jnp.where(per_row(slots != NO_SLOT, s), s, 0), slopes)
 
     def assign(
-        self, problem: SumProblem, indices: Array, point: Params, old_sum: Params, may_fill: bool
+        self,
+        problem: SumProblem,
+        indices: Array,
+        point: Params,
+        old_sum: Params | None,
+        may_fill: bool,
     ) -> tuple["Pool", Array]:
         """Make `point` the snapshot of some rows. Also return how many rows were evicted.
 
@@ -84,7 +90,7 @@ class Pool(NamedTuple):
         return pool, evicted
 
     def _change(
-        self, problem: SumProblem, indices: Array, count: Any, point: Params, less_old: bool
+        self, problem: SumProblem, indices: Array, count: Array | int, point: Params, less_old: bool
     ) -> Params:
         """The share of ᾱ that the first `count` of these rows have at `point`, or its rise."""
         n = problem.num_examples
@@ -109,7 +115,7 @@ class Pool(NamedTuple):
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // chunk)), add_chunk, zeros)
 
 
-def smallest_integer(largest: int) -> Any:
+def smallest_integer(largest: int) -> DTypeLike:
     """The narrowest signed dtype that holds this number."""
     return next(kind for kind in (np.int8, np.int16, np.int32) if largest <= np.iinfo(kind).max)
 

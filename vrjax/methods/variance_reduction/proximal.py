@@ -1,14 +1,15 @@
 """The proximal step, as the last link of an optax chain."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_params_given, check_real
+from vrjax._checks import check_real
 from vrjax._tree import like
 from vrjax._types import Params
+from vrjax.methods.pair import optax_pair
 from vrjax.penalties.penalty import Penalty, as_penalty
 
 
@@ -50,9 +51,8 @@ def proximal(
         return ProximalState(jnp.zeros((), jnp.int32))
 
     def update(
-        updates: Params, state: Any, params: Params = None, **extra: Any
+        updates: Params | None, state: ProximalState, params: Params, **extra: object
     ) -> tuple[Params, ProximalState]:
-        check_params_given("proximal", params)
         if updates is None:
             raise ValueError(
                 "proximal needs a gradient: pass one, or put a link such as "
@@ -63,4 +63,4 @@ def proximal(
         count = jnp.asarray(optax.safe_increment(state.count))
         return like(optax.tree.sub(moved, params), params), ProximalState(count)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax_pair("proximal", init, update)

@@ -1,6 +1,6 @@
 """Semi-stochastic gradient descent."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
 from vrjax._tree import any_lane
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.anchor import anchored
 from vrjax.methods.lazy.columns import choose_lazy
-from vrjax.methods.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
+from vrjax.methods.lazy.prox_steps import PRICE, lazy_svrg_steps
 from vrjax.methods.lengths import LONGEST, truncated_geometric
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick, blank_snapshot
+from vrjax.methods.stages import Draw, Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.variance_reduction.estimator import steady_smoothness, unguarded_step_size
 from vrjax.problems.base import Evaluation, SumProblem
@@ -27,7 +28,7 @@ class S2gdState(NamedTuple):
 
     snapshot: Evaluation
     length: Array
-    centre: Params
+    centre: Params | None
 
 
 def s2gd(
@@ -36,11 +37,11 @@ def s2gd(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    nu: Scalar | str = "mu",
+    nu: Scalar | Literal["mu"] = "mu",
     perturbation: Scalar | None = None,
-    sampling: str = "uniform",
+    sampling: Sampling = "uniform",
     lazy: bool | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """S2GD: SVRG whose stages have a random length, likelier to be long the more convex f is.
 
@@ -97,22 +98,26 @@ def s2gd(
         )
 
     def target(state: S2gdState) -> SumProblem:
-        return problem if perturbation is None else anchored(problem, state.centre, perturbation)
+        if perturbation is None or state.centre is None:
+            return problem
+        return anchored(problem, state.centre, perturbation)
 
     def init(params: Params, constants: None) -> S2gdState:
         centre = None if perturbation is None else params
         return S2gdState(blank_snapshot(problem, params), jnp.ones((), jnp.int32), centre)
 
-    def start(state: S2gdState, x: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: S2gdState, x: Params, full: Evaluation, tick: Tick
+    ) -> tuple[S2gdState, Params]:
         convexity = target(state).l2 if isinstance(nu, str) else nu
         length = truncated_geometric(tick.seed, m, convexity * tick.learning_rate)
         return state._replace(snapshot=full, length=length), x
 
-    def step(state: S2gdState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(state: S2gdState, x: Params, batch: Minibatch, tick: Tick) -> tuple[S2gdState, Params]:
         gradient = batch.corrected_gradient(x, state.snapshot)
         return state, target(state).prox_step(x, gradient, tick.learning_rate)
 
-    def run(state: S2gdState, x: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
+    def run(state: S2gdState, x: Params, steps: Array, draw: Draw) -> tuple[S2gdState, Params]:
         eta = draw(steps)[1].learning_rate
         return state, lazy_svrg_steps(target(state), state.snapshot, x, eta, steps, draw)
 
@@ -146,9 +151,9 @@ def s2gd_plus(
     sgd_learning_rate: Scalar | None = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    sampling: str = "uniform",
+    sampling: Sampling = "uniform",
     lazy: bool | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """S2GD+: one pass of `x <- prox(x - h_0 ∇f_I(x))`, and then S2GD with stages of fixed length.
 
@@ -187,7 +192,9 @@ def s2gd_plus(
     def init(params: Params, constants: None) -> S2gdPlusState:
         return S2gdPlusState(blank_snapshot(problem, params), jnp.array(True))
 
-    def start(state: S2gdPlusState, x: Params, full: Any, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: S2gdPlusState, x: Params, full: Evaluation | None, tick: Tick
+    ) -> tuple[S2gdPlusState, Params]:
         opening = tick.stage == 0
         if full is None:  # with no guard's evaluation to share, take one only if it is needed
             full = jax.lax.cond(any_lane(~opening), problem.evaluate, lambda x: state.snapshot, x)
@@ -197,7 +204,9 @@ def s2gd_plus(
         first = tick.learning_rate / 4 if sgd_learning_rate is None else sgd_learning_rate
         return jnp.where(state.opening, first, tick.learning_rate).astype(problem.dtype)
 
-    def step(state: S2gdPlusState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(
+        state: S2gdPlusState, x: Params, batch: Minibatch, tick: Tick
+    ) -> tuple[S2gdPlusState, Params]:
         def corrected() -> Params:
             return batch.corrected_gradient(x, state.snapshot)
 
@@ -207,11 +216,13 @@ def s2gd_plus(
             gradient = jax.lax.cond(state.opening, lambda: batch.gradient(x), corrected)
         return state, problem.prox_step(x, gradient, step_of(state, tick))
 
-    def run(state: S2gdPlusState, x: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
+    def run(
+        state: S2gdPlusState, x: Params, steps: Array, draw: Draw
+    ) -> tuple[S2gdPlusState, Params]:
         eta = step_of(state, draw(steps)[1])
         return state, lazy_svrg_steps(problem, state.snapshot, x, eta, steps, draw)
 
-    def passes(state: S2gdPlusState, steps: Any) -> Array:
+    def passes(state: S2gdPlusState, steps: Array) -> Array:
         later = (not rate.guarded) + steps * rows.corrected_passes
         return jnp.where(state.opening, steps * rows.passes, later)
 

@@ -1,15 +1,15 @@
 """SAGA."""
 
-from typing import Any
+import dataclasses
 
 import optax
 from jax import Array
 
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.lazy.columns import choose_lazy
-from vrjax.methods.lazy.prox_steps import PRICE, Draw, lazy_saga_steps
+from vrjax.methods.lazy.prox_steps import PRICE, lazy_saga_steps
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages import Draw, Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.table import Table, empty_table
 from vrjax.methods.variance_reduction.estimator import Supply, descend, link, steady_smoothness
@@ -23,7 +23,7 @@ def saga(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     lazy: bool | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SAGA. With α_i the gradient of row i when it was last drawn, each step is
 
@@ -62,11 +62,11 @@ def saga(
         return lazy_saga_steps(problem, table, x, draw(steps)[1].learning_rate, steps, draw)
 
     estimator = _estimator("saga", problem, rows, rows.batch_size, key)
-    return descend(estimator, rate, run=run if lazy else None).transformation()
+    return dataclasses.replace(descend(estimator, rate), run=run if lazy else None).transformation()
 
 
 def saga_gradient(
-    problem: SumProblem, *, batch_size: int | None = None, key: Any = None
+    problem: SumProblem, *, batch_size: int | None = None, key: Key = None
 ) -> optax.GradientTransformationExtraArgs:
     """SAGA's estimate of the loss's gradient, `∇f_I(x) - α_I + mean α`, as a link of a chain.
 
@@ -91,14 +91,16 @@ def saga_gradient(
     require("saga_gradient", problem)
     own = row_sampler(problem, batch_size).batch_size
 
-    def make(supply: Supply) -> Stages:
+    def make(supply: Supply) -> Stages[Table, Params]:
         rows = row_sampler(problem, supply.rows or own)
         return _estimator("saga_gradient", problem, rows, own, key)
 
     return link(make)
 
 
-def _estimator(name: str, problem: SumProblem, rows: RowSampler, pending: int, key: Any) -> Stages:
+def _estimator(
+    name: str, problem: SumProblem, rows: RowSampler, pending: int, key: Key
+) -> Stages[Table, Params]:
     def step(table: Table, x: Params, batch: Minibatch, tick: Tick) -> tuple[Table, Params]:
         updated, difference = table.exchange(batch, x)
         return updated, optax.tree.add(difference, table.mean)

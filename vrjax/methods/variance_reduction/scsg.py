@@ -2,17 +2,16 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import is_traced, like, mix
-from vrjax._types import Params, Scalar
+from vrjax._checks import check_choice, check_count, check_real, refuse_unless
+from vrjax._tree import like, mix
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.lengths import failures
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
@@ -25,6 +24,9 @@ from vrjax.sampling.rows import Minibatch, RowSampler, default_batch_size, row_s
 
 _CHUNK = 2048
 """The most rows of a batch that are gathered at once."""
+
+_Batch: TypeAlias = tuple[Params, Array | None, Array | None]
+"""The gradients summed over a batch so far, its members, and their slopes."""
 
 
 class ScsgState(NamedTuple):
@@ -48,7 +50,7 @@ class ScsgState(NamedTuple):
     seed: draws.Seed
     members: Array | None
     slopes: Array | None
-    average: Params
+    average: Params | None
 
     def reported(self, params: Params) -> Params:
         return params if self.average is None else self.average
@@ -65,11 +67,11 @@ def scsg(
     snapshot_size: int | None = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    length: str = "fixed",
-    sampling: str = "batch",
-    output: str = "last",
+    length: Literal["fixed", "geometric"] = "fixed",
+    sampling: Literal["batch", "uniform"] = "batch",
+    output: Literal["last", "average"] = "last",
     growth: Scalar | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SCSG: SVRG whose snapshot gradient comes from a batch, for a rough answer in under a pass.
 
@@ -126,10 +128,12 @@ def scsg(
         stages = descend(estimator, rate)
 
         def init(params: Params, constants: None) -> ScsgState:
-            state: ScsgState = estimator.init(params, constants)
+            state = estimator.init(params, constants)
             return state._replace(average=params if output == "average" else None)
 
-        def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+        def step(
+            state: ScsgState, x: Params, batch: Minibatch, tick: Tick
+        ) -> tuple[ScsgState, Params]:
             state, moved = stages.step(state, x, batch, tick)
             return state, optax.tree.where(length == "fixed" or state.length > 0, moved, x)
 
@@ -139,7 +143,9 @@ def scsg(
     own, supplied = method(Supply()), method(Supply(rows.batch_size))
 
     @functools.wraps(own.update)
-    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> Any:
+    def update(
+        updates: Params | None, state: optax.OptState, params: Params | None = None, **extra: object
+    ) -> tuple[optax.Updates, optax.OptState]:
         chosen = own if extra.get("indices") is None else supplied
         return chosen.update(updates, state, params, **extra)
 
@@ -152,10 +158,10 @@ def scsg_gradient(
     snapshot_size: int | None = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    length: str = "fixed",
-    sampling: str = "batch",
+    length: Literal["fixed", "geometric"] = "fixed",
+    sampling: Literal["batch", "uniform"] = "batch",
     growth: Scalar | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SCSG's estimate of the loss's gradient, `∇f_I(x) - ∇f_I(x̃) + g_j`, as a link of a chain.
 
@@ -172,7 +178,7 @@ def scsg_gradient(
     """
     require("scsg_gradient", problem)
 
-    def make(supply: Supply) -> Stages:
+    def make(supply: Supply) -> Stages[ScsgState, Params]:
         size, rows = _sizes(problem, snapshot_size, supply.rows or batch_size)
         settings = size, inner_steps, length, sampling, growth, key
         return _estimator("scsg_gradient", problem, rows, supply, *settings)
@@ -200,16 +206,15 @@ def _estimator(
     length: str,
     sampling: str,
     growth: Scalar | None,
-    key: Any,
-) -> Stages:
+    key: Key,
+) -> Stages[ScsgState, Params]:
     check_choice("length", length, ("fixed", "geometric"))
     check_choice("sampling", sampling, ("batch", "uniform"))
     if inner_steps is not None:
         check_count("inner_steps", inner_steps)
     if growth is not None:
         check_real("growth", growth)
-        if not is_traced(growth) and np.asarray(growth) < 1:
-            raise ValueError(f"growth must be at least 1, not {growth}.")
+        refuse_unless(lambda g: g >= 1, lambda: f"growth must be at least 1, not {growth}.", growth)
     n, dtype = problem.num_examples, problem.dtype
     chunk = -(-first_size // -(-first_size // _CHUNK))
     capacity = -(-(first_size if growth is None else n) // chunk) * chunk
@@ -236,7 +241,7 @@ def _estimator(
         if length == "geometric":
             steps = failures(draws.fold(tick.seed, 1), 1 / (steps + 1), dtype)
 
-        def add_chunk(number: Array, carry: Any) -> Any:
+        def add_chunk(number: Array, carry: _Batch) -> _Batch:
             total, members, slopes = carry
             places = number * chunk + jnp.arange(chunk, dtype=jnp.int32)
             indices = permuted(draws.fold(tick.seed, 0), jnp.minimum(places, n - 1), n)
@@ -245,7 +250,7 @@ def _estimator(
                 members = jax.lax.dynamic_update_slice_in_dim(members, indices, places[0], 0)
             if slopes is None:
                 return optax.tree.add(total, part.gradient(x)), members, None
-            new = part.slopes(x)
+            new = cast(Array, part.slopes(x))
             slopes = jax.lax.dynamic_update_slice_in_dim(slopes, new, places[0], 0)
             return optax.tree.add(total, part.combine(new)), members, slopes
 
@@ -257,7 +262,7 @@ def _estimator(
         seed = draws.fold(tick.seed, 2)
         return ScsgState(x, mean, size, steps, seed, members, slopes, state.average), x
 
-    def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(state: ScsgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[ScsgState, Params]:
         if reuses_slopes and state.slopes is not None:
             change = batch.gradient_less(x, state.slopes[state.places(tick.step, rows.batch_size)])
         elif problem.stores_slopes:
@@ -266,7 +271,8 @@ def _estimator(
             change = optax.tree.sub(batch.gradient(x), batch.rows.gradient(state.snapshot))
         return state, optax.tree.add(change, state.mean_gradient)
 
-    def pick(state: Any, tick: Tick) -> Array:
+    def pick(state: ScsgState, tick: Tick) -> Array:
+        assert state.members is not None
         return state.members[state.places(tick.step, rows.batch_size)]
 
     gradients = 1 if supply.gradient or reuses_slopes else 2

@@ -1,17 +1,18 @@
 """Proximal stochastic variance-reduced gradient."""
 
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import mix
-from vrjax._types import Params
+from vrjax._types import Key, Params
 from vrjax.methods.lazy.columns import choose_lazy
-from vrjax.methods.lazy.prox_steps import PRICE, Draw, lazy_svrg_steps
+from vrjax.methods.lazy.prox_steps import PRICE, lazy_svrg_steps
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
-from vrjax.methods.stages import Stages, Tick, blank_snapshot
+from vrjax.methods.stages import Draw, Stages, Tick, blank_snapshot
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.variance_reduction.estimator import Supply, link
 from vrjax.problems.base import Evaluation, SumProblem
@@ -22,7 +23,7 @@ class SvrgState(NamedTuple):
     """The snapshot, and the mean of this stage's iterates if the next snapshot is to be that."""
 
     snapshot: Evaluation
-    average: Params
+    average: Params | None
 
 
 def svrg(
@@ -31,10 +32,10 @@ def svrg(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    snapshot: str = "last",
-    sampling: str = "uniform",
+    snapshot: Literal["last", "average"] = "last",
+    sampling: Sampling = "uniform",
     lazy: bool | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal SVRG. Each stage takes the full gradient at a snapshot x̃, and then m steps
 
@@ -75,22 +76,24 @@ def svrg(
     def init(params: Params, constants: None) -> SvrgState:
         return SvrgState(blank_snapshot(problem, params), params if averaged else None)
 
-    def start(state: SvrgState, x: Params, full: Evaluation, tick: Tick) -> tuple[Any, Params]:
+    def start(
+        state: SvrgState, x: Params, full: Evaluation, tick: Tick
+    ) -> tuple[SvrgState, Params]:
         return state._replace(snapshot=full), x
 
-    def step(state: SvrgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[Any, Params]:
+    def step(state: SvrgState, x: Params, batch: Minibatch, tick: Tick) -> tuple[SvrgState, Params]:
         x = problem.prox_step(x, batch.corrected_gradient(x, state.snapshot), tick.learning_rate)
         if averaged:
             weight = 1 / (tick.step + 1).astype(problem.dtype)
             state = state._replace(average=mix(state.average, x, weight))
         return state, x
 
-    def run(state: SvrgState, x: Params, steps: Array, draw: Draw) -> tuple[Any, Params]:
+    def run(state: SvrgState, x: Params, steps: Array, draw: Draw) -> tuple[SvrgState, Params]:
         eta = draw(steps)[1].learning_rate
         return state, lazy_svrg_steps(problem, state.snapshot, x, eta, steps, draw)
 
-    def finish(state: SvrgState, x: Params, tick: Tick) -> tuple[Any, Params]:
-        return state, state.average if averaged else x
+    def finish(state: SvrgState, x: Params, tick: Tick) -> tuple[SvrgState, Params]:
+        return state, x if state.average is None else state.average
 
     return Stages(
         name="svrg",
@@ -120,8 +123,8 @@ def svrg_gradient(
     *,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    sampling: str = "uniform",
-    key: Any = None,
+    sampling: Sampling = "uniform",
+    key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG's estimate of the loss's gradient, `∇f_I(x) - ∇f_I(x̃) + ∇F(x̃)`, as a link of a chain.
 
@@ -144,7 +147,7 @@ def svrg_gradient(
     """
     require("svrg_gradient", problem)
 
-    def make(supply: Supply) -> Stages:
+    def make(supply: Supply) -> Stages[Evaluation, Params]:
         rows = row_sampler(problem, supply.rows or batch_size, sampling)
         length = 2 * rows.steps_per_pass if inner_steps is None else inner_steps
         price = rows.corrected_passes - supply.gradient * rows.passes
