@@ -20,7 +20,7 @@ def read_restart(restart: Restart) -> Restart:
 
 
 def restart_due(
-    restart: Restart, age: Array, *, uphill: Callable[[], Array], rose: Callable[[], Array]
+    restart: Restart, age: Array, uphill: Callable[[], Array], rose: Callable[[], Array]
 ) -> Array:
     """Whether a stage starts with no momentum, `age` stages after the last that did."""
     if isinstance(restart, str):

@@ -1,7 +1,8 @@
 """Catalyst, which accelerates another method from the outside."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import optax
@@ -118,12 +119,11 @@ def catalyst(
                 typical = plain.rows.steps_per_pass
             strength = jnp.maximum(1 / (tick.learning_rate * typical) - mu, 0)
         q, move = ratio(mu, mu + strength, 1), optax.tree.sub(x, state.previous)
-        drop = restart_due(
-            restart,
-            state.age,
-            uphill=lambda: optax.tree.vdot(optax.tree.sub(state.centre, x), move) > 0,
-            rose=lambda: full.objective > state.objective,
-        )
+
+        def uphill() -> Array:
+            return optax.tree.vdot(optax.tree.sub(state.centre, x), move) > 0
+
+        drop = restart_due(restart, state.age, uphill, lambda: objective > state.objective)
         old = state.alpha
         alpha = (q - old**2 + jnp.sqrt((old**2 - q) ** 2 + 4 * old**2)) / 2
         beta = jnp.where(drop, 0, ratio(old * (1 - old), old**2 + alpha))
@@ -152,9 +152,9 @@ def catalyst(
         return state._replace(method=own, iterate=x), x
 
     length = plain.length
-    return Stages(
+    return dataclasses.replace(
+        cast(Stages[CatalystState, Params], plain),
         name="catalyst",
-        problem=problem,
         init=init,
         start=start,
         step=step,
@@ -163,11 +163,6 @@ def catalyst(
         passes=lambda state, steps: plain.passes(state.method, steps),
         snapshot=plain.snapshot or restart == "function",
         run=run if plain.run else None,
-        rows=plain.rows,
-        rate=plain.rate,
-        key=plain.key,
-        prepare=plain.prepare,
-        needs_indices=plain.needs_indices,
     ).transformation()
 
 

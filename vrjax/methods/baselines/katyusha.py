@@ -110,9 +110,7 @@ def katyusha(
             slope = problem.gradient_mapping(full, tick.learning_rate)
             return optax.tree.vdot(slope, optax.tree.sub(state.z, base)) > 0
 
-        drop = restart_due(
-            restart, state.age, uphill=uphill, rose=lambda: full.objective > last.objective
-        )
+        drop = restart_due(restart, state.age, uphill, lambda: full.objective > last.objective)
         age = jnp.where(drop, 0, state.age)
         y, z = optax.tree.where(drop, (base, base), (state.y, state.z))
         falling = 2 / (age.astype(problem.dtype) + 4)
@@ -126,10 +124,8 @@ def katyusha(
     def step(
         state: KatyushaState, x: Params, batch: Minibatch, tick: Tick
     ) -> tuple[KatyushaState, Params]:
-        gradient, alpha = (
-            batch.corrected_gradient(x, state.snapshot),
-            tick.learning_rate / state.tau,
-        )
+        gradient = batch.corrected_gradient(x, state.snapshot)
+        alpha = tick.learning_rate / state.tau
         z = problem.prox_step(state.z, gradient, alpha)
         y = problem.prox_step(x, gradient, tick.learning_rate)
         weight = state.weight / (1 + alpha * sigma) + 1

@@ -136,12 +136,8 @@ def variance_reduced_dual_averaging(
         if restart == "gradient":
             # At one step's length, l1 entries on their way to zero would show no progress.
             residual = optax.tree.norm(problem.gradient_mapping(full, tick.learning_rate * tau))
-        drop = restart_due(
-            restart,
-            state.epochs,
-            uphill=lambda: rose | (residual < _PROGRESS * state.residual),
-            rose=lambda: rose,
-        )
+        fell = residual < _PROGRESS * state.residual
+        drop = restart_due(restart, state.epochs, lambda: rose | fell, lambda: rose)
         here = state.reported(query)
         afresh = init(here, None)._replace(residual=residual)
         state, query = optax.tree.where(drop, (afresh, here), (state, query))

@@ -20,6 +20,7 @@ from vrjax.data.sparse import Block, Sparse
 from vrjax.methods.interpolation import conjugates
 from vrjax.methods.interpolation.probe import Probe, new_probe, watch
 from vrjax.methods.interpolation.strata import Posed, Strata
+from vrjax.methods.lazy import columns
 from vrjax.methods.stages import Point, Tick
 from vrjax.penalties.penalty import Penalty, coefficients
 from vrjax.penalties.terms import soft_threshold
@@ -254,13 +255,4 @@ def _at(vector: Array, block: Block) -> Array:
 
 def _add_rows(v: Array, X: Design, factors: Array) -> Array:
     """`v + X.T @ factors`, in time that follows the nonzeros of a sparse X."""
-    if not isinstance(X, Sparse):
-        return v + X.rmatvec(factors)
-
-    def visit(total: Array, block: Block) -> Array:
-        scales = (factors if block.rows is None else factors[block.rows])[:, None]
-        products = per_row(block.values, scales) * scales
-        place = total.at[block.columns]
-        return place.add(products, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    return X.fold(visit, v)
+    return columns.add(v, X, factors) if isinstance(X, Sparse) else v + X.rmatvec(factors)

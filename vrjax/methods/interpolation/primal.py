@@ -5,7 +5,7 @@ a dual method's are, so that a run has a gap to report.
 """
 
 import dataclasses
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -153,18 +153,12 @@ def _averaged(stages: Stages[AscentState[Array], Array]) -> Stages[AveragedState
         weight = 1 / (tick.count + 1).astype(params.dtype)
         return AveragedState(own, mix(state.average, params, weight)), params
 
-    return Stages(
-        name=stages.name,
-        problem=stages.problem,
+    return dataclasses.replace(
+        cast(Stages[AveragedState, Array], stages),
         init=lambda params, constants: AveragedState(stages.init(params, constants), params),
         start=start,
         step=step,
-        length=stages.problem.num_examples,
+        run=None,
         passes=lambda state, steps: stages.passes(state.own, steps),
-        rows=stages.rows,
-        rate=stages.rate,
-        key=stages.key,
-        prepare=stages.prepare,
-        takes_gradients=False,
         dual=lambda state: dual(state.own),
     )
