@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable, Iterable
 from types import ModuleType
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,11 @@ def array_module(*values: object) -> ModuleType:
 def as_array(value: Numbers, dtype: DTypeLike | None = None) -> NDArray:
     """The value as an array of this dtype, on the host if it is known."""
     return array_module(value).asarray(value, dtype)
+
+
+def known(value: Numbers) -> np.ndarray | None:
+    """The value on the host; None if it is being traced."""
+    return None if is_traced(value) else np.asarray(value)
 
 
 def on_device(value: Numbers, dtype: DTypeLike | None = None) -> jax.Array:
@@ -103,6 +109,14 @@ def check_finite(name: str, array: NDArray, first_row: int = 0) -> None:
         kind = "NaN" if np.isnan(np.atleast_1d(array)[where]) else f"inf (in {array.dtype})"
         index = [first_row + where[0], *where[1:]]
         raise ValueError(f"{name} must be finite, but holds {kind} at index {index}.")
+
+
+def check_shape(array: Numbers, shape: tuple[int | None, ...], message: str) -> None:
+    """Require a shape, in which None stands for any size. A traced array has one too."""
+    try:
+        chex.assert_shape(array, shape)
+    except AssertionError:  # chex can add to its own message, but not replace it
+        raise ValueError(message) from None
 
 
 def check_params_given(method: str, params: Params | None) -> None:

@@ -8,7 +8,7 @@ term, l2 included: it is `problem.example_smoothness().max() + problem.l2`.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,7 @@ import optax
 import scipy.optimize
 from jax import Array
 
-from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import is_traced
+from vrjax._checks import check_choice, check_count, check_real, refuse_unless
 from vrjax._types import Params
 from vrjax.methods.record import SUM, require
 from vrjax.problems.base import SumProblem
@@ -46,7 +45,11 @@ class S2gdPlan(NamedTuple):
 
 
 def s2gd_plan(
-    n: int, condition_number: float, epsilon: float, epochs: int | None = None, nu: Any = "mu"
+    n: int,
+    condition_number: float,
+    epsilon: float,
+    epochs: int | None = None,
+    nu: Literal["mu", 0] = "mu",
 ) -> S2gdPlan:
     """The step (24) and stage length (25) of Theorem 6, with the work `j (n + 2 m)`.
 
@@ -78,7 +81,7 @@ def s2gd_plan(
 
 
 def s2gd_contraction(
-    condition_number: float, step_size: float, inner_steps: int, nu: Any = "mu"
+    condition_number: float, step_size: float, inner_steps: int, nu: Literal["mu", 0] = "mu"
 ) -> float:
     """The factor c of Theorem 4, by which a stage cuts the expected error if it is below 1.
 
@@ -104,7 +107,11 @@ def s2gd_contraction(
 
 
 def s2gd_minimum_work(
-    n: int, condition_number: float, epsilon: float, epochs: int | None = None, nu: Any = "mu"
+    n: int,
+    condition_number: float,
+    epsilon: float,
+    epochs: int | None = None,
+    nu: Literal["mu", 0] = "mu",
 ) -> S2gdPlan:
     """The settings with the least expected work that Theorem 4 allows, found numerically.
 
@@ -143,7 +150,7 @@ def s2gd_minimum_work(
     return _least_work(plan, epsilon, epochs)
 
 
-def heterogeneity(problem: SumProblem, params: Params = None) -> Array:
+def heterogeneity(problem: SumProblem, params: Params | None = None) -> Array:
     """SCSG's measure H of how much the rows disagree: the mean of `|∇f_i(x*)|²`.
 
     Each f_i is taken to hold the penalty, so H is the variance of the rows' gradients.
@@ -171,8 +178,8 @@ def heterogeneity(problem: SumProblem, params: Params = None) -> Array:
         bounds.append(_SQUARED_SLOPE[problem.loss.name] * jnp.mean(_squared_rows(problem)))
     if problem.smoothness_is_bound and (not isinstance(problem, GLM) or problem.loss.nonnegative):
         start = problem.objective(problem.initial_params())
-        if not is_traced(start) and start < 0:
-            raise ValueError("This loss can be negative, so H has no bound: pass params=solution.")
+        message = "This loss can be negative, so H has no bound: pass params=solution."
+        refuse_unless(lambda value: ~(value < 0), message, start)
         bounds.append(2 * jnp.max(problem.example_smoothness()) * start)
     if not bounds:
         raise ValueError(
@@ -280,22 +287,22 @@ def _least_work(
     return min((plan(j, epsilon ** (1 / j)) for j in counts), key=lambda found: found.passes)
 
 
-def _real(name: str, value: Any, positive: bool = False) -> float:
+def _real(name: str, value: float, positive: bool = False) -> float:
     check_real(name, value, positive=positive)
     return float(value)
 
 
-def _rows(n: Any) -> int:
+def _rows(n: float) -> int:
     return check_count("n", int(n) if isinstance(n, float) and n.is_integer() else n)
 
 
-def _condition_number(value: Any) -> float:
+def _condition_number(value: float) -> float:
     if _real("condition_number", value) <= 1:
         raise ValueError(f"condition_number must be above 1, not {value}.")
     return float(value)
 
 
-def _knows_mu(nu: Any) -> bool:
+def _knows_mu(nu: Literal["mu", 0]) -> bool:
     if nu not in ("mu", 0):
         raise ValueError(f"nu must be 'mu' or 0, not {nu!r}.")
     return bool(nu == "mu")

@@ -15,9 +15,9 @@ import scipy.sparse
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._checks import check_finite, check_real
+from vrjax._checks import check_finite, check_real, check_shape, refuse_traced, refuse_unless
 from vrjax._tree import is_traced
-from vrjax._types import DType, Examples, NDArray, Numbers, Tree
+from vrjax._types import DType, Examples, NDArray, Numbers, SparseMatrix, Tree
 from vrjax.data import packing, sparse
 from vrjax.data.dense import Dense, aligned_empty
 
@@ -56,8 +56,8 @@ def as_design(X: Any) -> tuple[Design, Array]:
     given = X
     if not scipy.sparse.issparse(X):
         X = as_numbers("X", X)
-    if X.ndim != 2:
-        raise ValueError(f"X must be a matrix with one row for each example, not shape {X.shape}.")
+    message = f"X must be a matrix with one row for each example, not shape {X.shape}."
+    check_shape(X, (None, None), message)
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}.")
     dtype = working_dtype(X.dtype)
@@ -108,8 +108,8 @@ def _refuse_overflow(dtype: DType) -> None:
     raise ValueError(f"X holds values whose squares overflow {np.dtype(dtype)}: rescale it.")
 
 
-def _sparse_design(X: Any, dtype: DType) -> tuple[Design, Array]:
-    X = scipy.sparse.csr_array(X)
+def _sparse_design(given: SparseMatrix, dtype: DType) -> tuple[Design, Array]:
+    X = scipy.sparse.csr_array(given)
     as_numbers("X", X.data)
     if not X.has_canonical_format:
         X = X.copy()
@@ -130,10 +130,7 @@ def _sparse_design(X: Any, dtype: DType) -> tuple[Design, Array]:
 
 
 def _jax_sparse_to_scipy(X: Any) -> scipy.sparse.coo_array:
-    if is_traced(X):
-        raise TypeError(
-            "A sparse X cannot be traced: build the problem outside jit, and pass it in."
-        )
+    refuse_traced(X, "A sparse X cannot be traced: build the problem outside jit, and pass it in.")
     if X.ndim != 2 or X.n_batch or X.n_dense:
         raise ValueError("A BCOO or BCSR X must be a matrix with no batch or dense dimensions.")
     X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
@@ -144,10 +141,9 @@ def _jax_sparse_to_scipy(X: Any) -> scipy.sparse.coo_array:
 
 def check_length(name: str, array: NDArray, n: int) -> None:
     """Require a vector with one entry for each row."""
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be a vector, not shape {array.shape}: use {name}.ravel().")
-    if len(array) != n:
-        raise ValueError(f"{name} has length {len(array)}, but the data has {n} rows.")
+    shape = array.shape
+    check_shape(array, (None,), f"{name} must be a vector, not shape {shape}: use {name}.ravel().")
+    check_shape(array, (n,), f"{name} has length {shape[0]}, but the data has {n} rows.")
 
 
 def as_weights(sample_weight: Numbers | None, n: int, dtype: DType) -> Array:
@@ -158,9 +154,8 @@ def as_weights(sample_weight: Numbers | None, n: int, dtype: DType) -> Array:
     check_length("sample_weight", weights, n)
     if not is_traced(weights):
         weights = weights.astype(float)
-        check_real("sample_weight", weights, scalar=False)
-        if not weights.any():
-            raise ValueError("sample_weight is zero for every row.")
+    check_real("sample_weight", weights, scalar=False)
+    refuse_unless(np.any, "sample_weight is zero for every row.", weights)
     return jax.device_put((weights / weights.mean()).astype(dtype))
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from vrjax._types import Examples, RowSource
 from vrjax.data.inputs import as_numbers, working_dtype
 
 BLOCK_BYTES = 1 << 22
@@ -21,7 +22,7 @@ _WORKER = concurrent.futures.ThreadPoolExecutor(1, "vrjax-reader")
 """One thread does all of a run's reading, so a source need not be thread-safe."""
 
 
-def is_source(data: Any) -> bool:
+def is_source(data: object) -> bool:
     """Whether this is to be read a block at a time, instead of being copied into memory."""
     if isinstance(data, np.ndarray):
         return isinstance(data, np.memmap) and data.mode is not None
@@ -43,7 +44,7 @@ class Reader:
         block_rows: How many rows make a block.
     """
 
-    def __init__(self, name: str, sources: Any, *, floating: bool = False) -> None:
+    def __init__(self, name: str, sources: Examples, *, floating: bool = False) -> None:
         """`name` is the user's argument. With `floating`, integers are read as real numbers."""
         self._name, self._floating = name, floating
         self._given, self._structure = jax.tree.flatten(sources)
@@ -67,7 +68,7 @@ class Reader:
             math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.row)
         )
         self.block_rows = max(BLOCK_BYTES // max(size, 1), 1)
-        self._ahead: tuple[bytes, Any] = (b"", None)
+        self._ahead: tuple[bytes, concurrent.futures.Future[Examples] | None] = (b"", None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Reader) and self._identity() == other._identity()
@@ -75,10 +76,10 @@ class Reader:
     def __hash__(self) -> int:
         return hash(self._identity())
 
-    def read(self, indices: np.ndarray) -> Any:
+    def read(self, indices: np.ndarray) -> Examples:
         """The given rows, which may repeat, as NumPy arrays."""
 
-        def conform(rows: np.ndarray, row: Any) -> np.ndarray:
+        def conform(rows: np.ndarray, row: jax.ShapeDtypeStruct) -> np.ndarray:
             if rows.shape != (len(indices), *row.shape):
                 raise ValueError(
                     f"Every row of {self._name} must have shape {row.shape}, but reading "
@@ -89,27 +90,26 @@ class Reader:
 
         return jax.tree.map(conform, self._read_raw(indices), self.row)
 
-    def read_ahead(self, indices: np.ndarray, upcoming: np.ndarray | None) -> Any:
+    def read_ahead(self, indices: np.ndarray, upcoming: np.ndarray | None) -> Examples:
         """The given rows. Those `upcoming` are read in the background, for the next call."""
         (key, future), self._ahead = self._ahead, (b"", None)
-        if key != indices.tobytes():
+        if future is None or key != indices.tobytes():
             future = _WORKER.submit(self.read, indices)
         if upcoming is not None:
             self._ahead = upcoming.tobytes(), _WORKER.submit(self.read, upcoming)
         return future.result()
 
-    def blocks(self) -> Iterator[tuple[int, Any]]:
+    def blocks(self) -> Iterator[tuple[int, Examples]]:
         """Each block in order, with the number of its first row."""
 
-        def rows(start: int) -> np.ndarray | None:
-            stop = min(start + self.block_rows, self.num_rows)
-            return np.arange(start, stop) if start < stop else None
+        def rows(start: int) -> np.ndarray:
+            return np.arange(start, min(start + self.block_rows, self.num_rows))
 
         for start in range(0, self.num_rows, self.block_rows):
-            indices: Any = rows(start)
-            yield start, self.read_ahead(indices, rows(start + self.block_rows))
+            upcoming = rows(start + self.block_rows)
+            yield start, self.read_ahead(rows(start), upcoming if len(upcoming) else None)
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
         return self._structure, *map(id, self._given), self.block_rows, *jax.tree.leaves(self.row)
 
     def _row_shape(self, rows: np.ndarray) -> jax.ShapeDtypeStruct:
@@ -118,14 +118,14 @@ class Reader:
             dtype = working_dtype(dtype)
         return jax.ShapeDtypeStruct(rows.shape[1:], jax.dtypes.canonicalize_dtype(dtype))
 
-    def _read_raw(self, indices: np.ndarray) -> Any:
+    def _read_raw(self, indices: np.ndarray) -> Examples:
         parts = [
             self._read_one(source, accepts, indices)
             for source, accepts in zip(self._sources, self._accepts, strict=True)
         ]
         return jax.tree.unflatten(self._structure, parts)
 
-    def _read_one(self, source: Any, accepts: set[str], indices: np.ndarray) -> Any:
+    def _read_one(self, source: RowSource, accepts: set[str], indices: np.ndarray) -> Examples:
         if isinstance(source, np.ndarray):
             return as_numbers(self._name, source[indices])
         # Sorted and distinct, as HDF5 demands and any disk prefers.
@@ -144,7 +144,7 @@ class Reader:
         return jax.tree.map(lambda leaf: as_numbers(self._name, leaf)[places], rows)
 
 
-def _dense(rows: Any, single: bool = False) -> Any:
+def _dense(rows: Examples, single: bool = False) -> Examples:
     def convert(leaf: Any) -> np.ndarray:
         if not scipy.sparse.issparse(leaf):
             return np.asarray(leaf)
@@ -153,7 +153,7 @@ def _dense(rows: Any, single: bool = False) -> Any:
     return jax.tree.map(convert, rows, is_leaf=lambda node: isinstance(node, list))
 
 
-def _accepted_indices(source: Any) -> set[str]:
+def _accepted_indices(source: RowSource) -> set[str]:
     """Find out whether a source reads many rows at once, by a "slice" or by an index "array"."""
     accepted = set()
     trials = {"slice": slice(0, 2), "array": np.arange(2)}

@@ -7,17 +7,16 @@ pieces of the same width, the tail. Padding is the value 0 in column 0.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import per_row
+from vrjax._tree import entries, per_row
+from vrjax._types import Tree
 from vrjax.backend.products import apart, gathered_dots
-
-T = TypeVar("T")
 
 
 class Tail(NamedTuple):
@@ -37,6 +36,11 @@ class Block(NamedTuple):
     rows: Array | None
     columns: Array
     values: Array
+
+    @property
+    def owners(self) -> Array | slice:
+        """What indexes an array of rows by piece."""
+        return slice(None) if self.rows is None else self.rows
 
     def owned(self, by_row: Array) -> Array:
         """For each piece, its row's entry."""
@@ -67,7 +71,7 @@ class Sparse:
         """How many entries are stored, padding included."""
         return self.values.size + (0 if self.tail is None else self.tail.values.size)
 
-    def fold(self, visit: Callable[[T, Block], T], carry: T) -> T:
+    def fold(self, visit: Callable[[Tree, Block], Tree], carry: Tree) -> Tree:
         """Pass every stored entry to `visit`, block by block, in time that follows their number."""
         carry = visit(carry, Block(None, self.columns, self.values))
         tail = self.tail
@@ -80,7 +84,7 @@ class Sparse:
         chunk = max(4, self.shape[0] // 4)
         search = "compare_all" if self.shape[0] <= 256 else "scan"
 
-        def visit_chunk(number: Array, carry: T) -> T:
+        def visit_chunk(number: Array, carry: Tree) -> Tree:
             places = number * chunk + jnp.arange(chunk, dtype=jnp.int32)
             rows = jnp.searchsorted(ends, places, side="right", method=search)
             rows = jnp.minimum(rows, self.shape[0] - 1)
@@ -122,13 +126,11 @@ class Sparse:
     def take(self, indices: Array) -> "Sparse":
         """The given rows, which may repeat. The tail is shared, not copied."""
 
-        def rows(array: Array) -> Array:
-            return array.at[indices].get(mode="clip")
-
         tail = self.tail
         if tail is not None:
-            tail = tail._replace(starts=rows(tail.starts), counts=rows(tail.counts), rows=None)
-        return Sparse(rows(self.columns), rows(self.values), tail, self.num_columns)
+            starts, counts = entries((tail.starts, tail.counts), indices)
+            tail = tail._replace(starts=starts, counts=counts, rows=None)
+        return Sparse(*entries((self.columns, self.values), indices), tail, self.num_columns)
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         """Apply to each entry a function that keeps zero at zero."""
@@ -162,12 +164,12 @@ class Sparse:
             values = jnp.concatenate([values, self.tail.values])
         return jnp.repeat(rows, values.shape[1]), columns.ravel(), values.ravel()
 
-    def _filled(self, entries: Callable[[Block], Array], dtype: DTypeLike) -> Array:
+    def _filled(self, of_block: Callable[[Block], Array], dtype: DTypeLike) -> Array:
         n, d = self.shape
 
         def visit(matrix: Array, block: Block) -> Array:
             rows = jnp.arange(n, dtype=jnp.int32) if block.rows is None else block.rows
-            values = entries(block).astype(dtype)
+            values = of_block(block).astype(dtype)
             if matrix.ndim == 1:
                 return _add(matrix, d * rows[:, None] + block.columns, values)
             return matrix.at[rows[:, None], block.columns].add(values)

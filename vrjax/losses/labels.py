@@ -1,20 +1,19 @@
 """Read the labels in the form that a loss wants."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._checks import check_count, check_finite
+from vrjax._checks import check_count, check_finite, known
 from vrjax._tree import is_traced
+from vrjax._types import DType, Numbers
 from vrjax.data.inputs import as_numbers, check_length
 from vrjax.losses.catalogue import Loss
 
 
 def as_labels(
-    y: Any, loss: Loss, weights: Array, num_classes: int | None
+    y: Numbers, loss: Loss, weights: Array, num_classes: int | None
 ) -> tuple[Array, int | None]:
     """Read the `y` argument in the form that the loss wants. Also return the number of classes."""
     if num_classes is not None:
@@ -26,13 +25,13 @@ def as_labels(
         check_length("y", y, len(weights))
         return _traced_labels(y, loss, weights.dtype, num_classes), num_classes
 
-    y = np.asarray(y) if loss.labels in ("binary", "classes") else as_numbers("y", y)
+    y = np.asarray(y) if loss.labels in ("binary", "classes") else np.asarray(as_numbers("y", y))
     check_length("y", y, len(weights))
     if y.dtype.kind == "f":
         check_finite("y", y)
     if loss.labels == "binary":
-        kept = y if is_traced(weights) else y[np.asarray(weights) > 0]
-        classes = _classes(kept)
+        shares = known(weights)
+        classes = _classes(y if shares is None else y[shares > 0])
         if len(classes) > 2:
             raise ValueError(
                 f"y has {len(classes)} classes, but loss={loss.name!r} takes two. "
@@ -72,7 +71,7 @@ def _class_numbers(y: np.ndarray, num_classes: int | None) -> tuple[Array, int]:
     return jax.device_put(y.astype(np.int32)), num_classes
 
 
-def _traced_labels(y: Array, loss: Loss, dtype: Any, num_classes: int | None) -> Array:
+def _traced_labels(y: Array, loss: Loss, dtype: DType, num_classes: int | None) -> Array:
     if loss.labels == "classes":
         if num_classes is None:
             raise ValueError("A traced y needs num_classes=K, and must hold 0 to K - 1.")

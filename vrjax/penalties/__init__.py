@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vrjax._checks import as_array, check_real, refuse_traced, refuse_unless
+from vrjax._checks import as_array, check_real, check_shape, refuse_traced, refuse_unless
 from vrjax._types import NDArray, Numbers, Scalar
 from vrjax.data.inputs import as_numbers
 from vrjax.penalties.elastic_ball import elastic_net_ball
@@ -64,8 +64,8 @@ def group_lasso(strength: Scalar, groups: _Groups, *, weights: Numbers | None = 
     count = int(labels.max()) + 1
     weights = np.ones(count) if weights is None else weights
     check_real("weights", weights, scalar=False)
-    if np.shape(weights) != (count,):
-        raise ValueError(f"weights has shape {np.shape(weights)}, but there are {count} groups.")
+    message = f"weights has shape {np.shape(weights)}, but there are {count} groups."
+    check_shape(as_array(weights), (count,), message)
     return Penalty(term=Groups(as_array(as_floats(strength) * as_floats(weights)), labels))
 
 

@@ -10,7 +10,7 @@ from vrjax._checks import check_real, refuse_unless
 from vrjax._tree import ratio
 from vrjax._types import Scalar
 from vrjax.penalties.penalty import Penalty
-from vrjax.penalties.terms import Term, as_floats, soft_threshold
+from vrjax.penalties.terms import Term, as_floats, indicator, slack, soft_threshold
 
 
 @jax.tree_util.register_dataclass
@@ -55,8 +55,7 @@ class ElasticNetBall(Term):
         return jnp.where(direction == 0, 0, direction * self.fit(direction))
 
     def value(self, w: Array) -> Array:
-        inside = self.fit(w) >= 1 - float(jnp.finfo(w.dtype).eps) ** 0.7
-        return jnp.where(inside, 0, jnp.inf).astype(w.dtype)
+        return indicator(self.fit(w) >= 1 - slack(w), w)
 
     def prox(self, w: Array, step: Scalar) -> Array:
         alpha, beta, _ = self._numbers(w)

@@ -30,12 +30,13 @@ def _soft_threshold_jvp(
     return soft_threshold(x, threshold), moved
 
 
-def _slack(w: Array) -> float:
+def slack(w: Array) -> float:
     """How far, relative to its size, rounding may carry a point out of a constraint."""
     return float(jnp.finfo(w.dtype).eps) ** 0.7
 
 
-def _indicator(inside: Array, w: Array) -> Array:
+def indicator(inside: Array, w: Array) -> Array:
+    """The value of a constraint, in the dtype of `w`."""
     return jnp.where(inside, 0, jnp.inf).astype(w.dtype)
 
 
@@ -107,8 +108,8 @@ class Box(Term):
         return per_row(self.lower, w).astype(w.dtype), per_row(self.upper, w).astype(w.dtype)
 
     def value(self, w: Array) -> Array:
-        room = _slack(w) * jnp.max(jnp.abs(w))
-        return _indicator(jnp.all(jnp.abs(w - self.restore(w)) <= room), w)
+        room = slack(w) * jnp.max(jnp.abs(w))
+        return indicator(jnp.all(jnp.abs(w - self.restore(w)) <= room), w)
 
     def prox(self, w: Array, step: Scalar) -> Array:
         return projections.projection_box(w, *self.bounds(w))
@@ -145,8 +146,8 @@ class Simplex(Term):
     radius: Scalar
 
     def value(self, w: Array) -> Array:
-        room = _slack(w) * self.radius
-        return _indicator((jnp.min(w) >= -room) & (jnp.abs(jnp.sum(w) - self.radius) <= room), w)
+        room = slack(w) * self.radius
+        return indicator((jnp.min(w) >= -room) & (jnp.abs(jnp.sum(w) - self.radius) <= room), w)
 
     def prox(self, w: Array, step: Scalar) -> Array:
         # The projection ignores a common shift, and is accurate only without one.
@@ -164,7 +165,7 @@ class L1Ball(Term):
     radius: Scalar
 
     def value(self, w: Array) -> Array:
-        return _indicator(jnp.sum(jnp.abs(w)) <= self.radius * (1 + _slack(w)), w)
+        return indicator(jnp.sum(jnp.abs(w)) <= self.radius * (1 + slack(w)), w)
 
     def prox(self, w: Array, step: Scalar) -> Array:
         on_sphere = jnp.sign(w) * Simplex(self.radius).prox(jnp.abs(w), step)
@@ -182,7 +183,7 @@ class L2Ball(Term):
     radius: Scalar
 
     def value(self, w: Array) -> Array:
-        return _indicator(jnp.linalg.norm(w) <= self.radius * (1 + _slack(w)), w)
+        return indicator(jnp.linalg.norm(w) <= self.radius * (1 + slack(w)), w)
 
     def prox(self, w: Array, step: Scalar) -> Array:
         return projections.projection_l2_ball(w, jnp.asarray(self.radius, w.dtype))

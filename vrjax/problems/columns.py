@@ -5,18 +5,20 @@ Coordinate j below d is feature j. An intercept is coordinate d, whose column ho
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
+from vrjax._types import DType, Params, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.data.dense import Dense
+from vrjax.penalties.penalty import LinearModel, LinearParams, coefficients
 from vrjax.problems.glm import GLM
 
-RowValues = Callable[[Any], Array]
+RowValues = Callable[[Array | slice], Array]
 """`rows -> values`: some quantity on the rows that an index array or a slice picks."""
 
 
@@ -35,7 +37,7 @@ class DenseColumns:
         """`margins + amount * column j`."""
         return margins + per_row(self._column(j, margins.dtype), margins) * amount
 
-    def _column(self, j: Array, dtype: Any) -> Array:
+    def _column(self, j: Array, dtype: DType) -> Array:
         return jax.lax.dynamic_index_in_dim(self.values, j, keepdims=False).astype(dtype)
 
 
@@ -68,7 +70,9 @@ class SparseColumns:
 
         return self._fold(j, visit, margins, jnp.any(amount != 0))
 
-    def _fold(self, j: Array, visit: Callable[..., Array], carry: Array, wanted: Any) -> Array:
+    def _fold(
+        self, j: Array, visit: Callable[..., Array], carry: Array, wanted: bool | Array
+    ) -> Array:
         first, end = self.starts[j], self.starts[j + 1]
         end = jnp.where(wanted, end, first)
 
@@ -113,7 +117,7 @@ def by_column(problem: GLM) -> Columns:
 def partial_derivative(problem: GLM, columns: Columns, j: Array, margins: Array) -> Array:
     """The loss term's derivative in coordinate j, from the margins on that column's rows."""
 
-    def slopes(rows: Any) -> Array:
+    def slopes(rows: Array | slice) -> Array:
         values = problem.loss.slope(problem.y[rows], margins[rows])
         weights = per_row(problem.weights[rows], values)
         return jnp.where(weights == 0, 0, weights * values)
@@ -122,7 +126,7 @@ def partial_derivative(problem: GLM, columns: Columns, j: Array, margins: Array)
     return columns.dot(j, slopes, zero) / problem.num_examples
 
 
-def weighted_squares(problem: GLM, factors: Any = 1) -> Array:
+def weighted_squares(problem: GLM, factors: Scalar = 1) -> Array:
     """`mean_i factors_i x_ij²` for each feature, the mean being weighted."""
     return problem.X.squares_rmatvec(problem.weighted(jnp.ones_like(problem.weights) * factors))
 
@@ -133,13 +137,14 @@ def coordinate_smoothness(problem: GLM) -> Array:
     return stack(problem, problem.pack(weighted_squares(problem, bounds), problem.mean(bounds)))
 
 
-def stack(problem: GLM, params: Any) -> Array:
+def stack(problem: GLM, params: Params) -> Array:
     """Params, or anything of their form, as one array with a row for each coordinate."""
     if not problem.fit_intercept:
-        return params
-    return jnp.concatenate([params[0], jnp.asarray(params[1])[None]])
+        return coefficients(params)
+    coef, intercept = cast(LinearModel, params)
+    return jnp.concatenate([coef, jnp.asarray(intercept)[None]])
 
 
-def unstack(problem: GLM, array: Array) -> Any:
+def unstack(problem: GLM, array: Array) -> LinearParams:
     """Undo `stack`."""
     return problem.pack(array[: problem.num_features], array[-1])

@@ -11,16 +11,14 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_finite, check_real
-from vrjax._tree import is_traced, like, ratio
-from vrjax._types import Params, Scalar
+from vrjax._tree import entries, like, ratio
+from vrjax._types import Examples, Numbers, Params, Rows, Scalar
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.penalties.penalty import Penalty, assemble
 from vrjax.problems.base import Certificate, Evaluation, SumProblem, spread_rows, top_eigenvalue
+from vrjax.problems.spread.pieces import PROBES
 from vrjax.problems.spread.streamed import stored_examples, stream
-
-_PROBES = 32
-"""How many rows the estimates look at. Each costs one copy of the params."""
 
 
 @jax.tree_util.register_dataclass
@@ -28,12 +26,12 @@ _PROBES = 32
 class FiniteSum(SumProblem):
     """The problem that `finite_sum` returns."""
 
-    data: Any
+    data: Examples
     start: Params
     weights: Array
     penalty: Penalty
     smoothness_bound: Array | None
-    loss_fn: Callable[[Params, Any], Array] = dataclasses.field(metadata={"static": True})
+    loss_fn: Callable[[Params, Examples], Scalar] = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
         return f"FiniteSum({self.num_examples} examples, {optax.tree.size(self.start)} params)"
@@ -53,8 +51,7 @@ class FiniteSum(SumProblem):
         return self.restore(self.start)
 
     def take(self, indices: Array, scale: Array | None = None) -> "FiniteSum":
-        rows = (self.data, self.weights)
-        data, weights = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="clip"), rows)
+        data, weights = entries((self.data, self.weights), indices)
         weights = weights if scale is None else weights * scale
         return dataclasses.replace(self, data=data, weights=weights)
 
@@ -73,7 +70,7 @@ class FiniteSum(SumProblem):
         )
         return like(total, self.start)
 
-    def gradient(self, params: Params, indices: Array | None = None) -> Params:
+    def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         rows = self if indices is None else self.take(jnp.asarray(indices))
         return jax.grad(rows.loss_value)(params)
 
@@ -81,7 +78,7 @@ class FiniteSum(SumProblem):
         loss, gradient = jax.value_and_grad(self.loss_value)(params)
         return Evaluation(params, loss + self.penalty.value(params), gradient)
 
-    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         """There is no gap, as the loss may not be convex: the test is of stationarity.
 
         The gradient mapping's norm is compared with the size of one example's gradient at the
@@ -107,7 +104,7 @@ class FiniteSum(SumProblem):
         if self.smoothness_bound is not None:
             return self.weights * self.smoothness_bound
 
-        def of_one(example: Any) -> Array:
+        def of_one(example: Examples) -> Array:
             gradient = jax.grad(lambda params: self.loss_fn(params, example))
             return top_eigenvalue(lambda v: jax.jvp(gradient, (self.start,), (v,))[1], self.start)
 
@@ -124,18 +121,18 @@ class FiniteSum(SumProblem):
         return jax.jvp(self.gradient, (self.start,), (direction,))[1]
 
     def _probes(self) -> "FiniteSum":
-        return self.take(spread_rows(self.num_examples, min(self.num_examples, _PROBES)))
+        return self.take(spread_rows(self.num_examples, min(self.num_examples, PROBES)))
 
 
 def finite_sum(
-    loss_fn: Callable[[Params, Any], Array],
-    data: Any,
+    loss_fn: Callable[[Any, Any], Scalar],
+    data: Examples,
     params: Params,
     *,
-    l1: Any = 0.0,
+    l1: Numbers = 0.0,
     l2: Scalar = 0.0,
     penalty: Penalty | None = None,
-    sample_weight: Any = None,
+    sample_weight: Numbers | None = None,
     smoothness: Scalar | None = None,
 ) -> FiniteSum:
     """Minimise the weighted mean of `loss_fn(params, example)` over the data, plus penalties.
@@ -163,7 +160,7 @@ def finite_sum(
     """
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), not {loss_fn!r}.")
-    reader = None
+    reader = bound = None
     if any(map(is_source, jax.tree.leaves(data))):
         reader, data = stored_examples(data)
     data, n = _as_examples(data)
@@ -176,14 +173,14 @@ def finite_sum(
         raise ValueError(f"loss_fn must return one real scalar for one example, not {value}.")
     if smoothness is not None:
         check_real("smoothness", smoothness, positive=True)
-        smoothness = inputs.as_params("smoothness", smoothness, dtype)
+        bound = jnp.asarray(inputs.as_params("smoothness", smoothness, dtype))
     weights = inputs.as_weights(sample_weight, n, dtype)
     penalty = assemble(penalty, l1, l2, params, dtype)
-    problem = FiniteSum(data, params, weights, penalty, smoothness, loss_fn)
+    problem = FiniteSum(data, params, weights, penalty, bound, loss_fn)
     return stream(problem, reader) if reader else problem
 
 
-def _as_examples(data: Any) -> tuple[Any, int]:
+def _as_examples(data: Examples) -> tuple[Examples, int]:
     arrays = jax.tree.map(lambda leaf: inputs.as_numbers("data", leaf), data)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
     if len(lengths) != 1 or lengths == {()}:
@@ -195,6 +192,5 @@ def _as_examples(data: Any) -> tuple[Any, int]:
     if n == 0:
         raise ValueError("data has no rows.")
     for leaf in jax.tree.leaves(arrays):
-        if not is_traced(leaf):
-            check_finite("data", leaf)
+        check_finite("data", leaf)
     return jax.device_put(arrays, may_alias=False), n

@@ -12,7 +12,7 @@ See Raj and Bach, "Explicit Regularization of Stochastic Gradient Methods throug
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,14 @@ import scipy.sparse
 from jax import Array
 
 from vrjax import losses
-from vrjax._tree import is_traced, per_row, ratio
-from vrjax._types import Scalar
+from vrjax._checks import array_module, as_array, known, on_device, refuse_unless
+from vrjax._tree import entries, per_row, ratio
+from vrjax._types import DType, Matrix, Numbers, Params, Scalar, Tree
 from vrjax.data import inputs
 from vrjax.losses.labels import as_labels
+from vrjax.penalties.penalty import coefficients
 from vrjax.problems.base import Certificate, Evaluation, Problem
-from vrjax.problems.mirror_maps import MirrorMap, as_mirror_map
+from vrjax.problems.mirror_maps import MirrorMap, MirrorMapLike, as_mirror_map
 
 _STATIC = {"static": True}
 
@@ -61,7 +63,7 @@ class Multipliers(NamedTuple):
     """What a method hands to `certify`: its α, and whether it has shown that no θ fits."""
 
     alpha: Array
-    refuted: Any = False
+    refuted: bool | Array = False
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +97,7 @@ class Interpolation(Problem):
         return self.X.shape[0] // (self.block or (1,))[0]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         return self.column_squares.dtype
 
     @property
@@ -103,23 +105,23 @@ class Interpolation(Problem):
         """The shape of `X @ θ`, and of α."""
         return (self.num_examples, *self.block, *self.outputs)
 
-    def params_shape(self) -> Any:
-        return jax.ShapeDtypeStruct((self.X.shape[1], *self.outputs), self.dtype)
+    def params_shape(self) -> Array:
+        return cast(Array, jax.ShapeDtypeStruct((self.X.shape[1], *self.outputs), self.dtype))
 
     def initial_params(self) -> Array:
         return self.mirror.link(jnp.zeros_like(self.params_shape()))
 
-    def restore(self, params: Array) -> Array:
-        return self.mirror.restore(params)
+    def restore(self, params: Tree) -> Tree:
+        return cast(Tree, self.mirror.restore(cast(Array, params)))
 
     def take(self, indices: Array) -> "Interpolation":
         """The problem on some examples."""
-        sets = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="clip"), self.sets)
+        sets = entries(self.sets, indices)
         for k in self.block:
             indices = (k * indices[:, None] + jnp.arange(k, dtype=indices.dtype)).ravel()
         return dataclasses.replace(self, X=self.X.take(indices), sets=sets)
 
-    def margins(self, params: Array) -> Array:
+    def margins(self, params: Params) -> Array:
         """`X @ θ`."""
         return self.X.matvec(jnp.asarray(params)).reshape(self.margins_shape)
 
@@ -145,14 +147,14 @@ class Interpolation(Problem):
         stand_in = jnp.where(jnp.any(squares > 0), jnp.mean(squares), 1)
         return jnp.where(squares > 0, squares, stand_in) / self.mirror.strong_convexity
 
-    def objective(self, params: Array) -> Array:
+    def objective(self, params: Params) -> Array:
         return self.mirror.value(jnp.asarray(params))
 
-    def violation(self, params: Array) -> Array:
+    def violation(self, params: Params) -> Array:
         """The largest distance from an example's margin to its set."""
         return jnp.max(_lengths(self.residuals(self.margins(params))))
 
-    def evaluate(self, params: Array) -> Evaluation:
+    def evaluate(self, params: Params) -> Evaluation:
         """The gradient and slopes are those of half the mean squared distance to the sets."""
         margins = self.margins(params)
         residuals = self.residuals(margins)
@@ -160,11 +162,17 @@ class Interpolation(Problem):
             params, self.objective(params), self.combine(residuals), margins, residuals
         )
 
-    def certify(self, evaluation: Evaluation, dual: Multipliers | None = None) -> Certificate:
+    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         """The error is the larger of the relative gap and the relative violation."""
-        theta, objective, margins = evaluation.params, evaluation.objective, evaluation.margins
+        theta, objective, margins = (
+            coefficients(evaluation.params),
+            evaluation.objective,
+            evaluation.margins,
+        )
         assert margins is not None and evaluation.slopes is not None
-        alpha, refuted = Multipliers(jnp.zeros_like(margins)) if dual is None else dual
+        alpha, refuted = (
+            Multipliers(jnp.zeros_like(margins)) if dual is None else cast(Multipliers, dual)
+        )
         eps, smoothness = jnp.finfo(self.dtype).eps, self.example_smoothness()
         noise = eps * jnp.sqrt(self.X.map(jnp.square).matvec(theta**2)).reshape(margins.shape)
 
@@ -213,13 +221,13 @@ def _share(part: Array, whole: Array) -> Array:
 
 
 def interpolation(
-    X: Any,
-    lower: Any = None,
-    upper: Any = None,
+    X: Matrix,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
     p: Scalar | str = 2.0,
     *,
     projection: Callable[..., Array] | None = None,
-    mirror_map: Any = None,
+    mirror_map: MirrorMapLike | None = None,
     strong_convexity: Scalar | None = None,
 ) -> Interpolation:
     """Minimise `|θ|_p² / 2` subject to `lower <= X @ θ <= upper`.
@@ -268,7 +276,7 @@ def interpolation(
     return Interpolation(design, sets, mirror, column_squares, block, outputs)
 
 
-def perceptron(X: Any, y: Any, p: Scalar | str = 2.0) -> Interpolation:
+def perceptron(X: Matrix, y: Numbers, p: Scalar | str = 2.0) -> Interpolation:
     """Minimise `|θ|_p² / 2` subject to `y_i x_i·θ >= 1`. At p = 2 it is the hard-margin SVM.
 
     Args:
@@ -284,18 +292,21 @@ def perceptron(X: Any, y: Any, p: Scalar | str = 2.0) -> Interpolation:
     """
     design, column_squares = inputs.as_design(X)
     (n, d), dtype = design.shape, column_squares.dtype
-    classes = set() if is_traced(y) else set(np.ravel(y).tolist())
+    labels = known(y)
+    classes = set() if labels is None else set(labels.ravel().tolist())
     if len(classes) > 2 and all(label == label for label in classes):  # NaN is refused below
         raise ValueError(f"y has {len(classes)} classes, but a perceptron separates two.")
-    signs: Any = as_labels(y, losses.hinge(), inputs.as_weights(None, n, dtype), None)[0]
-    xp, signs = (jnp, signs) if is_traced(signs) else (np, np.asarray(signs))
-    bounds = xp.where(signs < 0, -np.inf, signs), xp.where(signs > 0, np.inf, signs)
-    sets = Intervals(*(jax.device_put(bound.astype(dtype)) for bound in bounds))
+    signs = as_array(as_labels(y, losses.hinge(), inputs.as_weights(None, n, dtype), None)[0])
+    where = array_module(signs).where
+    bounds = where(signs < 0, -np.inf, signs), where(signs > 0, np.inf, signs)
+    sets = Intervals(*(on_device(bound, dtype) for bound in bounds))
     mirror = as_mirror_map(None, p, None, jax.ShapeDtypeStruct((d,), dtype))
     return Interpolation(design, sets, mirror, column_squares, (), (), separates=True)
 
 
-def _intervals(lower: Any, upper: Any, shape: tuple[int, ...], dtype: Any) -> Intervals:
+def _intervals(
+    lower: Numbers | None, upper: Numbers | None, shape: tuple[int, ...], dtype: DType
+) -> Intervals:
     if lower is None and upper is None:
         raise ValueError("interpolation needs constraints: give lower, upper or a projection.")
     given = {
@@ -311,23 +322,28 @@ def _intervals(lower: Any, upper: Any, shape: tuple[int, ...], dtype: Any) -> In
                 f"{name} has shape {bound.shape}, but X @ params has shape {shape}: give one "
                 "bound in all, or one for each row."
             )
-        if not is_traced(bound) and np.isnan(bound).any():
-            raise ValueError(f"{name} holds NaN. For no bound, use an infinite one.")
-        xp = jnp if is_traced(bound) else np
-        bounds.append(xp.broadcast_to(bound.T, shape[::-1]).T.astype(dtype))
+        message = f"{name} holds NaN. For no bound, use an infinite one."
+        refuse_unless(lambda bound: ~np.isnan(bound), message, bound)
+        bounds.append(array_module(bound).broadcast_to(bound.T, shape[::-1]).T.astype(dtype))
     low, high = bounds
-    if not is_traced(bounds):
-        for where in np.argwhere((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
-            raise ValueError(
-                f"No number lies between lower and upper at index {where.tolist()}: they are "
-                f"{low[tuple(where)]:g} and {high[tuple(where)]:g}."
-            )
-    else:  # crossed bounds cannot be refused here; as NaN they keep the run from converging
-        low = jnp.where(low > high, jnp.nan, low)
+
+    def crossed(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return (low > high) | (low == np.inf) | (high == -np.inf)
+
+    def complaint() -> str:
+        where = np.argwhere(crossed(low, high))[0]
+        return (
+            f"No number lies between lower and upper at index {where.tolist()}: they are "
+            f"{low[tuple(where)]:g} and {high[tuple(where)]:g}."
+        )
+
+    refuse_unless(lambda *bounds: ~crossed(*bounds), complaint, low, high)
+    # Traced bounds that cross cannot be refused; as NaN they keep the run from converging.
+    low = array_module(low, high).where(low > high, np.nan, low)
     return Intervals(jax.device_put(low), jax.device_put(high))
 
 
-def _own_sets(projection: Any, shape: tuple[int, ...], dtype: Any) -> OwnSets:
+def _own_sets(projection: Callable[..., Array], shape: tuple[int, ...], dtype: DType) -> OwnSets:
     if not callable(projection):
         raise TypeError(f"projection must be a function of (z, i), not {projection!r}.")
     parameters = inspect.signature(projection).parameters.values()

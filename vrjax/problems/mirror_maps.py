@@ -2,20 +2,23 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from vrjax._checks import check_choice, check_real
-from vrjax._tree import is_traced, ratio
-from vrjax._types import Scalar
+from vrjax._checks import check_choice, check_real, known, refuse_unless
+from vrjax._tree import ratio
+from vrjax._types import DType, Scalar
 from vrjax.data.inputs import Design
 from vrjax.data.sparse import Block, Sparse
 from vrjax.penalties.terms import Simplex
+
+MirrorMapLike = str | Sequence[Callable[[Array], Array]]
+"""A map's name, or the pair of functions ψ and ∇ψ*."""
 
 
 class MirrorMap:
@@ -37,7 +40,7 @@ class MirrorMap:
         """∇ψ*(v), the θ that minimises `ψ(θ) - v·θ`."""
         raise NotImplementedError
 
-    def dual_squares(self, X: Design, dtype: Any) -> Array:
+    def dual_squares(self, X: Design, dtype: DType) -> Array:
         """The square of each row's dual norm, which is never above its Euclidean one."""
         return X.row_squares(dtype)
 
@@ -90,15 +93,15 @@ class PNorm(MirrorMap):
             * (largest * jnp.maximum(jnp.sum(powers * sizes), 1) ** (2 / q - 1))
         )
 
-    def dual_squares(self, X: Design, dtype: Any) -> Array:
+    def dual_squares(self, X: Design, dtype: DType) -> Array:
         q, largest = 1 + 1 / self.excess, _row_maxima(X, dtype)
         if not isinstance(X, Sparse):
             sums = jnp.sum(_shares(X.to_dense().astype(dtype), largest[:, None]) ** q, axis=1)
             return largest**2 * sums ** (2 / q)
 
         def visit(sums: Array, block: Block) -> Array:
-            rows = slice(None) if block.rows is None else block.rows
-            return sums.at[rows].add(jnp.sum(_shares(block.values, largest[rows, None]) ** q, 1))
+            shares = _shares(block.values, largest[block.owners, None])
+            return sums.at[block.owners].add(jnp.sum(shares**q, 1))
 
         return largest**2 * X.fold(visit, jnp.zeros_like(largest)) ** (2 / q)
 
@@ -116,7 +119,7 @@ class Entropy(MirrorMap):
     def link(self, v: Array) -> Array:
         return jax.nn.softmax(v, axis=None)
 
-    def dual_squares(self, X: Design, dtype: Any) -> Array:
+    def dual_squares(self, X: Design, dtype: DType) -> Array:
         return _row_maxima(X, dtype) ** 2
 
     def restore(self, theta: Array) -> Array:
@@ -149,29 +152,36 @@ def _shares(values: Array, largest: Array) -> Array:
     return jnp.where(sizes < largest, jnp.minimum(ratio(sizes, largest), 1), largest > 0)
 
 
-def _row_maxima(X: Design, dtype: Any) -> Array:
+def _row_maxima(X: Design, dtype: DType) -> Array:
     if not isinstance(X, Sparse):
         return jnp.max(jnp.abs(X.to_dense()), axis=1).astype(dtype)
 
     def visit(largest: Array, block: Block) -> Array:
-        rows = slice(None) if block.rows is None else block.rows
-        return largest.at[rows].max(jnp.max(jnp.abs(block.values), axis=1))
+        return largest.at[block.owners].max(jnp.max(jnp.abs(block.values), axis=1))
 
     return X.fold(visit, jnp.zeros(X.shape[0], dtype))
 
 
-def as_mirror_map(mirror_map: Any, p: Any, strong_convexity: Any, params: Any) -> MirrorMap:
+def as_mirror_map(
+    mirror_map: MirrorMapLike | None,
+    p: Scalar | str,
+    strong_convexity: Scalar | None,
+    params: jax.ShapeDtypeStruct,
+) -> MirrorMap:
     """Read the arguments that choose ψ, for params of the given shape and dtype."""
     if isinstance(p, str):
         check_choice("p", p, ("sparse",))
         p = 1 + 1 / max(math.log(params.size), 1)
     check_real("p", p)
-    euclidean = not is_traced(p) and float(p) == 2
-    if not is_traced(p) and not 1 < float(p) <= 2:
-        raise ValueError(
+    euclidean = known(p) == 2
+    refuse_unless(
+        lambda p: 1 < p <= 2,
+        lambda: (
             f"p must be above 1 and at most 2, not {float(p):g}: only there is |θ|_p² strongly "
             "convex. For a sparse answer use p='sparse', which is 1 + 1 / log d."
-        )
+        ),
+        p,
+    )
     if mirror_map is not None and not euclidean:
         raise ValueError("Give p or mirror_map, not both: p only chooses among the p-norms.")
     if mirror_map is None or isinstance(mirror_map, str):

@@ -1,7 +1,7 @@
 """The duals of the two SVMs and of the enclosing ball: quadratics with one variable a point."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,14 @@ import scipy.sparse
 from jax import Array
 
 from vrjax import losses
-from vrjax._checks import check_choice, check_real
-from vrjax._tree import is_traced, ratio
-from vrjax._types import Scalar
+from vrjax._checks import as_array, check_choice, check_real, on_device, refuse_unless
+from vrjax._tree import ratio
+from vrjax._types import DType, Matrix, NDArray, Numbers, Params, Scalar, Tree
 from vrjax.data import inputs, packing
 from vrjax.data.dense import Dense
 from vrjax.losses.catalogue import as_loss
 from vrjax.losses.labels import as_labels
-from vrjax.penalties.penalty import Penalty
+from vrjax.penalties.penalty import Penalty, coefficients
 from vrjax.penalties.terms import Box, Simplex, Term
 from vrjax.problems.base import Certificate, Evaluation, Problem
 from vrjax.problems.glm import GLM
@@ -57,7 +57,7 @@ class QuadraticDual(Problem):
         return self.smooth.num_features
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DType:
         return self.smooth.dtype
 
     @property
@@ -68,19 +68,20 @@ class QuadraticDual(Problem):
         zeros = jnp.zeros(self.num_examples, self.dtype)
         return self.restore(zeros) if self.kind == "hinge" else zeros.at[0].set(1)
 
-    def restore(self, params: Array) -> Array:
+    def restore(self, params: Tree) -> Tree:
         return self.smooth.restore(params)
 
-    def evaluate(self, params: Array) -> Evaluation:
+    def evaluate(self, params: Params) -> Evaluation:
         """Take a pass. As for a GLM, the gradient is that of the first term alone."""
-        evaluation = self.smooth.evaluate(params)
-        rest = jnp.sum((self.linear + self.ridge * params / 2) * params)
+        evaluation, x = self.smooth.evaluate(params), coefficients(params)
+        rest = jnp.sum((self.linear + self.ridge * x / 2) * x)
         return evaluation._replace(objective=evaluation.objective + rest)
 
-    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         """Judge a point by its Wolfe gap."""
-        x, objective, term = evaluation.params, evaluation.objective, self.penalty.term
-        gradient = evaluation.gradient + self.linear + self.ridge * x
+        x, pull = coefficients(evaluation.params), coefficients(evaluation.gradient)
+        objective, term = evaluation.objective, self.penalty.term
+        gradient = pull + self.linear + self.ridge * x
         if isinstance(term, Box):
             lower, upper = term.bounds(x)
             wolfe = jnp.sum(gradient * (x - jnp.where(gradient > 0, lower, upper)))
@@ -90,7 +91,7 @@ class QuadraticDual(Problem):
         assert evaluation.margins is not None
         spread = self.smooth.weights[0] * jnp.sum(self.smooth.column_squares * x**2)
         crossed = jnp.sqrt(spread * self.smooth.mean(evaluation.margins**2))
-        sizes = jnp.abs(evaluation.gradient) + jnp.abs(self.linear) + self.ridge * x
+        sizes = jnp.abs(pull) + jnp.abs(self.linear) + self.ridge * x
         rounding = 2 * jnp.finfo(self.dtype).eps * (jnp.sum(sizes * x) + crossed)
         gap = jnp.where(jnp.isfinite(objective), jnp.maximum(wolfe, 0) + rounding, jnp.inf)
         error = ratio(gap, jnp.abs(objective), jnp.where(gap == 0, 0, jnp.inf))
@@ -98,13 +99,13 @@ class QuadraticDual(Problem):
         resolution = ratio(rounding, jnp.abs(objective) + gap)
         return Certificate(objective, gap, error, resolution, jnp.zeros_like(gap))
 
-    def primal(self, params: Array) -> Any:
+    def primal(self, params: Params) -> Array | Ball:
         """The model that dual variables stand for: an SVM's coefficients, or a `Ball`."""
         evaluation = self.evaluate(self.as_params(params))
         combined = evaluation.margins
         assert combined is not None
         if self.kind == "ball":
-            squares = jnp.sum(combined**2) - evaluation.gradient - self.linear
+            squares = jnp.sum(combined**2) - coefficients(evaluation.gradient) - self.linear
             return Ball(self.origin + combined, jnp.sqrt(jnp.maximum(jnp.max(squares), 0)))
         coef = self.smooth.weighted(combined)
         return coef if self.kind == "hinge" else coef / (2 * evaluation.objective)
@@ -126,7 +127,7 @@ def parts(problem: GLM | QuadraticDual) -> Parts:
 
 
 def svm_dual(
-    X: Any, y: Any, loss: str = "hinge", *, l2: Scalar, sample_weight: Any = None
+    X: Matrix, y: Numbers, loss: str = "hinge", *, l2: Scalar, sample_weight: Numbers | None = None
 ) -> QuadraticDual:
     """The dual of the SVM `glm(X, y, loss, l2=l2, sample_weight=...)`, which has no intercept.
 
@@ -160,16 +161,16 @@ def svm_dual(
     weights = inputs.as_weights(sample_weight, n, dtype)
     labels, _ = as_labels(y, as_loss(loss), weights, None)
     points, zeros = _host_or_traced(design, dtype), np.zeros(n, dtype)
-    signs, shares = (a if is_traced(a) else np.asarray(a) for a in (labels, weights))
+    signs, shares = as_array(labels), as_array(weights)
     points, shares = points * signs[:, None], shares / n
     if loss == "hinge":
         return _dual(loss, points, 1 / l2, Box(zeros, shares), zeros - 1, zeros)
-    if not is_traced(shares) and not shares.all():
-        raise ValueError("sample_weight must be positive under loss='squared_hinge': drop the row.")
+    message = "sample_weight must be positive under loss='squared_hinge': drop the row."
+    refuse_unless(np.all, message, shares)
     return _dual(loss, points, 1 / l2, Simplex(1.0), zeros, 1 / (2 * shares))
 
 
-def minimum_enclosing_ball(points: Any) -> QuadraticDual:
+def minimum_enclosing_ball(points: Matrix) -> QuadraticDual:
     """The problem of the smallest ball that holds some points, in its dual form.
 
     It minimises `|sum_i a_i x_i|² - sum_i a_i |x_i|²` over the simplex, and the minimum is minus
@@ -187,31 +188,33 @@ def minimum_enclosing_ball(points: Any) -> QuadraticDual:
         ([2.0, 0.0], 2.0)
     """
     design, squares = inputs.as_design(points)
-    points, origin = _host_or_traced(design, squares.dtype), 0.0
+    rows = _host_or_traced(design, squares.dtype)
+    origin: Scalar = 0.0
     if isinstance(design, Dense):  # far from the origin, the two terms would cancel
-        points, origin = points - points[0], points[0]
-    lengths = (points * points).sum(axis=1)
-    return _dual("ball", points, 2.0, Simplex(1.0), -lengths, 0 * lengths, origin)
+        rows, origin = rows - rows[0], rows[0]
+    lengths = (rows * rows).sum(axis=1)
+    return _dual("ball", rows, 2.0, Simplex(1.0), -lengths, 0 * lengths, origin)
 
 
-def _host_or_traced(design: inputs.Design, dtype: Any) -> Any:
+def _host_or_traced(design: inputs.Design, dtype: DType) -> NDArray:
     if not isinstance(design, Dense):
         return scipy.sparse.csr_array(packing.to_scipy(design))
-    values = design.to_dense()
-    return (values if is_traced(values) else np.asarray(values)).astype(dtype)
+    return as_array(design.to_dense()).astype(dtype)
 
 
 def _dual(
-    kind: str, points: Any, curvature: Any, term: Term, linear: Any, ridge: Any, origin: Any = 0.0
+    kind: str,
+    points: NDArray,
+    curvature: Scalar,
+    term: Term,
+    linear: NDArray,
+    ridge: NDArray,
+    origin: Scalar = 0.0,
 ) -> QuadraticDual:
     design, squares = inputs.as_design(points.T)
     d, dtype = design.shape[0], squares.dtype
 
-    def cast(tree: Any) -> Any:
-        return jax.tree.map(
-            lambda a: jax.device_put((jnp if is_traced(a) else np).asarray(a, dtype)), tree
-        )
-
-    y, weights, penalty = cast((np.zeros(d), np.ones(d) * (d * curvature), Penalty(term=term)))
+    arrays = np.zeros(d), np.ones(d) * (d * curvature), Penalty(term=term), (linear, ridge, origin)
+    y, weights, penalty, rest = jax.tree.map(lambda leaf: on_device(leaf, dtype), arrays)
     smooth = GLM(design, y, weights, penalty, squares, losses.squared(), False, None)
-    return QuadraticDual(smooth, cast(linear), cast(ridge), cast(origin), kind)
+    return QuadraticDual(smooth, rest[0], rest[1], rest[2], kind)

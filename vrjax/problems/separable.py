@@ -1,11 +1,12 @@
 """A separable penalty seen coordinate by coordinate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
+from vrjax._types import Scalar
 from vrjax.penalties.terms import Box, soft_threshold
 from vrjax.problems.quadratic_duals import Parts
 
@@ -51,7 +52,7 @@ def separable_at(parts: Parts, j: Array) -> Separable:
     box = term if isinstance(term, Box) else Box(-jnp.inf, jnp.inf)
     ndim = jnp.ndim(j) + (glm.num_classes is not None)
 
-    def at(values: Any, on_intercept: float = 0.0) -> Array:
+    def at(values: Scalar, on_intercept: float = 0.0) -> Array:
         values = jnp.asarray(values, glm.dtype)
         values = values.at[j].get(mode="clip") if values.ndim else values
         values = values.reshape(values.shape + (1,) * (ndim - values.ndim))

@@ -3,25 +3,32 @@
 import dataclasses
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from vrjax._checks import check_real
-from vrjax._tree import is_traced
+from vrjax._checks import check_real, refuse_traced
+from vrjax._types import Examples, NDArray, Tree
 from vrjax.data.dense import Dense
 from vrjax.data.packing import round_up
 from vrjax.data.sparse import Sparse, Tail
+from vrjax.problems.base import SumProblem
 from vrjax.problems.finite_sum import FiniteSum
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import model_of, probe_rows
 from vrjax.problems.spread.sharded import AXIS, SPLIT, WHOLE, Sharded
 from vrjax.problems.spread.streamed import Streamed
 
+_Whole = GLM | FiniteSum | Streamed
+_Gather = Callable[[Any], Any]
 
-def shard(problem: Any, mesh: Mesh | None = None, *, total_weight: float | None = None) -> Sharded:
+
+def shard(
+    problem: SumProblem, mesh: Mesh | None = None, *, total_weight: float | None = None
+) -> Sharded:
     """Spread a problem's rows over devices. `solve` then works on it as before.
 
     Each device draws its share of a minibatch from its own rows and keeps their part of any
@@ -47,7 +54,7 @@ def shard(problem: Any, mesh: Mesh | None = None, *, total_weight: float | None 
     mesh = flat_mesh(mesh)
     if isinstance(problem, Sharded) and problem.mesh == mesh:
         return problem
-    _check(problem)
+    problem = _checked(problem)
     if total_weight is not None:
         check_real("total_weight", total_weight, positive=True)
     model, n, weights = _model(problem), problem.num_examples, np.asarray(problem.weights)
@@ -66,21 +73,21 @@ def shard(problem: Any, mesh: Mesh | None = None, *, total_weight: float | None 
         raise ValueError("problem has too many rows: a sharded one must have fewer than 2³¹.")
     total = np.asarray(n if total_weight is None else total_weight, problem.dtype)
     scale = float(total) / n * stretch * mesh.size / gather(total).sum(dtype=float)
-    starts = stretch * np.arange(len(mesh.local_devices))
+    starts, labels = stretch * np.arange(len(mesh.local_devices)), _labels(problem)
 
-    def columns(start: int) -> tuple[Any, np.ndarray]:
+    def columns(start: int) -> tuple[np.ndarray | None, np.ndarray]:
         places = start + np.arange(stretch)
-        y = None if _is_sum(problem) else np.asarray(problem.y).take(places, mode="clip")
+        y = None if labels is None else np.asarray(labels).take(places, mode="clip")
         own = np.where(places < n, scale * weights.take(places, mode="clip"), 0)
         return y, own.astype(weights.dtype)
 
-    y, weights = _join(mesh, columns, starts)
+    y, shares = _join(mesh, columns, starts)
     rows = _join(mesh, _cutter(problem, starts, stretch, gather), starts)
     model, penalty = replicate(mesh, (_common_model(model, n, gather), problem.penalty))
-    return Sharded(model, y, weights, penalty, rows, None, mesh)
+    return Sharded(model, cast("Array | None", y), cast(Array, shares), penalty, rows, None, mesh)
 
 
-def flat_mesh(mesh: Any) -> Mesh:
+def flat_mesh(mesh: Mesh | None) -> Mesh:
     """Read a `mesh` argument, and put its devices along one axis."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
@@ -90,37 +97,38 @@ def flat_mesh(mesh: Any) -> Mesh:
     return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (AXIS,))
 
 
-def replicate(mesh: Mesh, tree: Any) -> Any:
+def replicate(mesh: Mesh, tree: Tree) -> Tree:
     """Put a copy of each array on every device of the mesh."""
 
-    def place(leaf: Any) -> jax.Array:
+    def place(leaf: NDArray) -> Array:
         leaf = np.asarray(leaf)
         return jax.make_array_from_callback(leaf.shape, NamedSharding(mesh, WHOLE), lambda _: leaf)
 
     return jax.tree.map(place, tree)
 
 
-def _check(problem: Any) -> None:
+def _checked(problem: SumProblem) -> _Whole:
     if isinstance(problem, Sharded):
         raise ValueError("problem is already sharded over another mesh: shard the original.")
-    if not isinstance(problem, GLM | FiniteSum | Streamed):
+    if not isinstance(problem, _Whole):
         raise TypeError(
             f"problem must be a glm or finite_sum to be sharded, not {type(problem).__name__}."
         )
-    if is_traced(problem):
-        raise TypeError("A traced problem cannot be sharded: shard it outside jit, and pass it in.")
+    message = "A traced problem cannot be sharded: shard it outside jit, and pass it in."
+    refuse_traced(problem, message)
     if isinstance(problem, GLM) and not problem.loss.differentiable:
         raise ValueError(
             f"A problem with loss={problem.loss.name!r} cannot be sharded, since the methods that "
             "suit it work on one device. Use loss='smooth_hinge'."
         )
+    return problem
 
 
-def _is_sum(problem: Any) -> bool:
-    return getattr(problem, "y", None) is None
+def _labels(problem: _Whole) -> Array | None:
+    return None if isinstance(problem, FiniteSum) else problem.y
 
 
-def _gatherer(mesh: Mesh) -> Callable[[Any], Any]:
+def _gatherer(mesh: Mesh) -> _Gather:
     """A function that stacks each process's arrays, along a new first axis."""
     if not mesh.is_multi_process:
         return lambda tree: jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
@@ -131,7 +139,7 @@ def _gatherer(mesh: Mesh) -> Callable[[Any], Any]:
     return lambda tree: process_allgather(jax.tree.map(np.asarray, tree))
 
 
-def _model(problem: Any) -> Any:
+def _model(problem: _Whole) -> SumProblem:
     if isinstance(problem, Streamed):
         return problem.model
     if isinstance(problem, GLM):
@@ -140,11 +148,11 @@ def _model(problem: Any) -> Any:
     return model_of(problem, jax.tree.map(lambda leaf: np.asarray(leaf)[rows], problem.data))
 
 
-def _check_agreement(problem: Any, model: Any, gather: Callable[[Any], Any]) -> None:
+def _check_agreement(problem: _Whole, model: SumProblem, gather: _Gather) -> None:
     """Refuse, in every process, problems that are not parts of one."""
     layout = type(getattr(problem, "X", None)) is Sparse
     shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(model)]
-    loss = "" if _is_sum(problem) else model.loss.name
+    loss = model.loss.name if isinstance(model, GLM) else ""
     penalty = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem.penalty)]
     summary = repr((layout, shapes, loss, model.params_shape(), penalty))
     if np.ptp(gather(np.uint32(zlib.crc32(summary.encode())))):
@@ -154,36 +162,36 @@ def _check_agreement(problem: Any, model: Any, gather: Callable[[Any], Any]) -> 
         )
 
 
-def _common_model(model: Any, n: int, gather: Callable[[Any], Any]) -> Any:
+def _common_model(model: SumProblem, n: int, gather: _Gather) -> SumProblem:
     """The model that all processes share: the first one's, with every row's column squares."""
     if not isinstance(model, GLM):
         return jax.tree.map(lambda stack: stack[0], gather(model))
     squares, counts = gather((model.column_squares, np.int32(n)))
-    mean: Any = np.average(squares, axis=0, weights=counts).astype(squares.dtype)
-    return dataclasses.replace(model, column_squares=mean)
+    mean = np.average(squares, axis=0, weights=counts).astype(squares.dtype)
+    return dataclasses.replace(model, column_squares=cast(Array, mean))
 
 
 def _cutter(
-    problem: Any, starts: np.ndarray, stretch: int, gather: Callable[[Any], Any]
-) -> Callable[[int], Any]:
+    problem: _Whole, starts: np.ndarray, stretch: int, gather: _Gather
+) -> Callable[[int], Examples]:
     """A function that gives, on the host, the stretch of rows from a start on."""
     if isinstance(problem, GLM) and isinstance(problem.X, Sparse):
         return _sparse_cutter(jax.device_get(problem.X), starts, stretch, gather)
-    stored = isinstance(problem, Streamed)
-    rows = None if stored else jax.device_get(problem.data if _is_sum(problem) else problem.X)
 
-    def cut(start: int) -> Any:
-        places = np.minimum(start + np.arange(stretch), problem.num_examples - 1)
-        if not stored:
-            return jax.tree.map(lambda leaf: leaf[places], rows)
-        block = problem.reader.read(places)
-        return Dense(block) if problem.linear else block
+    def places(start: int) -> np.ndarray:
+        return np.minimum(start + np.arange(stretch), problem.num_examples - 1)
 
-    return cut
+    if isinstance(problem, Streamed):
+        read = problem.reader.read
+        if problem.linear:
+            return lambda start: Dense(cast(Array, read(places(start))))
+        return lambda start: read(places(start))
+    rows = jax.device_get(problem.data if isinstance(problem, FiniteSum) else problem.X)
+    return lambda start: jax.tree.map(lambda leaf: leaf[places(start)], rows)
 
 
 def _sparse_cutter(
-    X: Sparse, starts: np.ndarray, stretch: int, gather: Callable[[Any], Any]
+    X: Sparse, starts: np.ndarray, stretch: int, gather: _Gather
 ) -> Callable[[int], Sparse]:
     """Each device gets a matrix with its own tail, padded to the shape of the largest."""
     n, tail = X.shape[0], X.tail
@@ -192,10 +200,9 @@ def _sparse_cutter(
     longest = np.max(ends.take(starts + stretch, mode="clip") - ends.take(starts, mode="clip"))
     width, length = gather(np.array([X.values.shape[1], longest], np.int32)).max(axis=0)
 
-    def padded(array: Any, *shape: int) -> Any:
-        return np.pad(
-            array, [(0, want - has) for want, has in zip(shape, array.shape, strict=True)]
-        )
+    def padded(array: NDArray, *shape: int) -> Array:
+        widths = [(0, want - has) for want, has in zip(shape, array.shape, strict=True)]
+        return cast(Array, np.pad(array, widths))  # `_join` puts it on its device
 
     def cut(start: int) -> Sparse:
         rows = slice(start, start + stretch)
@@ -204,9 +211,9 @@ def _sparse_cutter(
             return Sparse(columns, values, None, X.num_columns)
         own, size = padded(counts[rows], stretch), round_up(length)
         pieces, source = slice(*ends.take([rows.start, rows.stop], mode="clip")), tail or X
-        rest: Any = (
+        rest = (
             *(padded(array[pieces], size, width) for array in (source.columns, source.values)),
-            np.cumsum(own, dtype=np.int32) - own,
+            padded(np.cumsum(own, dtype=np.int32) - own, stretch),
             own,
             padded(np.repeat(np.arange(stretch, dtype=np.int32), own), size),
         )
@@ -215,14 +222,14 @@ def _sparse_cutter(
     return cut
 
 
-def _join(mesh: Mesh, cut: Callable[[int], Any], starts: np.ndarray) -> Any:
+def _join(mesh: Mesh, cut: Callable[[int], Tree], starts: np.ndarray) -> Tree:
     """Send this process's devices their parts, one at a time, and view them all as one array."""
     parts = [
         jax.device_put(cut(start), device)
         for start, device in zip(starts, mesh.local_devices, strict=True)
     ]
 
-    def join(*arrays: jax.Array) -> jax.Array:
+    def join(*arrays: Array) -> Array:
         shape = (len(arrays[0]) * mesh.size, *arrays[0].shape[1:])
         layout = NamedSharding(mesh, SPLIT)
         return jax.make_array_from_single_device_arrays(shape, layout, list(arrays))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
 from vrjax._tree import is_traced, ratio
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.data import packing, sparse
 from vrjax.data.dense import Dense
 from vrjax.problems.base import SumProblem
@@ -32,7 +32,7 @@ def coreset(
     sampling: str | None = None,
     params: Params | None = None,
     radius: Scalar | None = None,
-    key: Any = None,
+    key: Key = None,
 ) -> SumProblem:
     """Draw `size` rows independently, row i with probability p_i, and weight it by `1 / (n p_i)`.
 
@@ -78,19 +78,24 @@ def coreset(
         if is_traced(small):
             X = Dense(X.to_dense())
         else:
-            whole: Any = problem
-            X = packing.from_scipy(packing.to_scipy(whole.X)[np.asarray(indices)], small.dtype)
+            whole = cast(sparse.Sparse, cast(GLM, problem).X)
+            X = packing.from_scipy(packing.to_scipy(whole)[np.asarray(indices)], small.dtype)
     return dataclasses.replace(small, X=X)
 
 
 @functools.partial(jax.jit, static_argnames=("size", "sampling"))
 def _draw(
-    problem: Any, params: Params, radius: Any, key: Array, size: int, sampling: str
+    problem: SumProblem,
+    params: Params | None,
+    radius: Scalar | None,
+    key: Array,
+    size: int,
+    sampling: str,
 ) -> tuple[Array, SumProblem]:
     seed, scores = draws.seed(key), None
-    if sampling == "leverage":
+    if sampling == "leverage" and isinstance(problem, GLM):
         scores = design_leverage(problem, seed)
-    elif sampling == "local_sensitivity":
+    elif sampling == "local_sensitivity" and isinstance(problem, GLM):
         at = problem.evaluate(problem.initial_params() if params is None else params)
         if radius is None:
             radius = sensitivity.ball_radius(
@@ -110,7 +115,9 @@ def design_leverage(problem: GLM, seed: draws.Seed) -> Array:
     return leverage.scores(sensitivity.with_intercept(problem, jnp.sqrt(problem.weights)), 0, seed)
 
 
-def sample(problem: Any, scores: Array | None, size: int, seed: draws.Seed) -> tuple[Array, Any]:
+def sample(
+    problem: SumProblem, scores: Array | None, size: int, seed: draws.Seed
+) -> tuple[Array, SumProblem]:
     """Draw rows by their scores, or with none by their weights. Return them and their problem."""
     chances = problem.weights / jnp.sum(problem.weights)
     if scores is not None:

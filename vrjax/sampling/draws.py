@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from vrjax._tree import is_traced
+from vrjax._checks import known
 from vrjax._types import Key, NDArray
 
 
@@ -39,7 +39,7 @@ def key_data(key: Key) -> NDArray:
         if array.dtype == np.uint32 and array.shape == (2,):
             return array
         if jnp.issubdtype(array.dtype, jnp.integer) and array.shape == ():
-            return jnp.array([0, key], jnp.uint32) if is_traced(key) else key_data(int(array))
+            return jnp.array([0, key], jnp.uint32) if known(array) is None else key_data(int(array))
     raise TypeError(f"key must be one JAX random key, an integer or None, not {key!r}.")
 
 

@@ -1,16 +1,17 @@
 """Ridge leverage scores, `c_i·(CᵀC + ridge I)⁺ c_i` for each row c_i of a matrix C."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import Array
 
+from vrjax import _types
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
-from vrjax._types import Scalar
+from vrjax._types import DType, Key, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.data.inputs import Design, as_design
 from vrjax.data.sparse import Block, Sparse
@@ -59,7 +60,9 @@ class Matrix(NamedTuple):
         return jnp.vstack([self.X.rmatvec(u), exact_dot(self.extra.T, u)])
 
 
-def leverage_scores(X: Any, ridge: Scalar = 0.0, *, method: str = "auto", key: Any = None) -> Array:
+def leverage_scores(
+    X: _types.Matrix, ridge: Scalar = 0.0, *, method: str = "auto", key: Key = None
+) -> Array:
     """The ridge leverage score `x_i·(XᵀX + ridge I)⁺ x_i` of each row.
 
     Each lies between 0 and 1, and with no ridge they sum to the rank of X, which may be deficient.
@@ -167,7 +170,7 @@ def _wide(C: Matrix, ridge: Array) -> Array:
     return exact_dot(vectors**2, jnp.where(kept, ratio(squares, squares + ridge), 0))
 
 
-def _signs(seed: draws.Seed, shape: tuple[int, ...], dtype: Any) -> Array:
+def _signs(seed: draws.Seed, shape: tuple[int, ...], dtype: DType) -> Array:
     return (2 * draws.integers(seed, 2, shape) - 1).astype(dtype)
 
 
@@ -203,7 +206,7 @@ def _scatter(sketch: Array, block: Matrix, places: Array) -> Array:
         return sketch.at[places].add(block.to_dense())
 
     def visit(total: Array, part: Block) -> Array:
-        rows = slice(None) if part.rows is None else part.rows
+        rows = part.owners
         return total.at[places[rows, None], part.columns].add(block.scale[rows, None] * part.values)
 
     sketch = sketch.at[places, block.X.shape[1] :].add(block.scale[:, None] * block.extra)

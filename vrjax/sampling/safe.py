@@ -1,14 +1,13 @@
 """Safe adaptive importance sampling: the best distribution for a gradient known only by bounds."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._checks import check_real
-from vrjax._tree import is_traced, ratio
+from vrjax._checks import check_real, refuse_unless
+from vrjax._tree import ratio
+from vrjax._types import Numbers
 from vrjax.data.inputs import as_numbers
 
 __all__ = ["safe_distribution"]
@@ -17,7 +16,9 @@ _MAX_ITERATIONS = 160
 """Every second one at least halves the bracket's logarithm, which exhausts float64 sooner."""
 
 
-def safe_distribution(lower: Any, upper: Any, smoothness: Any = 1.0) -> tuple[Array, Array]:
+def safe_distribution(
+    lower: Numbers, upper: Numbers, smoothness: Numbers = 1.0
+) -> tuple[Array, Array]:
     """The probabilities p that solve, and the value v of,
 
         v = min_p max_{lower <= c <= upper} sum_i (L_i c_i² / p_i) / |c|².
@@ -49,8 +50,8 @@ def safe_distribution(lower: Any, upper: Any, smoothness: Any = 1.0) -> tuple[Ar
         raise ValueError(f"smoothness has shape {smoothness.shape}, but lower has {lower.shape}.")
     check_real("lower", lower, scalar=False)
     check_real("smoothness", smoothness, scalar=False)
-    if not is_traced((lower, upper)) and not np.all(lower <= upper):
-        raise ValueError("upper must be at least lower in every entry, and never NaN.")
+    message = "upper must be at least lower in every entry, and never NaN."
+    refuse_unless(np.less_equal, message, lower, upper)
     dtype = jnp.result_type(lower, upper, float)
     return _solve(*(jnp.asarray(array, dtype) for array in (lower, upper, smoothness)))
 

@@ -16,7 +16,6 @@ The first two terms are Theorem G.2.0.1, and the third is Theorem G.2.2.1, of Ra
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +24,10 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
-from vrjax._types import Params, Scalar
-from vrjax.penalties.penalty import Penalty, penalised
+from vrjax._types import Key, Params, Scalar
+from vrjax.penalties.penalty import Penalty, coefficients
 from vrjax.penalties.terms import soft_threshold
-from vrjax.problems.base import Evaluation
+from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.glm import GLM
 from vrjax.sampling import draws, leverage
 
@@ -39,7 +38,7 @@ SUITABLE = "a glm with a squared, logistic, huber, squared_hinge or smooth_hinge
 _LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * 3**0.5)
 
 
-def has_sensitivities(problem: Any) -> bool:
+def has_sensitivities(problem: Problem) -> bool:
     """Whether the loss is smooth, never negative, and a function of one margin."""
     if not isinstance(problem, GLM):
         return False
@@ -54,7 +53,7 @@ def local_sensitivities(
     proximal_weight: Scalar = 0.0,
     quadratic: bool = False,
     method: str = "exact",
-    key: Any = None,
+    key: Key = None,
 ) -> Array:
     """Bound each row's largest share of the objective in a ball around `params`.
 
@@ -91,7 +90,13 @@ def local_sensitivities(
 
 @functools.partial(jax.jit, static_argnames=("quadratic", "method"))
 def _proven(
-    problem: GLM, params: Params, radius: Any, weight: Any, key: Array, quadratic: bool, method: str
+    problem: GLM,
+    params: Params,
+    radius: Scalar | None,
+    weight: Scalar,
+    key: Array,
+    quadratic: bool,
+    method: str,
 ) -> Array:
     at, weight = problem.evaluate(params), jnp.asarray(weight, problem.dtype)
     if radius is None:
@@ -106,11 +111,11 @@ def _proven(
     return jnp.where(problem.weights > 0, jnp.where(least > 0, jnp.fmin(found, 1), 1), 0)
 
 
-def gradient_norm(problem: Any, at: Evaluation) -> Array:
+def gradient_norm(problem: GLM, at: Evaluation) -> Array:
     """|∇F|, or under a penalty with corners that of the gradient mapping for a short step."""
     penalty = problem.penalty
     step = 0.01 * ratio(1, jnp.max(problem.column_squares) + problem.l2, 1)
-    coef = penalised(at.gradient) + penalty.l2 * penalised(at.params)
+    coef = coefficients(at.gradient) + penalty.l2 * coefficients(at.params)
     smooth = at._replace(gradient=problem.pack(coef, problem.intercept(at.gradient)))
     corners = dataclasses.replace(problem, penalty=dataclasses.replace(penalty, l2=0.0))
     return optax.tree.norm(corners.gradient_mapping(smooth, step))
@@ -141,7 +146,7 @@ def bounds(
     offsets = jnp.maximum(values - ratio(at.slopes**2, 2 * curvatures), 0)
 
     # The terms of F_λ that are at least constant become the ridge on C's last column.
-    distance = jnp.maximum(optax.tree.norm(penalised(at.params)) - radius, 0)
+    distance = jnp.maximum(optax.tree.norm(coefficients(at.params)) - radius, 0)
     constant = problem.mean(offsets) + problem.l2 / 2 * distance**2
     padded = jnp.maximum(constant, least / 16)
     beta = 1 + ratio(padded - constant, least)
@@ -183,8 +188,8 @@ def _curvature_drift(problem: GLM, margins: Array, reach: Array) -> Array:
 def _least_value(problem: GLM, at: Evaluation, radius: Array, weight: Array) -> Array:
     """A lower bound on F_λ in the ball, from its tangent. It holds for the quadratic model too."""
     assert at.margins is not None
-    w, penalty = penalised(at.params), Penalty(problem.l1, problem.l2)
-    smooth, l1 = penalised(at.gradient) + problem.l2 * w, penalty.l1_for(w)
+    w, penalty = coefficients(at.params), Penalty(problem.l1, problem.l2)
+    smooth, l1 = coefficients(at.gradient) + problem.l2 * w, penalty.l1_for(w)
     subgradient = jnp.where(w == 0, soft_threshold(smooth, l1), smooth + l1 * jnp.sign(w))
     slope = optax.tree.norm((subgradient, problem.intercept(at.gradient) * 1.0))
     growth = weight + (0 if problem.fit_intercept else problem.l2 / 2)

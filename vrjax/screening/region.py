@@ -9,15 +9,15 @@ The two add up to G, so u* is within `sqrt(L G)` of the midpoint of `slope(z)` a
 strong convexity, and holds for a penalty and for a constraint alike.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax import losses
 from vrjax._tree import per_row
-from vrjax.penalties.penalty import penalised
-from vrjax.problems.base import Evaluation
+from vrjax.penalties.penalty import coefficients
+from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.certificates.duality import dual_point
 from vrjax.problems.columns import weighted_squares
 from vrjax.problems.glm import GLM
@@ -41,13 +41,13 @@ class Region(NamedTuple):
 
     center: Array
     reach: Array
-    radius: Any
-    ridge_radius: Any
-    noise: Any
-    gap: Any
+    radius: Array | float
+    ridge_radius: Array | float
+    noise: Array | float
+    gap: Array | float
 
 
-def why_not_screenable(problem: Any) -> str | None:
+def why_not_screenable(problem: Problem) -> str | None:
     """The reason that no rule applies to a problem, or None if one does."""
     if isinstance(problem, QuadraticDual):
         return None
@@ -68,7 +68,11 @@ def column_norms(problem: GLM | QuadraticDual) -> Array:
 
 def safe_region(problem: GLM | QuadraticDual, evaluation: Evaluation, norms: Array) -> Region:
     """The region that an evaluated, feasible point proves."""
-    glm, w, raw = parts(problem).glm, penalised(evaluation.params), -penalised(evaluation.gradient)
+    glm, w, raw = (
+        parts(problem).glm,
+        coefficients(evaluation.params),
+        -coefficients(evaluation.gradient),
+    )
     assert evaluation.margins is not None and evaluation.slopes is not None
     eps = _ULPS * jnp.finfo(glm.dtype).eps
     if isinstance(problem, QuadraticDual):

@@ -4,7 +4,7 @@ Each gives a margin: how far the optimality condition that fixes a variable is f
 anywhere in the safe region. A positive margin is a proof.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jax import Array
 from vrjax._tree import per_row, ratio
 from vrjax._types import Params
 from vrjax.penalties.elastic_ball import ElasticNetBall
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Groups, L1Ball, Simplex, soft_threshold
-from vrjax.problems.base import Evaluation
-from vrjax.problems.quadratic_duals import Parts, parts
+from vrjax.problems.base import Evaluation, Problem
+from vrjax.problems.glm import GLM
+from vrjax.problems.quadratic_duals import Parts, QuadraticDual, parts
 from vrjax.problems.separable import Separable, separable_at
 from vrjax.screening.region import Region, column_norms, safe_region, why_not_screenable
 
@@ -35,7 +36,7 @@ class Screening(NamedTuple):
     gap: Array
 
 
-def screen(problem: Any, params: Params) -> Screening:
+def screen(problem: GLM | QuadraticDual, params: Params) -> Screening:
     """Find the variables that are proven to be at zero or at a bound in the optimum.
 
     Any point gives a safe answer, and one nearer the optimum proves more. This works under `jit`
@@ -56,7 +57,7 @@ def screen(problem: Any, params: Params) -> Screening:
     return _screen(problem, problem.as_params(params))
 
 
-def require_screenable(problem: Any) -> None:
+def require_screenable(problem: Problem) -> None:
     """Refuse a problem for which there is no rule."""
     reason = why_not_screenable(problem)
     if reason is not None:
@@ -64,29 +65,30 @@ def require_screenable(problem: Any) -> None:
 
 
 @jax.jit
-def _screen(problem: Any, params: Params) -> Screening:
+def _screen(problem: GLM | QuadraticDual, params: Params) -> Screening:
     # `restore` would let a point stay slightly outside, where its gap proves less than it says.
     if problem.penalty.term is not None:
         params = type(problem.penalty)(term=problem.penalty.term).prox(params, 0.0)
     return prove(problem, problem.evaluate(params), column_norms(problem))
 
 
-def prove(problem: Any, evaluation: Evaluation, norms: Array) -> Screening:
+def prove(problem: GLM | QuadraticDual, evaluation: Evaluation, norms: Array) -> Screening:
     """Apply the problem's rule at an evaluated point."""
     region = safe_region(problem, evaluation, norms)
     margin, value = _margins(parts(problem), evaluation, region, norms)
     fixed = margin > 0
-    return Screening(fixed, jnp.where(fixed, value, penalised(evaluation.params)), region.gap)
+    value = jnp.where(fixed, value, coefficients(evaluation.params))
+    return Screening(fixed, value, jnp.asarray(region.gap))
 
 
-def distances(problem: Any, evaluation: Evaluation, norms: Array) -> Array:
+def distances(problem: GLM | QuadraticDual, evaluation: Evaluation, norms: Array) -> Array:
     """For each feature, how far the present slopes are from moving it off zero or its bound.
 
     It is negative for a feature that they would move, and -inf for one that is not at rest there.
     This is a guess at what matters, and proves nothing.
     """
-    whole, w = parts(problem), penalised(evaluation.params)
-    exact = Region(-penalised(evaluation.gradient), jnp.zeros_like(norms), 0, 0, 0, 0)
+    whole, w = parts(problem), coefficients(evaluation.params)
+    exact = Region(-coefficients(evaluation.gradient), jnp.zeros_like(norms), 0, 0, 0, 0)
     margin, value = _margins(whole, evaluation, exact, norms)
     resting, term = w == value, problem.penalty.term
     if whole.glm.num_classes is not None:
@@ -104,7 +106,7 @@ def _margins(
     whole: Parts, evaluation: Evaluation, region: Region, norms: Array
 ) -> tuple[Array, Array]:
     """Each variable's margin, and the value that it argues for."""
-    w, term = penalised(evaluation.params), whole.glm.penalty.term
+    w, term = coefficients(evaluation.params), whole.glm.penalty.term
     zeros, l1 = jnp.zeros_like(w), whole.glm.penalty.l1_for(w)
     reach = per_row(region.reach, w)
     if whole.glm.penalty.separable:
@@ -148,8 +150,8 @@ def _vertex(whole: Parts, evaluation: Evaluation, region: Region, norms: Array, 
     A vertex with weight is among the cheapest points under the optimum's gradient. So one has none
     if moving to it from w, along e, goes uphill for every gradient in the region.
     """
-    glm, w, ridge = whole.glm, penalised(evaluation.params), whole.ridge
-    term: Any = glm.penalty.term
+    glm, w, ridge = whole.glm, coefficients(evaluation.params), whole.ridge
+    term = cast(Simplex | L1Ball, glm.penalty.term)
     share, l1, eps = w / term.radius, glm.penalty.l1_for(w), 16 * jnp.finfo(w.dtype).eps
     gradient = whole.linear + ridge * w - region.center
     uphill = sign * gradient + l1 - jnp.sum(gradient * share + l1 * jnp.abs(share))

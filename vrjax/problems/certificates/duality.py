@@ -9,19 +9,42 @@ where R is the penalty and * the convex conjugate. Neither bracket can be negati
 them loses fewer digits than subtracting a dual objective from the primal one.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row, ratio
+from vrjax._types import Params, Scalar
 from vrjax.backend.products import exact_dot
-from vrjax.penalties.penalty import penalised
-from vrjax.problems.base import Certificate, Evaluation
+from vrjax.losses.catalogue import Loss
+from vrjax.penalties.penalty import Penalty, coefficients
+from vrjax.problems.base import Certificate, Evaluation, Problem
 
-if TYPE_CHECKING:
-    from vrjax.problems.glm import GLM
+
+class LinearProblem(Problem, Protocol):
+    """As much of a `GLM` as its gap needs."""
+
+    @property
+    def y(self) -> Array: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def penalty(self) -> Penalty: ...
+    @property
+    def column_squares(self) -> Array: ...
+    @property
+    def loss(self) -> Loss: ...
+    @property
+    def fit_intercept(self) -> bool: ...
+    @property
+    def num_classes(self) -> int | None: ...
+    def intercept(self, params: Params) -> Array | float: ...
+    def weighted(self, values: Array) -> Array: ...
+    def mean(self, values: Array) -> Array: ...
+    def combine(self, slopes: Array) -> Params: ...
+    def gradient_mapping(self, evaluation: Evaluation, step: Scalar) -> Params: ...
 
 
 class DualPoint(NamedTuple):
@@ -40,7 +63,9 @@ class DualPoint(NamedTuple):
     rounding: Array
 
 
-def dual_point(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None) -> DualPoint:
+def dual_point(
+    problem: LinearProblem, evaluation: Evaluation, slopes: Array | None = None
+) -> DualPoint:
     """Make a feasible dual point from the loss's slopes, or from a method's own.
 
     Two are tried: the slopes as they are, which l2 makes feasible, and the slopes scaled down
@@ -48,12 +73,12 @@ def dual_point(problem: "GLM", evaluation: Evaluation, slopes: Array | None = No
     """
     mismatch, penalty, margins = problem.loss.mismatch, problem.penalty, evaluation.margins
     assert mismatch is not None and margins is not None and evaluation.slopes is not None
-    w = penalised(evaluation.params)
+    w = coefficients(evaluation.params)
     own = slopes is None and not problem.fit_intercept
     u = evaluation.slopes if slopes is None else slopes
     if problem.fit_intercept:
         u = _balance(problem, u)
-    v = -penalised(evaluation.gradient if own else problem.combine(u))
+    v = -coefficients(evaluation.gradient if own else problem.combine(u))
 
     def loss_gap(u: Array) -> Array:
         return jnp.maximum(_rough_mean(problem, mismatch(problem.y, margins, u)), 0)
@@ -75,7 +100,9 @@ def dual_point(problem: "GLM", evaluation: Evaluation, slopes: Array | None = No
     return DualPoint(scale * u, scale * v, gap, jnp.minimum(strong_noise, scaled_noise))
 
 
-def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None) -> Certificate:
+def certify(
+    problem: LinearProblem, evaluation: Evaluation, slopes: Array | None = None
+) -> Certificate:
     """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise."""
     objective, eps = evaluation.objective, jnp.finfo(problem.dtype).eps
     assert evaluation.margins is not None
@@ -85,7 +112,7 @@ def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None)
     gap = jnp.full_like(objective, jnp.inf)
 
     if problem.loss.mismatch is not None:
-        bounded = problem.penalty.is_coercive(penalised(evaluation.params))
+        bounded = problem.penalty.is_coercive(coefficients(evaluation.params))
         dual = dual_point(problem, evaluation, slopes)
         gap = jnp.where(bounded, dual.gap, gap)
         if problem.loss.nonnegative:  # then u = 0 proves that the optimum is at least zero
@@ -97,12 +124,12 @@ def certify(problem: "GLM", evaluation: Evaluation, slopes: Array | None = None)
     return Certificate(objective, gap, error, resolution, baseline=at_zero)
 
 
-def _rough_mean(problem: "GLM", terms: Array) -> Array:
+def _rough_mean(problem: LinearProblem, terms: Array) -> Array:
     """A mean whose last digits do not matter. It compiles sooner than `problem.mean`."""
     return jnp.sum(problem.weighted(terms))
 
 
-def _balance(problem: "GLM", u: Array) -> Array:
+def _balance(problem: LinearProblem, u: Array) -> Array:
     """Shrink some rows' slopes until the mean is zero, as a free intercept demands.
 
     Every conjugate's domain is convex and holds zero, so a shrunken slope stays inside it.
@@ -139,14 +166,14 @@ class Noise(NamedTuple):
     """Not noise: the slopes' root mean square."""
 
 
-def rounding_noise(problem: "GLM", evaluation: Evaluation) -> Noise:
+def rounding_noise(problem: LinearProblem, evaluation: Evaluation) -> Noise:
     """Size up floating-point error.
 
     Separate roundings are taken to add in quadrature. The worst case, in which all n d of them
     line up, would leave float32 unable to certify anything.
     """
     assert evaluation.margins is not None and evaluation.slopes is not None
-    eps, w = jnp.finfo(problem.dtype).eps, penalised(evaluation.params)
+    eps, w = jnp.finfo(problem.dtype).eps, coefficients(evaluation.params)
     terms = jnp.sum(per_row(problem.column_squares, w) * w**2)
     margin = eps * jnp.sqrt(terms + jnp.sum(problem.intercept(evaluation.params) ** 2))
     slope = jnp.sqrt(_rough_mean(problem, evaluation.slopes**2))
@@ -161,14 +188,14 @@ def rounding_noise(problem: "GLM", evaluation: Evaluation) -> Noise:
     return Noise(value, gradient, slope * margin, slope)
 
 
-def _stationarity(problem: "GLM", evaluation: Evaluation) -> tuple[Array, Array]:
+def _stationarity(problem: LinearProblem, evaluation: Evaluation) -> tuple[Array, Array]:
     """The largest cosine between the slopes and a column, less what the penalty accounts for.
 
     It is zero exactly at a stationary point, and does not change when a column is rescaled.
     """
     noise, squares = rounding_noise(problem, evaluation), problem.column_squares
     mapping = problem.gradient_mapping(evaluation, ratio(1, jnp.max(squares), 1))
-    coef = penalised(mapping)
+    coef = coefficients(mapping)
     norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.max(squares)))
     largest = jnp.max(ratio(jnp.abs(coef), per_row(norms, coef), jnp.abs(coef)))
     largest = jnp.maximum(largest, jnp.max(jnp.abs(problem.intercept(mapping))))

@@ -7,23 +7,25 @@ is how the methods that need the whole matrix know to refuse it.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._types import Params
+from vrjax._types import DType, Examples, Params, Rows, Tree
 from vrjax.data.dense import Dense
 from vrjax.penalties.penalty import Penalty
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
 
-Visit = Callable[[Any, Any], tuple[Any, Any]]
-"""`(piece, argument) -> (terms to add up, per-row outputs)`."""
+Terms = TypeVar("Terms")
+Outputs = TypeVar("Outputs")
+Visit: TypeAlias = Callable[[Any, Tree], tuple[Terms, Outputs]]
+"""`(piece, argument) -> (terms to add up, per-row outputs)`. A piece is of the model's type."""
 
 PROBES = 32
-"""How many rows of a `finite_sum` are kept at hand, for its estimates."""
+"""How many rows a `finite_sum`'s estimates look at. Each costs one copy of the params."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +42,9 @@ class Pieces(SumProblem):
     weights: Array
     penalty: Penalty
 
-    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
+    def over_pieces(
+        self, visit: Visit[Tree, Terms, Outputs], argument: Tree, *, cut: bool = False
+    ) -> tuple[Terms, Outputs]:
         """Visit each piece, with its weights scaled so that the pieces' means add up to the mean.
 
         Each is given the whole argument, or with `cut`, the entries for its own rows.
@@ -56,7 +60,7 @@ class Pieces(SumProblem):
         """Whether the pieces are GLMs."""
         return self.y is not None
 
-    def piece(self, rows: Any, y: Array | None, weights: Array) -> Any:
+    def piece(self, rows: "Examples | _Matrix", y: Array | None, weights: Array) -> Any:
         """The ordinary problem on a design matrix or on examples, with no penalty."""
         fields = {"X": rows, "y": y} if self.linear else {"data": rows}
         return dataclasses.replace(self.model, weights=weights, **fields)
@@ -88,30 +92,31 @@ class Pieces(SumProblem):
         return self.over_pieces(lambda piece, x: (piece.loss_value(x), None), params)[0]
 
     @jax.jit
-    def slopes(self, params: Params) -> Any:
+    def slopes(self, params: Params) -> Params:
         return self.over_pieces(lambda piece, x: (None, piece.slopes(x)), params)[1]
 
     @jax.jit
-    def combine(self, slopes: Any) -> Params:
+    def combine(self, slopes: Params) -> Params:
         return self.over_pieces(lambda piece, u: (piece.combine(u), None), slopes, cut=True)[0]
 
     @jax.jit
-    def gradient(self, params: Params, indices: Array | None = None) -> Params:
+    def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         if indices is not None:
             return self.take(jnp.asarray(indices)).gradient(params)
         return self.over_pieces(lambda piece, x: (piece.gradient(x), None), params)[0]
 
     @jax.jit
     def evaluate(self, params: Params) -> Evaluation:
-        def visit(piece: Any, params: Params) -> tuple[Any, Any]:
-            found = piece.evaluate(params)
+        def visit(piece: SumProblem, x: Params) -> tuple[Params, tuple[Array | None, ...]]:
+            found = piece.evaluate(x)
             return (found.objective, found.gradient), (found.margins, found.slopes)
 
-        (loss, gradient), per_row = self.over_pieces(visit, params)
+        terms, per_row = self.over_pieces(visit, params)
+        loss, gradient = cast(tuple[Array, Params], terms)
         return Evaluation(params, loss + self.penalty.value(params), gradient, *per_row)
 
     @jax.jit
-    def certify(self, evaluation: Evaluation, dual: Any = None) -> Certificate:
+    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         whole = self._as_glm() if self.linear else self.model
         return dataclasses.replace(whole, penalty=self.penalty).certify(evaluation, dual)
 
@@ -151,7 +156,7 @@ class _Matrix(NamedTuple):
     def rmatvec(self, u: Array) -> Array:
         return self.problem.over_pieces(lambda piece, u: (piece.X.rmatvec(u), None), u, cut=True)[0]
 
-    def row_squares(self, dtype: Any) -> Array:
+    def row_squares(self, dtype: DType) -> Array:
         return self.problem.row_squares()
 
 
@@ -160,12 +165,12 @@ def probe_rows(n: int) -> np.ndarray:
     return ((np.arange(PROBES) + 0.5) * n / PROBES).astype(np.int64)
 
 
-def model_of(problem: Any, probes: Any = None) -> Any:
+def model_of(problem: Any, probes: Examples | None = None) -> SumProblem:
     """Strip a GLM of its rows, or reduce a `finite_sum` to the examples at `probe_rows`."""
     weights, zero = np.asarray(problem.weights), np.zeros((), problem.dtype)
     if probes is not None:
         rows = {"data": probes, "weights": weights[probe_rows(len(weights))]}
     else:
-        X: Any = np.zeros((1, problem.num_features), problem.dtype)
+        X = cast(Array, np.zeros((1, problem.num_features), problem.dtype))
         rows = {"X": Dense(X), "y": np.zeros(1, problem.y.dtype), "weights": zero[None]}
     return dataclasses.replace(problem, penalty=Penalty(zero, zero), **rows)

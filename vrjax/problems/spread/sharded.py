@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,16 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vrjax._tree import per_row
-from vrjax.problems.spread.pieces import Pieces, Visit
+from vrjax._tree import entries, per_row
+from vrjax._types import Examples, Params, Tree
+from vrjax.data.inputs import Design
+from vrjax.problems.spread.pieces import Outputs, Pieces, Terms, Visit
 
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 """An array is either split along its first axis, or whole on every device."""
+
+_Layout: TypeAlias = "PartitionSpec | Sharded | tuple[_Layout, ...]"
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +35,7 @@ class Sharded(Pieces):
         owners: After such a `take`, the device that has each row; `y` and `weights` are then whole.
     """
 
-    rows: Any
+    rows: Examples
     owners: Array | None
     mesh: Mesh = dataclasses.field(metadata={"static": True})
 
@@ -43,14 +47,18 @@ class Sharded(Pieces):
         """Whether each device has an equal stretch of these rows."""
         return self.owners is None
 
-    def each_device(self, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
+    def each_device(
+        self, function: Callable[..., Tree], inputs: _Layout, outputs: _Layout
+    ) -> Callable[..., Tree]:
         """Run a function on every device's part of its arguments, given their layouts."""
         return jax.shard_map(
             function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
 
-    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
-        def local(own: Sharded, argument: Any) -> tuple[Any, Any]:
+    def over_pieces(
+        self, visit: Visit[Tree, Terms, Outputs], argument: Tree, *, cut: bool = False
+    ) -> tuple[Terms, Outputs]:
+        def local(own: Sharded, argument: Tree) -> tuple[Terms, Outputs]:
             if self.split:
                 piece = own.piece(own.rows, own.y, own.weights / self.mesh.size)
                 terms, outputs = visit(piece, argument)
@@ -60,14 +68,14 @@ class Sharded(Pieces):
             terms, outputs = visit(piece, _only(mine, argument) if cut else argument)
             return _add_up(terms), _add_up(_only(mine, outputs))
 
-        by_row: Any = SPLIT if self.split else WHOLE
+        by_row = SPLIT if self.split else WHOLE
         inputs = self._layout(), by_row if cut else WHOLE
         return self.each_device(local, inputs, (WHOLE, by_row))(self, argument)
 
-    def locally(self, function: Callable[[Any, Any, Any], Any], shared: Any, columns: Any) -> Any:
+    def locally(self, function: Callable[..., Tree], shared: Params, columns: Params) -> Tree:
         """Have each device compute `function(its piece, shared, its entries of the columns)`."""
 
-        def local(own: Sharded, shared: Any, columns: Any) -> Any:
+        def local(own: Sharded, shared: Params, columns: Params) -> Tree:
             return function(own.piece(own.rows, own.y, own.weights), shared, columns)
 
         return self.each_device(local, (self._layout(), WHOLE, SPLIT), SPLIT)(self, shared, columns)
@@ -79,7 +87,7 @@ class Sharded(Pieces):
             y, weights = self.read((self.y, self.weights), indices, own=False)
         else:
             places = indices
-            y, weights, owners = _entries((self.y, self.weights, self.owners), indices)
+            y, weights, owners = entries((self.y, self.weights, self.owners), indices)
         rows = self.each_device(self._take_rows, (SPLIT, WHOLE), SPLIT)(self.rows, places)
         weights = weights if scale is None else weights * scale
         return dataclasses.replace(self, rows=rows, y=y, weights=weights, owners=owners)
@@ -92,21 +100,21 @@ class Sharded(Pieces):
         weights = weights if scale is None else weights * scale
         return dataclasses.replace(self, rows=rows, y=y, weights=weights)
 
-    def read(self, columns: Any, indices: Array, *, own: bool) -> Any:
+    def read(self, columns: Tree, indices: Array, *, own: bool) -> Tree:
         """Some entries of per-example arrays. `own` says that the indices are as for `take_own`."""
 
-        def local(columns: Any, indices: Array) -> Any:
+        def local(columns: Tree, indices: Array) -> Tree:
             places, mine = _locate(columns, indices)
-            entries = _entries(columns, places)
-            return entries if own else _add_up(_only(mine, entries))
+            found = entries(columns, places)
+            return found if own else _add_up(_only(mine, found))
 
         layout = SPLIT if own else WHOLE
         return self.each_device(local, (SPLIT, layout), layout)(columns, indices)
 
-    def write(self, columns: Any, indices: Array, values: Any, *, own: bool) -> Any:
+    def write(self, columns: Tree, indices: Array, values: Tree, *, own: bool) -> Tree:
         """Set some entries of per-example arrays, with no communication."""
 
-        def local(columns: Any, indices: Array, values: Any) -> Any:
+        def local(columns: Tree, indices: Array, values: Tree) -> Tree:
             places, _ = _locate(columns, indices)
             return jax.tree.map(lambda c, v: c.at[places].set(v, mode="drop"), columns, values)
 
@@ -126,11 +134,11 @@ class Sharded(Pieces):
         fields: Any = WHOLE, by_row, by_row, WHOLE, SPLIT, WHOLE, self.mesh
         return Sharded(*fields)
 
-    def _take_rows(self, rows: Any, places: Array) -> Any:
-        return rows.take(places) if self.linear else _entries(rows, places)
+    def _take_rows(self, rows: Examples, places: Array) -> Examples:
+        return rows.take(places) if isinstance(rows, Design) else entries(rows, places)
 
 
-def lay_out(problem: Any, tree: Any, *, per_example: bool = True) -> Any:
+def lay_out(problem: object, tree: Tree, *, per_example: bool = True) -> Tree:
     """On a sharded problem's devices, split the per-example arrays and keep the others whole.
 
     Left alone, XLA would put a whole copy of a table of zeros on every device.
@@ -146,7 +154,7 @@ def lay_out(problem: Any, tree: Any, *, per_example: bool = True) -> Any:
     return jax.tree.map(place, tree)
 
 
-def _add_up(terms: Any) -> Any:
+def _add_up(terms: Tree) -> Tree:
     """Sum over the devices, with one all-reduce for a tree of one dtype."""
     if len({leaf.dtype for leaf in jax.tree.leaves(terms)}) != 1:
         return jax.tree.map(lambda leaf: jax.lax.psum(leaf, AXIS).astype(leaf.dtype), terms)
@@ -154,17 +162,13 @@ def _add_up(terms: Any) -> Any:
     return unravel(jax.lax.psum(flat, AXIS).astype(flat.dtype))
 
 
-def _only(mine: Array, columns: Any) -> Any:
+def _only(mine: Array, columns: Tree) -> Tree:
     return jax.tree.map(lambda c: jnp.where(per_row(mine, c), c, jnp.zeros_like(c)), columns)
 
 
-def _locate(columns: Any, indices: Array) -> tuple[Array, Array]:
+def _locate(columns: Tree, indices: Array) -> tuple[Array, Array]:
     """Each row's place in this device's part (past the end if it has none), and which have one."""
     size = len(jax.tree.leaves(columns)[0])
     places = indices - size * jax.lax.axis_index(AXIS)
     mine = (places >= 0) & (places < size)
     return jnp.where(mine, places, size), mine
-
-
-def _entries(columns: Any, indices: Array) -> Any:
-    return jax.tree.map(lambda column: column.at[indices].get(mode="clip"), columns)

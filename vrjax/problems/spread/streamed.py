@@ -14,9 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax._checks import check_finite
+from vrjax._tree import entries
+from vrjax._types import Examples, Matrix, NDArray, Rows, Tree
 from vrjax.data.dense import Dense
 from vrjax.data.sources import Reader
-from vrjax.problems.spread.pieces import Pieces, Visit, model_of, probe_rows
+from vrjax.problems.base import SumProblem
+from vrjax.problems.spread.pieces import Outputs, Pieces, Terms, Visit, model_of, probe_rows
 
 
 @jax.tree_util.register_dataclass
@@ -45,39 +49,48 @@ class Streamed(Pieces):
         assert self.squares is not None
         return self.squares
 
-    def take(self, indices: Array, scale: Array | None = None) -> Any:
+    def take(self, indices: Array, scale: Array | None = None) -> SumProblem:
         """An ordinary problem in memory, or if the rows fill more than a block, a streamed one."""
         if len(indices) <= self.reader.block_rows:
-            loaded = self.load(indices)
-            weights = loaded.weights if scale is None else loaded.weights * scale
-            return dataclasses.replace(loaded, weights=weights)
-        y, weights, squares = _entries((self.y, self.weights, self.squares), indices)
+            return self.load(indices, scale=scale)
+        y, weights, squares = entries((self.y, self.weights, self.squares), indices)
         weights = weights if scale is None else weights * scale
         selection = self._in_source(indices)
         return dataclasses.replace(self, y=y, weights=weights, squares=squares, selection=selection)
 
-    def load(self, indices: Array, upcoming: Array | None = None, more: Any = True) -> Any:
+    def load(
+        self,
+        indices: Array,
+        upcoming: Array | None = None,
+        more: bool | Array = True,
+        scale: Array | None = None,
+    ) -> SumProblem:
         """The problem on some rows, in memory. If `more`, the `upcoming` ones start to be read."""
         rows = self._fetch(indices, upcoming, more)
-        piece = self.piece(rows, *_entries((self.y, self.weights), indices))
+        y, weights = entries((self.y, self.weights), indices)
+        piece = self.piece(rows, y, weights if scale is None else weights * scale)
         return dataclasses.replace(piece, penalty=self.penalty)
 
-    def over_pieces(self, visit: Visit, argument: Any, *, cut: bool = False) -> tuple[Any, Any]:
+    def over_pieces(
+        self, visit: Visit[Tree, Terms, Outputs], argument: Tree, *, cut: bool = False
+    ) -> tuple[Terms, Outputs]:
         n = self.num_examples
         count = -(-n // self.reader.block_rows)
         size = -(-n // count)
 
-        def visit_block(number: Array) -> tuple[Any, Any]:
+        def visit_block(number: Array) -> tuple[Terms, Outputs]:
             indices = number * size + jnp.arange(size, dtype=jnp.int32)
             rows = self._fetch(indices, indices + size, number + 1 < count)
             weights, own = jax.tree.map(
                 lambda column: column.at[indices].get(mode="fill", fill_value=0),
                 (self.weights, argument if cut else None),
             )
-            piece = self.piece(rows, _entries(self.y, indices), weights * (size / n))
+            piece = self.piece(rows, entries(self.y, indices), weights * (size / n))
             return visit(piece, own if cut else argument)
 
-        def add_block(carry: tuple[Any, Any], number: Array) -> tuple[Any, Any]:
+        def add_block(
+            carry: tuple[Terms, Terms], number: Array
+        ) -> tuple[tuple[Terms, Terms], Outputs]:
             # Kahan's sum: over thousands of blocks a plain one would lose the gap's last digits.
             terms, outputs = visit_block(number)
             total, lost = carry
@@ -94,15 +107,15 @@ class Streamed(Pieces):
         indices = jnp.clip(indices, 0, self.num_examples - 1).astype(jnp.int32)
         return indices if self.selection is None else self.selection[indices]
 
-    def _fetch(self, indices: Array, upcoming: Array | None, more: Any) -> Any:
+    def _fetch(self, indices: Array, upcoming: Array | None, more: bool | Array) -> Examples:
         reader = self.reader
 
         # A callback's thread does not see `with jax.enable_x64()`, so doubles cross as two words.
-        def read(indices: Any, upcoming: Any, more: Any) -> Any:
+        def read(indices: Rows, upcoming: Rows | None, more: NDArray) -> Examples:
             upcoming = np.array(upcoming) if upcoming is not None and np.asarray(more) else None
             return jax.tree.map(_as_words, reader.read_ahead(np.array(indices), upcoming))
 
-        def shape(row: Any) -> jax.ShapeDtypeStruct:
+        def shape(row: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
             if row.dtype.itemsize == 8:
                 return jax.ShapeDtypeStruct((len(indices), *row.shape, 2), np.uint32)
             return jax.ShapeDtypeStruct((len(indices), *row.shape), row.dtype)
@@ -120,16 +133,12 @@ def _as_words(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rows)[..., None].view(np.uint32) if rows.itemsize == 8 else rows
 
 
-def _from_words(words: Array, row: Any) -> Array:
+def _from_words(words: Array, row: jax.ShapeDtypeStruct) -> Array:
     return words if words.dtype == row.dtype else jax.lax.bitcast_convert_type(words, row.dtype)
 
 
 def _lost(total: Array, term: Array, new: Array) -> Array:
     return jnp.where(jnp.isfinite(new), term - (new - total), 0)
-
-
-def _entries(columns: Any, indices: Array) -> Any:
-    return jax.tree.map(lambda column: column.at[indices].get(mode="clip"), columns)
 
 
 class StoredDesign(NamedTuple):
@@ -143,7 +152,7 @@ class StoredDesign(NamedTuple):
         return self.reader.num_rows, self.reader.row.shape[0]
 
 
-def stored_design(X: Any) -> tuple[Any, Array]:
+def stored_design(X: Matrix) -> tuple[Any, Array]:
     """Check the `X` argument in one reading. Also return the mean square of each column."""
     reader = Reader("X", X, floating=True)
     shape = getattr(reader.row, "shape", ())
@@ -152,34 +161,26 @@ def stored_design(X: Any) -> tuple[Any, Array]:
             "X must be a matrix with one row for each example, but its rows have shape "
             f"{jax.tree.map(np.shape, reader.row)}."
         )
-    dtype: Any = np.float64 if reader.row.dtype == np.float64 else np.float32
+    dtype = np.dtype(np.float64 if reader.row.dtype == np.float64 else np.float32)
     rows, columns = np.empty(reader.num_rows, dtype), np.zeros(shape)
     for start, block in reader.blocks():
-        block = block.astype(dtype, copy=False)
+        block = np.asarray(block, dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.einsum("ij,ij->i", block, block, out=rows[start : start + len(block)])
             columns += np.einsum("ij,ij->j", block, block)
         if not (np.isfinite(squares).all() and np.isfinite(columns).all()):
-            _check_finite("X", block, start)
+            check_finite("X", block, start)
             raise ValueError(f"X holds values whose squares overflow {block.dtype}: rescale it.")
     return StoredDesign(reader, rows), jax.device_put((columns / len(rows)).astype(dtype))
 
 
-def stored_examples(data: Any) -> tuple[Reader, Any]:
+def stored_examples(data: Examples) -> tuple[Reader, Examples]:
     """Check the `data` argument in one reading. Also return a few of its examples."""
     reader = Reader("data", data)
     for start, block in reader.blocks():
         for leaf in jax.tree.leaves(block):
-            _check_finite("data", leaf, start)
+            check_finite("data", leaf, start)
     return reader, reader.read(probe_rows(reader.num_rows))
-
-
-def _check_finite(name: str, block: np.ndarray, start: int) -> None:
-    if not np.isfinite(block).all():
-        first, *rest = (int(i) for i in np.argwhere(~np.isfinite(block))[0])
-        kind = "NaN" if np.isnan(block[first, *rest]) else f"inf (in {block.dtype})"
-        where = [start + first, *rest]
-        raise ValueError(f"{name} must be finite, but holds {kind} at index {where}.")
 
 
 def stream(problem: Any, reader: Reader | None = None) -> Any:
