@@ -6,7 +6,7 @@ import math
 import pathlib
 import re
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import vrjax
 from vrjax._checks import check_choice, suggestion
@@ -16,6 +16,10 @@ from vrjax.engine.job import MAX_PASSES
 from vrjax.losses.catalogue import NAMED
 
 _COMPARISON_PASSES = 100
+
+Item = TypeVar("Item")
+_Add: TypeAlias = Callable[..., argparse.Action]
+"""A command's `add_argument`."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,12 +40,12 @@ class _Parser(argparse.ArgumentParser):
             self.error(f"Unknown option {word}. {suggestion(word, valid)}")
         return parsed, unknown
 
-    def _check_value(self, action: argparse.Action, value: Any) -> None:
+    def _check_value(self, action: argparse.Action, value: object) -> None:
         if action.choices is not None and value not in action.choices:
             self.error(f"Unknown {action.dest} {value!r}. {suggestion(value, action.choices)}")
 
 
-def _number(text: str, kind: type = float, positive: bool = False) -> Any:
+def _number(text: str, kind: type = float, positive: bool = False) -> float:
     try:
         value = kind(text)
     except ValueError:
@@ -65,7 +69,7 @@ def _method(name: str) -> str:
     return name
 
 
-def _several(read: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+def _several(read: Callable[[str], Item]) -> Callable[[str], list[Item]]:
     return lambda text: [read(part.strip()) for part in text.split(",")]
 
 
@@ -79,7 +83,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"vrjax {vrjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(run: Callable[[argparse.Namespace], None]) -> Any:
+    def command(run: Callable[[argparse.Namespace], None]) -> _Add:
         made = commands.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
         made.set_defaults(run=run)
         made.add_argument("--json", action="store_true", help="print JSON")
@@ -114,7 +118,7 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_problem(add: Any, strength: Callable[[str], Any], more: str, passes: int) -> None:
+def _add_problem(add: _Add, strength: Callable[[str], object], more: str, passes: int) -> None:
     add("file", type=pathlib.Path, metavar="FILE", help="a LIBSVM file, plain or gz, bz2 or xz")
     add("--loss", choices=list(NAMED), default="logistic", help="default: logistic")
     add("--l1", type=strength, default="0", metavar=f"L1{more}", help="the strength of |w|_1")
@@ -126,11 +130,11 @@ def _add_problem(add: Any, strength: Callable[[str], Any], more: str, passes: in
     add("--seed", type=functools.partial(_number, kind=int), metavar="N", help="default: 0")
 
 
-def _add_method(add: Any, default: str) -> None:
+def _add_method(add: _Add, default: str) -> None:
     add("--method", type=_method, default=default, metavar="NAME", help=f"default: {default}")
     add("--batch-size", type=_count, metavar="N", help="default: the method's own")
 
 
-def _add_plot(add: Any, name: str) -> None:
+def _add_plot(add: _Add, name: str) -> None:
     words = f"draw a .png, .pdf or .svg (default: {name}.png); needs matplotlib"
     add("--plot", type=pathlib.Path, nargs="?", const=f"{name}.png", metavar="IMAGE", help=words)

@@ -4,13 +4,14 @@ import argparse
 import importlib
 import pathlib
 import time
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 
-from vrjax.cli.output import check_destination, note, print_json, print_table, replacing
+from vrjax.cli.output import Row, check_destination, note, print_json, print_table, replacing
 from vrjax.cli.task import outcome, read_task
 from vrjax.engine.job import make_job
 from vrjax.methods import registry
@@ -18,6 +19,10 @@ from vrjax.methods.record import option_names
 from vrjax.problems.glm import GLM, glm
 from vrjax.solvers import sweep as sweeping
 from vrjax.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _USUAL = ("sgd", "fista", "svrg", "saga", "dasvrda")
 _FIGURES = ("status", "passes", "objective", "gap")
@@ -96,7 +101,9 @@ def _usual(problem: GLM) -> list[str]:
     return [*(name for name in _USUAL if name in suited), make_job(problem, "auto", {}).plan.name]
 
 
-def _compare(arguments: Any, problem: GLM, names: Iterable[str], **limits: Any) -> None:
+def _compare(
+    arguments: argparse.Namespace, problem: GLM, names: Iterable[str], **limits: Any
+) -> None:
     names = list(dict.fromkeys(names))
     for name in names:  # refuse any before running the first
         make_job(problem, name, {}, **limits)
@@ -114,7 +121,7 @@ def _compare(arguments: Any, problem: GLM, names: Iterable[str], **limits: Any) 
 
 def _learning_rates(problem: GLM, method: str) -> list[float]:
     """Eight steps, each three times the last, around the inverse of the rows' mean smoothness."""
-    record = make_job(problem, method, {}).plan.method
+    record = registry.methods()[make_job(problem, method, {}).plan.name]
     takes = option_names(*filter(None, (record.bind, record.factory)))
     if takes is not None and "learning_rate" not in takes:
         raise ValueError(f"{record.name} has no step size: give --l1 or --l2 several values.")
@@ -122,14 +129,14 @@ def _learning_rates(problem: GLM, method: str) -> list[float]:
     return [float(f"{10 ** (power / 2) / smoothness:.2g}") for power in range(-4, 4)]
 
 
-def _show(arguments: argparse.Namespace, rows: list[dict[str, Any]], columns: Any) -> None:
+def _show(arguments: argparse.Namespace, rows: list[Row], columns: Sequence[str]) -> None:
     if arguments.json:
         print_json(rows)
     else:
         print_table(rows, columns)
 
 
-def _plotting() -> Any:
+def _plotting() -> ModuleType:
     return importlib.import_module("vrjax.plot")
 
 
@@ -144,7 +151,7 @@ def _prepare_plot(path: pathlib.Path | None, source: pathlib.Path | None) -> Non
     importlib.import_module("matplotlib").use("agg")
 
 
-def _save_plot(axes: Any, path: pathlib.Path) -> None:
+def _save_plot(axes: "Axes", path: pathlib.Path) -> None:
     with replacing(path) as file:
-        axes.figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+        cast("Figure", axes.figure).savefig(file, format=path.suffix[1:].lower(), dpi=150)
     note(f"wrote {path}.")

@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -78,7 +77,7 @@ def predict(arguments: argparse.Namespace) -> None:
         note(f"{name.replace('_', ' ')} {value:.6g} on {len(y)} rows.")
 
 
-def _score(fitted: model.Model, values: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+def _score(fitted: model.Model, values: np.ndarray, y: np.ndarray) -> dict[str, float]:
     if not len(fitted.classes):
         with np.errstate(over="ignore"):
             return {"mean_squared_error": float(np.mean((values - y) ** 2))}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from vrjax.cli.output import replacing
+from vrjax.cli.output import Row, replacing
 from vrjax.losses.catalogue import NAMED
 
 FORMAT_VERSION = 1
@@ -41,7 +41,7 @@ class Model(NamedTuple):
             return np.exp(margins) if self.loss == "poisson" else margins
 
 
-def save(path: pathlib.Path, model: Model, record: dict[str, Any]) -> None:
+def save(path: pathlib.Path, model: Model, record: Row) -> None:
     """Write a model atomically, with a record of how it was fitted."""
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **record, **model._asdict()}
     with replacing(path) as file:

@@ -8,7 +8,10 @@ import pathlib
 import secrets
 import sys
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import BinaryIO, TypeAlias
+
+Row: TypeAlias = dict[str, str | float]
+"""Some figures by name, as one line of a table shows them."""
 
 _FORMATS = {"objective": "#.9g", "gap": ".2e", "passes": ".1f", "seconds": ".3f"}
 
@@ -18,12 +21,12 @@ def note(message: str) -> None:
     print("vrjax:", " ".join(message.split()), file=sys.stderr)
 
 
-def cell(name: str, value: Any) -> str:
+def cell(name: str, value: object) -> str:
     """A value as a table shows it."""
     return format(value, _FORMATS.get(name, ".4g")) if isinstance(value, float) else str(value)
 
 
-def print_table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> None:
+def print_table(rows: Sequence[Row], columns: Sequence[str]) -> None:
     """Print aligned columns, with text to the left and numbers to the right."""
     lines = [list(columns), *([cell(name, row[name]) for name in columns] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -33,10 +36,10 @@ def print_table(rows: Sequence[dict[str, Any]], columns: Sequence[str]) -> None:
         print("  ".join(f"{text:{side}{width}}" for text, side, width in cells).rstrip())
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Print strict JSON, in which a number that is not finite becomes null."""
 
-    def strict(item: Any) -> Any:
+    def strict(item: object) -> object:
         if isinstance(item, dict):
             return {name: strict(entry) for name, entry in item.items()}
         if isinstance(item, list):

@@ -1,16 +1,17 @@
 """The problem that a command line describes, and the outcome of a run on it."""
 
 import argparse
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
 
 from vrjax.cli.model import Model
+from vrjax.cli.output import Row
 from vrjax.datasets.libsvm import read_libsvm
 from vrjax.engine.result import Result, Status
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import LinearParams, penalised
 from vrjax.problems.glm import GLM, glm
 
 
@@ -27,7 +28,7 @@ class Task(NamedTuple):
     classes: np.ndarray
     index_base: int
 
-    def model(self, params: Any) -> Model:
+    def model(self, params: LinearParams) -> Model:
         """The model that some params stand for."""
         fitted = np.asarray(penalised(params))
         coef = np.zeros((self.width, *fitted.shape[1:]))
@@ -42,7 +43,7 @@ def read_task(arguments: argparse.Namespace, l1: float, l2: float) -> Task:
     width = X.shape[1]
     if X.nnz == 0:
         raise ValueError(f"{arguments.file}: no row has a nonzero index:value entry.")
-    columns: Any = slice(None)
+    columns: np.ndarray | slice = slice(None)
     if width > X.nnz:  # an empty column's coefficient is zero, and need not cost time or memory
         columns, indices = np.unique(X.indices, return_inverse=True)
         X = scipy.sparse.csr_matrix((X.data, indices, X.indptr), (len(y), len(columns)))
@@ -54,7 +55,7 @@ def read_task(arguments: argparse.Namespace, l1: float, l2: float) -> Task:
     return Task(problem, columns, width, classes, base)
 
 
-def outcome(result: Result, lane: tuple[int, ...] = ()) -> dict[str, Any]:
+def outcome(result: Result, lane: tuple[int, ...] = ()) -> Row:
     """A run's figures as Python values; from a sweep, those of one lane."""
     fields = result.objective, result.gap, result.converged, result.status, result.passes
     objective, gap, converged, status, passes = (a[lane].item() for a in jax.device_get(fields))

@@ -10,7 +10,7 @@ import os
 import pathlib
 import time
 import zipfile
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from vrjax.engine.job import Job
 from vrjax.engine.loop import Run, budget_is_spent
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.processes import agreed, spans_processes, stack_over_processes, to_host
+from vrjax.problems.base import Problem
+
+Folder: TypeAlias = str | os.PathLike[str]
 
 FORMAT = 1
 FILE = "checkpoint.npz"
@@ -36,7 +39,7 @@ class Checkpoint:
     larger budget or a smaller tolerance, and still take the steps of a run that never stopped.
     """
 
-    def __init__(self, folder: Any, job: Job) -> None:
+    def __init__(self, folder: Folder, job: Job[Problem]) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
         self._path = pathlib.Path(folder).expanduser() / FILE
@@ -75,7 +78,7 @@ class Checkpoint:
             self._due = time.monotonic() + _SPACING * (time.monotonic() - began)
 
     def _write(self, run: Run) -> None:
-        arrays: Any = {name: to_host(_raw(leaf)) for name, leaf in _named(run).items()}
+        arrays: dict[str, Any] = {name: to_host(_raw(leaf)) for name, leaf in _named(run).items()}
         if not self._shared or jax.process_index() == 0:
             header = json.dumps({"format": FORMAT, "identity": self._identity})
             partial = self._path.with_suffix(".partial")

@@ -6,19 +6,22 @@ known by the numbers that it gives at a fixed point.
 """
 
 import hashlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.flatten_util import ravel_pytree
 
+from vrjax._types import DType, NDArray, Numbers, Params, Scalar
 from vrjax.data.packing import to_scipy
 from vrjax.data.sparse import Sparse
 from vrjax.engine.job import Job
 from vrjax.engine.processes import spans_processes, stack_over_processes
 from vrjax.methods.record import Method
+from vrjax.problems.base import Problem
 from vrjax.problems.spread.sharded import Sharded
 from vrjax.problems.spread.streamed import Streamed
 
@@ -26,8 +29,12 @@ _DERIVED = ("column_squares", "squares")
 """Fields that follow from the data, and whose last digits may differ between machines."""
 
 
-def identify(job: Job) -> dict[str, Any]:
-    """Describe in JSON's types all that the iterates depend on. The limits are left out."""
+Identity: TypeAlias = dict[str, object]
+"""All that the iterates depend on, in JSON's types."""
+
+
+def identify(job: Job[Problem]) -> Identity:
+    """Describe a job. Its limits are left out."""
     digest = _digest(_problem_arrays(job.problem))
     if spans_processes(job.problem):
         digest = _digest([stack_over_processes(np.frombuffer(digest.encode(), np.uint8))])
@@ -45,7 +52,7 @@ def identify(job: Job) -> dict[str, Any]:
     }
 
 
-def difference(saved: dict[str, Any], now: dict[str, Any], dtype: Any) -> str | None:
+def difference(saved: Identity, now: Identity, dtype: DType) -> str | None:
     """Say in a few words how an earlier run differs from this one; None if it does not."""
 
     def close(name: str) -> bool:
@@ -71,7 +78,7 @@ def difference(saved: dict[str, Any], now: dict[str, Any], dtype: Any) -> str | 
     return None
 
 
-def _problem_arrays(problem: Any) -> Iterator[Any]:
+def _problem_arrays(problem: Problem) -> Iterator[NDArray]:
     """The numbers that define a problem; of a sharded one, those that this process holds."""
     whole = not isinstance(problem, Sharded)
     for path, leaf in jax.tree.leaves_with_path(problem, lambda n: whole and isinstance(n, Sparse)):
@@ -91,11 +98,11 @@ def _problem_arrays(problem: Any) -> Iterator[Any]:
         yield from (np.frombuffer(running.digest(), np.uint8) for running in hashes)
 
 
-def _bytes(array: np.ndarray) -> Any:
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+def _bytes(array: np.ndarray) -> memoryview:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
-def _digest(arrays: Any) -> str:
+def _digest(arrays: Iterable[NDArray]) -> str:
     running = hashlib.sha256()
     for array in map(np.asarray, arrays):
         running.update(f"{array.dtype.name}{array.shape}".encode())
@@ -103,40 +110,41 @@ def _digest(arrays: Any) -> str:
     return running.hexdigest()
 
 
-def _describe(option: Any) -> Any:
+def _describe(option: Numbers | Callable[..., object]) -> str | float:
     if callable(option):
         return "function"
     if isinstance(option, str | int):
         return option
-    if np.asarray(option).dtype == object:
+    array = np.asarray(option)
+    if array.dtype == object:
         return type(option).__name__
-    return float(option) if np.ndim(option) == 0 else _digest([option])
+    return float(array) if array.ndim == 0 else _digest([array])
 
 
-def _numbers(values: Any) -> list[str]:
+def _numbers(values: Numbers) -> list[str]:
     """As text, since JSON has no inf."""
     return [repr(value) for value in np.asarray(values, float).ravel().tolist()]
 
 
-def _probe_point(problem: Any, size: float) -> Any:
+def _probe_point(problem: Problem, size: Scalar) -> Params:
     flat, unravel = ravel_pytree(problem.initial_params())
     wave = jnp.sin(jnp.arange(1, flat.size + 1, dtype=flat.dtype))
     return problem.restore(unravel(flat + size * wave))
 
 
 @jax.jit
-def _objective_probe(problem: Any) -> Any:
+def _objective_probe(problem: Problem) -> jax.Array:
     """Near the start and far from it, where a robust loss shows its threshold."""
     sizes = jnp.array([0.01, 10], problem.dtype)
     return jax.lax.map(lambda size: problem.objective(_probe_point(problem, size)), sizes)
 
 
 @jax.jit
-def _step_probe(job: Job) -> Any:
+def _step_probe(job: Job[Problem]) -> jax.Array:
     """The lengths of the method's first few steps."""
     optimiser, params = job.stages().transformation(), _probe_point(job.problem, 0.01)
 
-    def step(state: Any, _: None) -> tuple[Any, Any]:
+    def step(state: optax.OptState, _: None) -> tuple[optax.OptState, jax.Array]:
         updates, state = optimiser.update(None, state, params)
         return state, jnp.sum(jnp.abs(ravel_pytree(updates)[0]))
 

@@ -14,7 +14,6 @@ products. The method's own steps are never differentiated or stored.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,44 +23,50 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from vrjax._tree import is_traced, like, per_row, ratio
-from vrjax._types import Params
-from vrjax.engine.job import Job
-from vrjax.engine.result import Result, warn_unless_converged
-from vrjax.penalties.penalty import Penalty, penalised
-from vrjax.problems.base import SumProblem, top_eigenvalue
+from vrjax._types import Params, Tree
+from vrjax.engine.job import Given, Job
+from vrjax.engine.result import Result
+from vrjax.penalties.penalty import Penalty, coefficients
+from vrjax.problems.base import Problem, SumProblem, top_eigenvalue
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.streamed import Streamed
 
 Operator = Callable[[Array], Array]
+_Optimum = tuple[Params, Array]
+"""The params and their objective, or a change in them."""
 
 _MAX_ITERATIONS = 20_000
 _FAILED = 1e-3
 """The relative residual above which the linear system counts as having no solution."""
 
 
-def differentiable(run: Callable[[Job], Result], job: Job) -> Result:
-    """Run a job, and give its params and objective the derivatives of the problem's optimum."""
+def differentiable(run: Callable[[Job[Given]], Result], job: Job[Given]) -> Result:
+    """Run a job, and give its params and objective the derivatives of the problem's optimum.
+
+    `run` is given a job that carries no derivatives. Under `grad` alone, that is a concrete one.
+    """
     if not is_traced(job):
         return run(job)
-    job, problem = _detached(job), job.problem
-    result = _detached(run(job))
+    job, problem = detached(job), job.problem
+    result = detached(run(job))
     params, objective = _at_optimum(problem, result.params, result.objective)
-    if is_traced(params):  # `solve` cannot read this result, but under `grad` alone we can
-        warn_unless_converged(result, job.limits.tol, stacklevel=4)
     return dataclasses.replace(result, params=params, objective=objective)
 
 
-def _detached(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+def detached(tree: Tree) -> Tree:
+    """The same values with no derivatives. What is NumPy's or Python's stays so."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Array) else x, tree)
 
 
 @jax.custom_jvp
-def _at_optimum(problem: Any, params: Params, objective: Array) -> tuple[Params, Array]:
+def _at_optimum(problem: Problem, params: Params, objective: Array) -> _Optimum:
     return params, objective
 
 
 @functools.partial(_at_optimum.defjvp, symbolic_zeros=True)
-def _at_optimum_jvp(primals: Any, tangents: Any) -> Any:
+def _at_optimum_jvp(
+    primals: tuple[Problem, Params, Array], tangents: tuple[object, ...]
+) -> tuple[_Optimum, _Optimum]:
     problem = primals[0]
     if not isinstance(problem, SumProblem) or isinstance(problem, Streamed):
         raise TypeError(
@@ -82,13 +87,13 @@ def _at_optimum_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
-def _response(problem: Any, params: Params, changes: dict[int, Array]) -> tuple[Params, Array]:
+def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) -> _Optimum:
     """How the optimum and its objective move when some of the problem's leaves do."""
     leaves, structure = jax.tree.flatten(problem)
     moving = {place: leaves[place] for place in changes}
     w, unravel = ravel_pytree(params)
 
-    def rebuilt(moving: dict[int, Array]) -> Any:
+    def rebuilt(moving: dict[int, Array]) -> SumProblem:
         return jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
 
     def gradient(w: Array, moving: dict[int, Array] = moving) -> Array:
@@ -99,7 +104,7 @@ def _response(problem: Any, params: Params, changes: dict[int, Array]) -> tuple[
         return ravel_pytree(rest.prox(unravel(v), unravel(t) if t.ndim else t))[0]
 
     slope, H = jax.linearize(gradient, w)
-    t = _steps(_detached(problem), _detached(params))
+    t = _steps(detached(problem), detached(params))
     argument = w - t * slope
     _, P = jax.linearize(prox, argument)
     _, g = jax.jvp(lambda moving: gradient(w, moving), (moving,), (changes,))
@@ -120,17 +125,18 @@ def _response(problem: Any, params: Params, changes: dict[int, Array]) -> tuple[
     return unravel(c + P(z)), jax.jvp(objective, (moving, w), (changes, push))[1]
 
 
-def _smooth_gradient(problem: Any, params: Params, optimum: Params) -> Params:
+def _smooth_gradient(problem: SumProblem, params: Params, optimum: Params) -> Params:
     """∇f. It also holds still the mean of multinomial intercepts, which the loss leaves free."""
     ridge = Penalty(l2=problem.l2)
     gradient = optax.tree.add(problem.gradient(params), jax.grad(ridge.value)(params))
     if isinstance(problem, GLM) and problem.fit_intercept and problem.num_classes:
-        drift = jnp.mean(params.intercept - jax.lax.stop_gradient(optimum.intercept))
+        held = jax.lax.stop_gradient(problem.intercept(optimum))
+        drift = jnp.mean(problem.intercept(params) - held)
         gradient = gradient._replace(intercept=gradient.intercept + drift)
     return gradient
 
 
-def _steps(problem: Any, params: Params) -> Array:
+def _steps(problem: SumProblem, params: Params) -> Array:
     """t: about the inverse curvature, of each coordinate where the penalty allows.
 
     A step of that size removes the traces that an inexact solution leaves off the support, and
@@ -138,7 +144,7 @@ def _steps(problem: Any, params: Params) -> Array:
     """
     if isinstance(problem, GLM) and problem.penalty.separable:
         curvature = problem.mean(problem.loss.curvature(problem.y, problem.margins(params)))
-        diagonal = per_row(problem.column_squares, penalised(params)) * curvature + problem.l2
+        diagonal = per_row(problem.column_squares, coefficients(params)) * curvature + problem.l2
         return ratio(1, ravel_pytree(problem.pack(diagonal, curvature))[0], 1)
     largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
     return ratio(1, largest + problem.l2, 1).astype(problem.dtype)
@@ -153,11 +159,11 @@ def _conjugate_gradients(matrix: Operator, b: Array, *, preconditioner: Array) -
     def dot(a: Array, b: Array) -> Array:
         return jnp.sum(a * b)
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: tuple[Array, ...]) -> Array:
         count, _, _, _, square, _, least = carry
         return (count < limit) & (least > eps ** (4 / 3) * first) & (square * eps < least)
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, residual, direction, square, best, least = carry
         image = matrix(direction)
         length = square / dot(direction, image)
@@ -171,6 +177,6 @@ def _conjugate_gradients(matrix: Operator, b: Array, *, preconditioner: Array) -
     size = jnp.max(jnp.abs(b))  # divided out, so that no square underflows
     b, zero = ratio(b, size), jnp.zeros_like(b)
     first = dot(b, preconditioner * b)
-    start = jnp.int32(0), zero, b, preconditioner * b, first, zero, first
+    start: tuple[Array, ...] = jnp.int32(0), zero, b, preconditioner * b, first, zero, first
     *_, best, least = jax.lax.while_loop(unfinished, iterate, start)
     return jnp.where(least <= _FAILED**2 * first, size * best, jnp.nan)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,17 @@ import numpy as np
 
 from vrjax._checks import check_real
 from vrjax._tree import is_traced
-from vrjax._types import Params, Scalar
+from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.backend.compiling import Arguments, Output, Program, Tuning
 from vrjax.backend.products import SHORT_PASS
 from vrjax.engine import loop
 from vrjax.engine.monitor import trace_length
-from vrjax.engine.plan import Plan, make_plan
+from vrjax.engine.plan import Inputs, MethodLike, Options, Plan, make_plan
 from vrjax.engine.result import Result
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
+from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling.draws import key_data
@@ -27,16 +28,19 @@ from vrjax.sampling.draws import key_data
 MAX_PASSES = 1000
 """The default budget."""
 
+Kind = TypeVar("Kind", bound=Problem, covariant=True)
+Given = TypeVar("Given", bound=Problem)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Job:
+class Job(Generic[Kind]):
     """Everything that a run depends on. Jobs that differ only in their leaves share a program."""
 
-    problem: Any
+    problem: Kind
     params: Params | None
-    inputs: list[Any]
-    key: Any
+    inputs: Inputs
+    key: NDArray
     limits: loop.Limits
     plan: Plan = dataclasses.field(metadata={"static": True})
     stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
@@ -64,16 +68,16 @@ class Job:
 
 
 def make_job(
-    problem: Any,
-    method: Any,
-    options: dict[str, Any],
+    problem: Given,
+    method: MethodLike,
+    options: Options,
     *,
     params: Params | None = None,
     tol: Scalar = 1e-6,
     max_passes: Scalar = MAX_PASSES,
-    key: Any = None,
+    key: Key = None,
     check_every: Scalar | None = None,
-) -> Job:
+) -> Job[Given]:
     """Check the arguments of `solve`, before anything compiles."""
     require("solve", problem, ())
     check_real("tol", tol)
@@ -82,11 +86,11 @@ def make_job(
     if check_every is not None:
         check_real("check_every", check_every, positive=True)
 
-    def number(value: Scalar) -> Any:
+    def number(value: Scalar) -> NDArray:
         if is_traced(value):
             return jnp.asarray(value, problem.dtype)
         tiny = np.finfo(problem.dtype).tiny  # a tolerance must not round to 0, which means "none"
-        return np.asarray(max(float(value), tiny) if value else 0, problem.dtype)
+        return np.asarray(max(float(value), float(tiny)) if value else 0, problem.dtype)
 
     limits = loop.Limits(
         number(tol), number(max_passes), number(0 if check_every is None else check_every)
@@ -109,20 +113,20 @@ def job_program(
 
 
 @job_program
-def start(job: Job) -> loop.Run:
+def start(job: Job[Problem]) -> loop.Run:
     """A run that has done nothing yet."""
     return _laid_out(job, loop.start(job.stages(), job.params))
 
 
 @job_program
-def resume(job: Job, run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
+def resume(job: Job[Problem], run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
     """Go on to the first check after `until` passes. The result counts once the run has stopped."""
     run = _laid_out(job, loop.resume(job.stages(), run, job.limits, until))
     return run, _result(job, run)
 
 
 @job_program
-def attempt(job: Job, until: Scalar) -> tuple[Result, jax.Array]:
+def attempt(job: Job[Problem], until: Scalar) -> tuple[Result, jax.Array]:
     """`start` and `resume` in one, keeping only the result and the length of its trace."""
     stages = job.stages()
     # The barrier keeps XLA from folding the start into the loop, which could change its rounding.
@@ -131,18 +135,22 @@ def attempt(job: Job, until: Scalar) -> tuple[Result, jax.Array]:
     return _result(job, run), trace_length(run.monitor.checks, run.monitor.stride)
 
 
-def run_whole(job: Job) -> Result:
-    """The whole run as one program, for use under `jit` and `vmap`."""
+def run_whole(job: Job[Problem]) -> Result:
+    """The whole run as one program."""
     stages = job.stages()
     run = loop.resume(stages, loop.start(stages, job.params), job.limits)
     return _result(job, run)
 
 
-def _result(job: Job, run: loop.Run) -> Result:
+run_traced = jax.jit(run_whole)
+"""`run_whole` for a caller's own `jit` or `vmap`, traced only once for each shape."""
+
+
+def _result(job: Job[Problem], run: loop.Run) -> Result:
     return lay_out(job.problem, loop.result_of(run.monitor, job.plan.name), per_example=False)
 
 
-def _laid_out(job: Job, run: loop.Run) -> loop.Run:
+def _laid_out(job: Job[Problem], run: loop.Run) -> loop.Run:
     """Give a sharded run the same layout after every round, so that one program serves them all."""
     state, rest = lay_out(job.problem, run.state), lay_out(job.problem, run[1:], per_example=False)
     return loop.Run(state, *rest)

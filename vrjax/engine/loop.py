@@ -1,6 +1,6 @@
 """The compiled loop: check the reported point, run stages until the next check, repeat."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from vrjax._tree import any_lane, like
-from vrjax._types import Params
+from vrjax._types import NDArray, Params, Scalar
 from vrjax.engine.monitor import RUNNING, Check, Monitor, new_monitor, observe
 from vrjax.engine.result import Result, Status
 from vrjax.methods.stages import StagedState, Stages
@@ -18,9 +18,9 @@ from vrjax.problems.base import Certificate, Evaluation
 class Limits(NamedTuple):
     """When to stop and when to check. A `check_every` of 0 leaves the spacing to the loop."""
 
-    tol: Any
-    max_passes: Any
-    check_every: Any
+    tol: NDArray
+    max_passes: NDArray
+    check_every: NDArray
 
 
 class Run(NamedTuple):
@@ -45,7 +45,7 @@ def start(stages: Stages, params: Params | None) -> Run:
     return Run(state, params, jnp.zeros_like(state.passes), new_monitor(shapes))
 
 
-def resume(stages: Stages, run: Run, limits: Limits, until: Any = jnp.inf) -> Run:
+def resume(stages: Stages, run: Run, limits: Limits, until: Scalar = jnp.inf) -> Run:
     """Go on until the run stops, or until the first check after `until` passes.
 
     Under `vmap` all the lanes go on until the last has stopped, so that they share their rows.
@@ -101,12 +101,12 @@ def _check(
     return evaluation, Check(evaluation.params, certificate, passes, extras)
 
 
-def budget_is_spent(passes: Any, limits: Limits) -> Array:
+def budget_is_spent(passes: NDArray, limits: Limits) -> NDArray:
     """Whether that many passes use up the budget, rounding aside."""
     return passes >= limits.max_passes * (1 - 4 * jnp.finfo(passes.dtype).eps)
 
 
-def _observe(monitor: Monitor, check: Check, charge: Any, limits: Limits) -> Monitor:
+def _observe(monitor: Monitor, check: Check, charge: int | Array, limits: Limits) -> Monitor:
     """Show the monitor a check that costs `charge` passes, unless it only closes a spent budget."""
     charged = check.passes + jnp.where(budget_is_spent(check.passes, limits), 0, charge)
     seen = observe(monitor, check, limits.tol, budget_is_spent(charged, limits))
@@ -164,7 +164,7 @@ def _cycle_without_snapshot(stages: Stages, run: Run, limits: Limits) -> Run:
 
 
 def _run_stage(
-    stages: Stages, state: StagedState, params: Params, budget: Array, going: Array
+    stages: Stages, state: StagedState, params: Params, budget: NDArray, going: Array
 ) -> tuple[StagedState, Params]:
     """Run a stage that has begun, or as many of its steps as the budget pays for."""
     if stages.length == 1:  # nothing to cut short, so no selecting between states that may be large
@@ -174,7 +174,8 @@ def _run_stage(
             lambda: (state, params),
         )
     length, spent = stages.stage_length(state), stages.spent(state)
-    price = stages.passes(state.inner, 1.0) - stages.passes(state.inner, 0.0)
+    one, none = cast(tuple[Array, Array], (1.0, 0.0))
+    price = stages.passes(state.inner, one) - stages.passes(state.inner, none)
     left = budget * (1 - 2 * jnp.finfo(spent.dtype).eps) - spent
     affordable = jnp.where(price > 0, jnp.ceil(left / jnp.where(price > 0, price, 1)), jnp.inf)
     steps = jnp.where(affordable < length, jnp.maximum(affordable, 1).astype(jnp.int32), length)

@@ -1,6 +1,6 @@
 """Judge a run check by check: keep its trace and its best point, and decide when it stops."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,14 @@ import optax
 from jax import Array
 
 from vrjax._tree import like
-from vrjax._types import Params
+from vrjax._types import NDArray, Params
 from vrjax.engine.result import Status, Trace
 from vrjax.problems.base import Certificate
 
 RUNNING = -1
 TRACE_LENGTH = 512
+
+Count = TypeVar("Count", int, Array)
 
 
 class Check(NamedTuple):
@@ -64,7 +66,7 @@ def new_monitor(check: Check) -> Monitor:
     return Monitor(count + RUNNING, count, blank, blank, progress, zero, trace, count + 1)
 
 
-def observe(monitor: Monitor, check: Check, tol: Array, exhausted: Array) -> Monitor:
+def observe(monitor: Monitor, check: Check, tol: NDArray, exhausted: NDArray) -> Monitor:
     """Take in a check. A monitor that has stopped stays as it is."""
     now, first = check.certificate, monitor.checks == 0
     best = monitor.best.certificate
@@ -123,13 +125,13 @@ def _record(monitor: Monitor, entry: Trace) -> tuple[Trace, Array]:
     stride = jnp.where(full, 2 * monitor.stride, monitor.stride)
     places = jnp.arange(TRACE_LENGTH, dtype=jnp.int32)
 
-    def write(column: Array, value: Any) -> Array:
+    def write(column: Array, value: Array) -> Array:
         kept = column.at[jnp.where(full, 2 * places, places)].get(mode="clip")
         return jnp.where(places * stride >= monitor.checks, value, kept)
 
     return jax.tree.map(write, monitor.trace, entry), stride
 
 
-def trace_length(checks: Any, stride: Any) -> Any:
+def trace_length(checks: Count, stride: Count) -> Count:
     """How many entries of a trace are distinct."""
     return -(-(checks - 1) // stride) + 1

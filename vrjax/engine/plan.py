@@ -3,7 +3,8 @@
 import dataclasses
 import inspect
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -11,12 +12,26 @@ import optax
 
 from vrjax._checks import check_choice, suggestion
 from vrjax._tree import is_traced
+from vrjax._types import Key, Scalar
 from vrjax.engine import auto
 from vrjax.methods.feeding import feed
 from vrjax.methods.record import Method, option_names
 from vrjax.methods.registry import methods
 from vrjax.methods.stages import Stages, stages_of
-from vrjax.problems.base import Problem
+from vrjax.problems.base import Problem, SumProblem
+
+MethodLike: TypeAlias = (
+    str | Method | Callable[..., optax.GradientTransformation] | optax.GradientTransformation
+)
+"""What `method` may be: "auto", a name or record from `methods()`, a factory, or what one built."""
+
+Options: TypeAlias = dict[str, object]
+Inputs: TypeAlias = list[Scalar | None]
+"""The leaves of the options that a program takes as arguments, with None for each of the others."""
+
+_Resolved: TypeAlias = (
+    Method | Stages | Callable[..., optax.GradientTransformation] | optax.GradientTransformation
+)
 
 _REAL = {"learning_rate", "smoothness", "radius", "gamma", "momentum", "strong_convexity", "nu"}
 """Options that are real numbers even when written as integers."""
@@ -38,16 +53,16 @@ class Plan(NamedTuple):
     """
 
     name: str
-    method: Any
-    structure: Any
-    fixed: tuple[Any, ...]
+    method: _Resolved
+    structure: jax.tree_util.PyTreeDef
+    fixed: tuple[object, ...]
 
-    def options(self, inputs: list[Any]) -> dict[str, Any]:
+    def options(self, inputs: Inputs) -> Options:
         """Put the options together again."""
         leaves = [b if a is None else a for a, b in zip(self.fixed, inputs, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def stages(self, problem: Problem, inputs: list[Any], key: Any) -> Stages:
+    def stages(self, problem: Problem, inputs: Inputs, key: Key) -> Stages:
         """Build the method. With concrete inputs, this is also what checks its options."""
         options, method = self.options(inputs), self.method
         if isinstance(method, Stages):
@@ -62,15 +77,21 @@ class Plan(NamedTuple):
             stages = stages_of(method)
             if stages is not None and stages.problem is problem and not options:
                 return stages
-        return self._fed(problem, method, options, key)
+        return self._fed(cast(SumProblem, problem), method, options, key)
 
-    def _fed(self, problem: Any, optimiser: Any, options: dict[str, Any], key: Any) -> Stages:
+    def _fed(
+        self,
+        problem: SumProblem,
+        optimiser: optax.GradientTransformation,
+        options: Options,
+        key: Key,
+    ) -> Stages:
         for option in options.keys() - {"batch_size"}:
             raise TypeError(
                 f"The option {option!r} has no effect on a transformation that is already built. "
                 "Give it to the factory, or pass solve the method's name."
             )
-        size = options.get("batch_size")
+        size = cast(int | None, options.get("batch_size"))  # `feed` checks it
         size = min(problem.num_examples, _FED_BATCH_SIZE) if size is None else size
         fed = stages_of(
             feed(problem, lambda *_: optimiser, name=self.name, batch_size=size, key=key)
@@ -79,7 +100,7 @@ class Plan(NamedTuple):
         return fed
 
 
-def make_plan(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[Plan, list[Any]]:
+def make_plan(problem: Problem, method: MethodLike, options: Options) -> tuple[Plan, Inputs]:
     """Read the `method` argument and its options. Also return the program's inputs."""
     name, method = _resolve(problem, method, options)
     if isinstance(method, Method):
@@ -92,7 +113,7 @@ def make_plan(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[P
     return Plan(name, method, structure, fixed), inputs
 
 
-def _refuse_unknown(method: Method, options: dict[str, Any]) -> None:
+def _refuse_unknown(method: Method, options: Options) -> None:
     valid = option_names(*filter(None, (method.bind, method.factory)))
     for option in options:
         if valid is not None and option not in valid:
@@ -100,7 +121,7 @@ def _refuse_unknown(method: Method, options: dict[str, Any]) -> None:
             raise TypeError(f"{method.name} has no option {option!r}. {nearest}")
 
 
-def _plain(option: str, value: Any) -> Any:
+def _plain(option: str, value: object) -> object:
     """Make a real number a Python float, so that all its types share one program."""
     shape = getattr(value, "shape", ())
     if shape or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
@@ -112,7 +133,7 @@ def _plain(option: str, value: Any) -> Any:
     return value * 1.0 if is_traced(value) else float(value)
 
 
-def _resolve(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[str, Any]:
+def _resolve(problem: Problem, method: MethodLike, options: Options) -> tuple[str, _Resolved]:
     records = methods()
     if isinstance(method, str):
         check_choice("method", method, ["auto", *records])
@@ -136,8 +157,8 @@ def _resolve(problem: Problem, method: Any, options: dict[str, Any]) -> tuple[st
 
 
 def _call_factory(
-    factory: Any, problem: Problem, options: dict[str, Any], key: Any
-) -> tuple[optax.GradientTransformation, dict[str, Any]]:
+    factory: Callable[..., object], problem: Problem, options: Options, key: Key
+) -> tuple[optax.GradientTransformation, Options]:
     """Call a factory from outside the registry. Also return the options left for feeding it."""
     parameters = inspect.signature(factory).parameters
     first = next(iter(parameters.values()), None)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._tree import is_traced
-from vrjax._types import Params
+from vrjax._types import DType, Scalar
 
 
 class Status(enum.IntEnum):
@@ -63,7 +63,7 @@ class Result:
         method: The name of the method that ran, which for "auto" is the one it chose.
     """
 
-    params: Params
+    params: Any  # its type follows from the problem's values, which no annotation can see
     objective: Array
     gap: Array
     converged: Array
@@ -74,10 +74,9 @@ class Result:
     method: str = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        status: Any = self.status
-        if is_traced(self) or not isinstance(status, jax.Array | np.ndarray):
-            return f"Result({self.method}, status={status})"
-        status, objective = np.asarray(status), np.asarray(self.objective)
+        if not can_show(self, self.status):
+            return f"Result({self.method}, status={self.status})"
+        status, objective = np.asarray(self.status), np.asarray(self.objective)
         if status.ndim:
             counts = [f"{n} {_WORDS[s]}" for s in Status if (n := np.sum(status == s))]
             best = np.min(objective, initial=np.inf, where=np.isfinite(objective))
@@ -91,6 +90,11 @@ class Result:
         )
 
 
+def can_show(tree: object, leaf: object) -> bool:
+    """Whether a pytree holds numbers. JAX also fills one with tracers, shapes or axis numbers."""
+    return isinstance(leaf, jax.Array | np.ndarray) and not is_traced(tree)
+
+
 _WORDS = {
     Status.CONVERGED: "converged",
     Status.BUDGET: "out of budget",
@@ -100,7 +104,7 @@ _WORDS = {
 }
 
 
-def advice(status: Status, dtype: Any) -> str:
+def advice(status: Status, dtype: DType) -> str:
     """Say what happened to a run that did not converge, and what to change."""
     if status == Status.BUDGET:
         return (
@@ -123,10 +127,8 @@ def advice(status: Status, dtype: Any) -> str:
     )
 
 
-def warn_unless_converged(result: Result, tol: Any, stacklevel: int = 3) -> None:
-    """Warn about a run that did not converge; about a stack of runs, once for each cause."""
-    if is_traced((result, tol)):
-        return
+def warn_unless_converged(result: Result, tol: Scalar, stacklevel: int = 3) -> None:
+    """Warn about a concrete run that did not converge; about a stack, once for each cause."""
     status = np.asarray(result.status)
     for cause in Status:
         count = np.sum(status == cause)

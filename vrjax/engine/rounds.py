@@ -2,41 +2,39 @@
 
 import dataclasses
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from vrjax._tree import is_traced
-from vrjax.backend.releases import is_staging
-from vrjax.engine.checkpoint import Checkpoint
-from vrjax.engine.job import MAX_PASSES, Job, attempt, resume, run_whole, start
+from vrjax.engine.checkpoint import Checkpoint, Folder
+from vrjax.engine.job import MAX_PASSES, Job, attempt, resume, start
 from vrjax.engine.monitor import RUNNING, trace_length
 from vrjax.engine.processes import agreed, spans_processes
 from vrjax.engine.result import Result
+from vrjax.problems.base import Problem
 from vrjax.problems.shard import replicate
 from vrjax.problems.spread.sharded import Sharded
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
 _ROUND_SECONDS = 0.25
 _NEWTON_PASSES = 100
 """About the most that a method needs whose every step is a stage."""
 
-_run_whole = jax.jit(run_whole)
 
-
-def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Result:
-    """Run a job to its end. While it is being traced, that is one program with no bar."""
-    if is_traced(job) or is_staging():
-        if checkpoint is not None:
-            raise ValueError("checkpoint cannot be used under jit or vmap, which write no files.")
-        return _run_whole(job)
+def run_job(
+    job: Job[Problem], *, progress: bool = False, checkpoint: Folder | None = None
+) -> Result:
+    """Run a concrete job to its end."""
     problem = job.problem
     row_seconds = 1e-6 if job.small_steps else 1e-7
     span = _ROUND_SECONDS / (2e-9 * problem.size + row_seconds * problem.num_examples + 2e-5)
     if isinstance(problem, Sharded):
         with jax.set_mesh(problem.mesh):  # in place of any that the caller has set
-            job = replicate(problem.mesh, dataclasses.replace(job, problem=None))
-            job = dataclasses.replace(job, problem=problem)
+            rest = {name: getattr(job, name) for name in ("params", "inputs", "key", "limits")}
+            job = dataclasses.replace(job, **replicate(problem.mesh, rest))
             result = jax.device_get(_run_in_rounds(job, span, progress, checkpoint))
         return jax.device_put(result)  # tied to no mesh, so that it mixes with any other array
     # Handing a state back to the host takes longer than solving a small problem. So that gets one
@@ -50,7 +48,9 @@ def run_job(job: Job, *, progress: bool = False, checkpoint: Any = None) -> Resu
     return _run_in_rounds(job, span, progress, checkpoint)
 
 
-def _run_in_rounds(job: Job, span: float, progress: bool, checkpoint: Any) -> Result:
+def _run_in_rounds(
+    job: Job[Problem], span: float, progress: bool, checkpoint: Folder | None
+) -> Result:
     """`span` is the passes in the first round. Later ones are fitted to the clock."""
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     run = store.open(start(job)) if store else start(job)
@@ -91,7 +91,7 @@ def trim(result: Result, length: int) -> Result:
     return dataclasses.replace(result, trace=jax.device_put(trace))
 
 
-def _progress_bar(job: Job) -> Any:
+def _progress_bar(job: Job[Problem]) -> "tqdm":
     from tqdm.auto import tqdm
 
     total = float(job.limits.max_passes)
@@ -100,6 +100,6 @@ def _progress_bar(job: Job) -> Any:
     )
 
 
-def _show(bar: Any, result: Result) -> None:
+def _show(bar: "tqdm", result: Result) -> None:
     bar.set_postfix(objective=float(result.objective), gap=float(result.gap), refresh=False)
     bar.update(min(float(result.passes), bar.total or np.inf) - bar.n)

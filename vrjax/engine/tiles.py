@@ -6,17 +6,18 @@ A tile is a small grid itself, so its lanes still share their sampled rows.
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from vrjax._types import NDArray, Tree
 from vrjax.backend.devices import device_memory
 from vrjax.data.dense import Dense
 from vrjax.engine import loop
 from vrjax.engine.job import Job
+from vrjax.problems.base import Problem
 from vrjax.problems.spread.sharded import SPLIT, WHOLE
 from vrjax.problems.spread.streamed import Streamed
 
@@ -32,8 +33,12 @@ def tile_shape(grid: tuple[int, ...], limit: int, devices: int) -> tuple[int, ..
 
 
 def run_in_tiles(
-    run: Callable[..., Any], job: Job, axes: tuple[Any, ...], limit: int, mesh: Mesh | None
-) -> Any:
+    run: Callable[..., Tree],
+    job: Job[Problem],
+    axes: tuple[NDArray, ...],
+    limit: int,
+    mesh: Mesh | None,
+) -> Tree:
     """Give what `run(job, *axes)` would. Tiles at an edge are filled by repeating its last lane."""
     grid, devices = tuple(len(axis) for axis in axes), mesh.size if mesh else 1
     tile = tile_shape(grid, limit, devices)
@@ -47,7 +52,7 @@ def run_in_tiles(
         for axis, side, place in zip(axes, tile, np.transpose(corners), strict=True)
     )
 
-    def run_tiles(job: Job, values: tuple[Any, ...]) -> Any:
+    def run_tiles(job: Job[Problem], values: tuple[NDArray, ...]) -> Tree:
         return jax.lax.map(lambda one: run(job, *one), values)
 
     def assemble(leaf: jax.Array) -> jax.Array:
@@ -65,7 +70,7 @@ def run_in_tiles(
     return jax.tree.map(assemble, run_tiles(job, values))
 
 
-def lanes_that_fit(job: Job, mesh: Mesh | None) -> int:
+def lanes_that_fit(job: Job[Problem], mesh: Mesh | None) -> int:
     """How many lanes fill a quarter of a device's memory."""
     run = jax.eval_shape(lambda: loop.start(job.stages(), job.params))
     evaluation = jax.eval_shape(job.problem.evaluate, run.params)

@@ -10,20 +10,21 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from vrjax._tree import is_traced
-from vrjax.backend.releases import is_staging
+from vrjax._types import Scalar
 from vrjax.data.sparse import Sparse
 from vrjax.engine.job import Job
 from vrjax.engine.plan import make_plan
 from vrjax.engine.result import Result
 from vrjax.methods.newton.proximal_newton import num_params
+from vrjax.problems.base import Problem
+from vrjax.problems.glm import GLM
 
 _PASSES = 200
 """The trial's budget. It takes about as long as the run that it may save."""
 
 
-def with_trial(run: Callable[[Job], Result], job: Job) -> Result:
-    """Run a job whose method `auto` chose. The passes of a trial that fails are counted."""
+def with_trial(run: Callable[[Job[Problem]], Result], job: Job[Problem]) -> Result:
+    """Run a concrete job whose method `auto` chose. A failed trial's passes are counted."""
     if not _worth_a_trial(job):
         return run(job)
     plan = make_plan(job.problem, "newton_cg", {})[0]
@@ -38,15 +39,15 @@ def with_trial(run: Callable[[Job], Result], job: Job) -> Result:
     return dataclasses.replace(result, passes=passes, trace=result.trace._replace(passes=column))
 
 
-def _worth_a_trial(job: Job) -> bool:
+def _worth_a_trial(job: Job[Problem]) -> bool:
     problem, limits = job.problem, job.limits
-    if job.plan.name != "proximal_newton" or is_traced(job) or is_staging():
+    if job.plan.name != "proximal_newton" or not isinstance(problem, GLM):
         return False
     p = num_params(problem)
     dear = isinstance(problem.X, Sparse) and p >= 400 and p**3 >= 500 * problem.size
     return bool(dear and limits.tol > 0 and limits.max_passes >= 2 * _PASSES)
 
 
-def _within(job: Job, passes: float) -> Job:
+def _within(job: Job[Problem], passes: Scalar) -> Job[Problem]:
     limits = job.limits._replace(max_passes=np.asarray(passes, job.problem.dtype))
     return dataclasses.replace(job, limits=limits)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vrjax._checks import check_choice, check_real
+from vrjax._types import Numbers
 from vrjax.engine.result import Result, Status
 from vrjax.penalties.penalty import penalised
 
@@ -30,7 +31,7 @@ def convergence(
     *,
     y: str | None = None,
     optimum: float | None = None,
-    seconds: Any = None,
+    seconds: Numbers | Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the error of each run against its passes or its time.
@@ -112,7 +113,7 @@ def sweep(
     if not 1 <= len(options) <= 2:
         raise ValueError(f"results must vary in one or two options, and seeds, not {len(options)}.")
 
-    def arranged(array: Any) -> np.ndarray:
+    def arranged(array: Numbers) -> np.ndarray:
         """Give an array the axes (first option, second option, seeds, ...)."""
         array = np.asarray(array)
         if "seeds" in grid:
@@ -132,7 +133,7 @@ def sweep(
 
 def path(
     results: Result,
-    l1: Any = None,
+    l1: Numbers | None = None,
     *,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
@@ -201,7 +202,7 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _checked(result: Any) -> Result:
+def _checked(result: object) -> Result:
     if not isinstance(result, Result):
         raise TypeError(
             f"results must come from solve, sweep or path, not {type(result).__name__}."
@@ -220,7 +221,9 @@ def _labelled(results: Runs) -> list[tuple[str, Result]]:
     return runs
 
 
-def _durations(seconds: Any, labels: list[str]) -> np.ndarray | None:
+def _durations(
+    seconds: Numbers | Mapping[str, float] | None, labels: list[str]
+) -> np.ndarray | None:
     if seconds is None:
         return None
     if isinstance(seconds, Mapping):
@@ -232,11 +235,13 @@ def _durations(seconds: Any, labels: list[str]) -> np.ndarray | None:
     return np.ravel(seconds)
 
 
-def _lanes(column: Any) -> np.ndarray:
+def _lanes(column: Numbers) -> np.ndarray:
     return np.asarray(column, float).reshape(-1, np.shape(column)[-1])
 
 
-def _errors(results: list[Result], y: str | None, optimum: float | None) -> tuple[str, list[Any]]:
+def _errors(
+    results: list[Result], y: str | None, optimum: float | None
+) -> tuple[str, list[np.ndarray]]:
     """Settle what the vertical axis shows, and read it from each trace."""
     bounded = all(np.isfinite(result.trace.gap).any() for result in results)
     y = y or ("excess" if optimum is not None else "gap" if bounded else "objective")
@@ -305,7 +310,14 @@ def _scale(values: np.ndarray) -> colors.Normalize:
     return (colors.LogNorm if 0 < 10 * low < high else colors.Normalize)(low, high)
 
 
-def _curves(ax: Axes, options: Any, passes: Any, errors: Any, diverged: Any, y: str) -> Axes:
+def _curves(
+    ax: Axes,
+    options: dict[str, np.ndarray],
+    passes: np.ndarray,
+    errors: np.ndarray,
+    diverged: np.ndarray,
+    y: str,
+) -> Axes:
     (name, values), *second = options.items()
     shades = cm.ScalarMappable(_scale(values), "viridis")
     for i, j in np.ndindex(diverged.shape[:2]):
@@ -330,7 +342,9 @@ def _curves(ax: Axes, options: Any, passes: Any, errors: Any, diverged: Any, y: 
     return ax
 
 
-def _heatmap(ax: Axes, options: Any, finals: Any, diverged: Any, y: str) -> Axes:
+def _heatmap(
+    ax: Axes, options: dict[str, np.ndarray], finals: np.ndarray, diverged: np.ndarray, y: str
+) -> Axes:
     failed = diverged.any(axis=2)
     cells = np.ma.masked_invalid(np.where(failed, np.nan, np.median(finals, axis=2)))
     shades = plt.get_cmap("viridis").with_extremes(bad="0.9")

@@ -122,6 +122,7 @@ class ColumnSource:
     @functools.cached_property
     def by_column(self) -> scipy.sparse.csc_array:
         """A sparse matrix in the form that is quick to cut."""
+        assert isinstance(self.X, Sparse)
         return scipy.sparse.csc_array(packing.to_scipy(self.X))
 
     def design(self, kept: np.ndarray, extra: Array | None = None) -> Dense | Sparse:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +12,24 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_count, check_real
+from vrjax._checks import check_count, check_real, refuse_traced
 from vrjax._tree import is_traced, ratio
-from vrjax._types import Params, Scalar
+from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
 from vrjax.backend.devices import lives_on_cpu
+from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers, check_length
 from vrjax.engine.job import MAX_PASSES, Job, job_program, make_job, run_whole
-from vrjax.engine.result import Result, warn_unless_converged
+from vrjax.engine.plan import MethodLike
+from vrjax.engine.result import Result, can_show, warn_unless_converged
 from vrjax.methods.record import SUM, require
 from vrjax.methods.stages import stages_of
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.sampling import draws
-from vrjax.solvers.null_model import with_strength
+from vrjax.solvers.null_model import altered, with_penalty, with_strength
 
-Metric = Callable[[Any, Params], Array]
+Metric = Callable[[Any, Any], Scalar]
+"""`(held_out_problem, params) -> scalar`. A user's may name the very types that it is given."""
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +44,7 @@ class CrossValidation:
     folds: Array
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.losses, jax.Array | np.ndarray):
+        if not can_show(self, self.losses):
             return f"CrossValidation(losses={self.losses})"
         if self.folds.ndim != 1:
             return f"CrossValidation(losses of shape {self.losses.shape})"
@@ -55,16 +58,16 @@ class CrossValidation:
 
 def cross_validate(
     problem: SumProblem,
-    method: Any = "auto",
+    method: MethodLike = "auto",
     *,
-    l1: Any = None,
-    l2: Any = None,
-    folds: Any = 5,
+    l1: Numbers | None = None,
+    l2: Numbers | None = None,
+    folds: int | Numbers = 5,
     metric: Metric | None = None,
     tol: Scalar = 1e-6,
     max_passes: Scalar = MAX_PASSES,
-    key: Any = None,
-    **options: Any,
+    key: Key = None,
+    **options: object,
 ) -> CrossValidation:
     """Fit every fold at every strength, and fit all the rows at the best.
 
@@ -107,8 +110,9 @@ def cross_validate(
         raise ValueError("cross_validate needs a vector of strengths, such as l2=[0.01, 0.1, 1].")
     # The method is chosen, and checked, where the grid is least smooth and least strongly convex.
     hardest = {name: v.max() if name == "l1" else v.min() for name, v in grid.items()}
-    limits = {"tol": tol, "max_passes": max_passes, "key": key}
-    job = make_job(_altered(problem, hardest), method, options, **limits)
+    job = make_job(
+        _altered(problem, hardest), method, options, tol=tol, max_passes=max_passes, key=key
+    )
     if isinstance(method, optax.GradientTransformation) and stages_of(method) is not None:
         raise TypeError(
             "cross_validate builds the method on each fold: give its name or its factory, not a "
@@ -118,12 +122,13 @@ def cross_validate(
     tried = {name: values for name, values in grid.items() if values.ndim}
     problem = _altered(problem, {name: grid[name] for name in grid.keys() - tried.keys()})
     found = _run(dataclasses.replace(job, problem=problem), tried, labels, count, metric)
-    warn_unless_converged(found.results, tol)
-    warn_unless_converged(found.refit, tol)
+    if on_host(found, tol):
+        warn_unless_converged(found.results, tol)
+        warn_unless_converged(found.refit, tol)
     return found
 
 
-def _strengths(name: str, value: Any, dtype: Any) -> Any:
+def _strengths(name: str, value: Numbers, dtype: DType) -> NDArray:
     values = as_numbers(name, value)
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"{name} must be a vector of strengths, not shape {values.shape}.")
@@ -131,18 +136,20 @@ def _strengths(name: str, value: Any, dtype: Any) -> Any:
     return values.astype(dtype)
 
 
-def _altered(problem: Any, strengths: dict[str, Any], rows: Array | None = None) -> Any:
+def _altered(
+    problem: SumProblem, strengths: Mapping[str, Scalar], rows: Array | None = None
+) -> SumProblem:
     """The problem with other strengths, and with weight on only the given rows."""
     if "l1" in strengths:
         problem = with_strength(problem, strengths["l1"])
-    changes = {"penalty": dataclasses.replace(problem.penalty, l2=strengths.get("l2", problem.l2))}
-    if rows is not None:
-        weights = jnp.where(rows, problem.weights, 0)
-        changes["weights"] = weights / jnp.mean(weights)
-    return dataclasses.replace(problem, **changes)
+    problem = with_penalty(problem, l2=strengths.get("l2", problem.l2))
+    if rows is None:
+        return problem
+    weights = jnp.where(rows, problem.weights, 0)
+    return altered(problem, weights=weights / jnp.mean(weights))
 
 
-def _folds(problem: SumProblem, folds: Any, key: Any) -> tuple[Any, int]:
+def _folds(problem: SumProblem, folds: int | Numbers, key: Key) -> tuple[NDArray, int]:
     """Read the `folds` argument as each row's fold, and their number."""
     n = problem.num_examples
     weighted = np.ones(n, bool) if is_traced(problem.weights) else np.asarray(problem.weights) > 0
@@ -154,8 +161,7 @@ def _folds(problem: SumProblem, folds: Any, key: Any) -> tuple[Any, int]:
         if isinstance(problem, GLM) and problem.loss.labels in ("binary", "classes"):
             classes = problem.y
         return _deal(problem.weights, classes, key, count), count
-    if is_traced(folds):
-        raise TypeError("folds cannot be traced, since their number fixes the program's shape.")
+    refuse_traced(folds, "folds cannot be traced, since their number fixes the program's shape.")
     check_length("folds", np.asarray(folds), n)
     names, labels = np.unique(folds, return_inverse=True)
     if len(names) < 2 or not np.bincount(labels, weighted).all():
@@ -164,7 +170,7 @@ def _folds(problem: SumProblem, folds: Any, key: Any) -> tuple[Any, int]:
 
 
 @jax.jit
-def _deal(weights: Array, classes: Array | None, key: Any, count: int) -> Array:
+def _deal(weights: Array, classes: Array | None, key: Key, count: int) -> Array:
     """Shuffle the rows, sort them by class, and hand them to the folds in turn."""
     noise = draws.bits(draws.seed(key), weights.shape)
     order = jnp.lexsort([noise, *([] if classes is None else [classes]), weights == 0])
@@ -180,14 +186,24 @@ class _Choice(NamedTuple):
     params: Params
 
 
+_Fit = tuple[Result, Array]
+"""A run, and its held-out loss."""
+_Carry = tuple[Params, Params, _Choice]
+"""The last two answers of each fold, and the best so far."""
+
+
 @functools.partial(job_program, static_argnames=("count", "metric"))
 def _run(
-    job: Job, grid: dict[str, Array], folds: Array, count: int, metric: Metric | None
+    job: Job[SumProblem],
+    grid: Mapping[str, NDArray],
+    folds: NDArray,
+    count: int,
+    metric: Metric | None,
 ) -> CrossValidation:
     shape = tuple(map(len, grid.values()))
     order, strengths, strides = _route(grid)
 
-    def fit(strengths: dict[str, Array], final: Array, fold: Array, start: Params) -> Any:
+    def fit(strengths: dict[str, Array], final: Array, fold: Array, start: Params) -> _Fit:
         training = _altered(job.problem, strengths, final | (folds != fold))
         result = run_whole(dataclasses.replace(job, problem=training, params=start))
         held_out = _altered(job.problem, strengths, folds == fold)
@@ -197,7 +213,7 @@ def _run(
         return result, jnp.asarray(loss, job.problem.dtype)
 
     # One step more than the grid has points is the refit, so that the solver compiles only once.
-    def step(carry: Any, place: Array) -> Any:
+    def step(carry: _Carry, place: Array) -> tuple[_Carry, _Fit]:
         (before, last, best), final = carry, place == len(order)
         here = jax.tree.map(lambda values: values[place], strengths)
         ahead = jax.tree.map(functools.partial(_extrapolate, strides[place]), before, last)
@@ -212,7 +228,9 @@ def _run(
         return (last, results.params, best), (results, losses)
 
     start = jax.vmap(lambda _: job.problem.initial_params())(jnp.arange(count))
-    blank = _Choice(jnp.zeros((), job.problem.dtype), {n: v[0] for n, v in grid.items()}, start)
+    blank = _Choice(
+        jnp.zeros((), job.problem.dtype), {n: jnp.asarray(v)[0] for n, v in grid.items()}, start
+    )
     (_, _, best), fits = jax.lax.scan(step, (start, start, blank), jnp.arange(len(order) + 1))
 
     def as_given(leaf: Array) -> Array:
@@ -220,10 +238,10 @@ def _run(
 
     results, losses = jax.tree.map(as_given, fits)
     refit = jax.tree.map(lambda leaf: leaf[-1, 0], fits[0])
-    return CrossValidation(losses, best.strengths, refit, results, folds)
+    return CrossValidation(losses, best.strengths, refit, results, jnp.asarray(folds))
 
 
-def _route(grid: dict[str, Array]) -> tuple[Array, dict[str, Array], Array]:
+def _route(grid: Mapping[str, NDArray]) -> tuple[Array, dict[str, Array], Array]:
     """Visit the grid from its strongest corner, back and forth, so that each step is short.
 
     Return each stop's place in the flattened grid, its strengths, and how far the step to it goes

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,22 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from vrjax._checks import array_module, refuse_unless
 from vrjax._tree import is_traced, ratio
-from vrjax._types import Params
-from vrjax.engine.job import make_job
+from vrjax._types import Params, Scalar
+from vrjax.backend.releases import on_host
+from vrjax.engine.job import make_job, run_traced
 from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
 from vrjax.penalties.penalty import penalised
 from vrjax.penalties.terms import Box, Simplex
+from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 
+Sum = TypeVar("Sum", bound=SumProblem)
 
-def l1_max(problem: Any) -> Array:
+
+def l1_max(problem: SumProblem) -> Array:
     """The least l1 strength at which every penalised coefficient of the optimum is zero.
 
     An intercept is fitted first. The problem's own `l1` plays no part, unless it has an entry for
@@ -35,40 +40,49 @@ def l1_max(problem: Any) -> Array:
     """
     require("l1_max", problem, (SUM,))
     term = problem.penalty.term
-    known = isinstance(term, Box) and not is_traced(term)
-    if isinstance(term, Simplex) or (known and _excludes_zero(term)):
-        raise ValueError(
-            "The problem's constraint excludes zero, so no l1 strength makes every coefficient "
-            "zero. To follow a path, give its strengths as l1=."
-        )
+    refusal = (
+        "The problem's constraint excludes zero, so no l1 strength makes every coefficient "
+        "zero. To follow a path, give its strengths as l1=."
+    )
+    if isinstance(term, Simplex):
+        raise ValueError(refusal)
+    if isinstance(term, Box):
+        refuse_unless(lambda a, b: np.all(a <= 0) & np.all(b >= 0), refusal, term.lower, term.upper)
     return _threshold(problem, null_model(problem))
 
 
-def with_strength(problem: Any, strength: Any) -> Any:
+def with_penalty(problem: Sum, **strengths: Scalar) -> Sum:
+    """The problem with another `l1` or `l2`."""
+    fields: Any = strengths
+    return altered(problem, penalty=dataclasses.replace(problem.penalty, **fields))
+
+
+def altered(problem: Sum, **fields: object) -> Sum:
+    """`dataclasses.replace`. Each kind of `SumProblem` is a dataclass, though the base is not."""
+    return dataclasses.replace(problem, **fields)  # type: ignore[type-var]
+
+
+def with_strength(problem: Sum, strength: Scalar) -> Sum:
     """The problem at another l1 strength, which multiplies an l1 that is one for each feature."""
     weights = problem.l1 if problem.l1.ndim else 1
-    xp = jnp if is_traced((weights, strength)) else np
-    l1 = xp.asarray(strength * xp.asarray(weights), problem.dtype)
-    return dataclasses.replace(problem, penalty=dataclasses.replace(problem.penalty, l1=l1))
+    xp = array_module(weights, strength)
+    return with_penalty(problem, l1=xp.asarray(strength * xp.asarray(weights), problem.dtype))
 
 
-def null_model(problem: Any) -> Params:
+def null_model(problem: SumProblem) -> Params:
     """The optimum under an endless l1 strength."""
     params = _intercept_only(problem)
     if not np.ndim(problem.l1) or (not is_traced(problem.l1) and np.all(np.asarray(problem.l1))):
         return params
     info = np.finfo(problem.dtype)
     l1 = jnp.where(problem.l1 > 0, info.max**0.25, 0).astype(problem.dtype)
-    held = dataclasses.replace(problem, penalty=dataclasses.replace(problem.penalty, l1=l1))
-    return run_job(make_job(held, "auto", {}, params=params, tol=float(info.eps) ** 0.7)).params
-
-
-def _excludes_zero(box: Any) -> bool:
-    return bool(np.any(np.asarray(box.lower) > 0) or np.any(np.asarray(box.upper) < 0))
+    held = with_penalty(problem, l1=l1)
+    job = make_job(held, "auto", {}, params=params, tol=float(info.eps) ** 0.7)
+    return (run_job(job) if on_host(job) else run_traced(job)).params
 
 
 @jax.jit
-def _intercept_only(problem: Any) -> Params:
+def _intercept_only(problem: SumProblem) -> Params:
     zeros = optax.tree.zeros_like(problem.initial_params())
     if not (isinstance(problem, GLM) and problem.fit_intercept):
         return zeros
@@ -85,7 +99,7 @@ def _intercept_only(problem: Any) -> Params:
 
 
 @jax.jit
-def _threshold(problem: Any, params: Params) -> Array:
+def _threshold(problem: SumProblem, params: Params) -> Array:
     pull = optax.tree.scale(-1, penalised(problem.gradient(params)))
     pull = pull if isinstance(pull, jax.Array) else ravel_pytree(pull)[0]
     weights = with_strength(problem, 1).penalty.l1_for(pull)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Iterable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,22 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_count, check_real
-from vrjax._tree import is_traced
-from vrjax._types import Params, Scalar
+from vrjax._checks import as_array, check_count, check_real, refuse_unless
+from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
+from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers
 from vrjax.engine.implicit import differentiable
 from vrjax.engine.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, Trace, warn_unless_converged
 from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
 from vrjax.methods.stages import stages_of
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import coefficients
+from vrjax.problems.base import SumProblem
+from vrjax.problems.glm import GLM
 from vrjax.screening.region import why_not_screenable
-from vrjax.solvers.null_model import l1_max, null_model, with_strength
+from vrjax.solvers.null_model import Sum, l1_max, null_model, with_strength
 from vrjax.solvers.shrinking.gram import suits_gram
 from vrjax.solvers.shrinking.look import Look
 from vrjax.solvers.shrinking.screened import can_shrink, run_masked
@@ -32,18 +36,18 @@ __all__ = ["l1_max", "path"]
 
 
 def path(
-    problem: Any,
-    method: Any = "auto",
+    problem: SumProblem,
+    method: MethodLike = "auto",
     *,
-    l1: Any = None,
+    l1: Numbers | None = None,
     num: int = 100,
     ratio: Scalar = 0.01,
     params: Params | None = None,
     tol: Scalar = 1e-6,
     max_passes: Scalar = MAX_PASSES,
-    key: Any = None,
+    key: Key = None,
     screening: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Result:
     """Solve a problem at each of many l1 strengths, with a certified gap at every one.
 
@@ -72,35 +76,47 @@ def path(
     strengths = None if l1 is None else _read_strengths(l1, problem.dtype)
     check_count("num", num)
     check_real("ratio", ratio, positive=True)
-    if not is_traced(ratio) and ratio > 1:
-        raise ValueError(f"ratio is the last strength over the first, at most 1, not {ratio}.")
+    refuse_unless(
+        lambda r: r <= 1,
+        lambda: f"ratio is the last strength over the first, at most 1, not {ratio}.",
+        ratio,
+    )
     screening = screening and why_not_screenable(problem) is None
     gram = screening and isinstance(method, str) and method == "auto" and not options
     gram = gram and suits_gram(problem)
-    limits = {"tol": tol, "max_passes": max_passes, "check_every": options.pop("check_every", None)}
+    check_every = cast(Scalar | None, options.pop("check_every", None))
     # The method is chosen, and checked, for a problem that has an l1 term.
     example = with_strength(problem, 1.0)
     method = "coordinate_descent" if gram else method
-    job = make_job(example, method, options, params=params, key=key, **limits)
+    job = make_job(
+        example,
+        method,
+        options,
+        params=params,
+        tol=tol,
+        max_passes=max_passes,
+        key=key,
+        check_every=check_every,
+    )
     if isinstance(method, optax.GradientTransformation) and stages_of(method):
         raise TypeError("path builds the method for each strength: pass its name or its factory.")
 
     if strengths is None:
         top, exponents = l1_max(problem), np.linspace(0, 1, num, dtype=problem.dtype)
-        strengths = (top if is_traced(top) else np.asarray(top)) * ratio**exponents
-        strengths = strengths.astype(problem.dtype)
+        strengths = (as_array(top) * ratio**exponents).astype(problem.dtype)
     start = job.params if params is not None else null_model(problem)
     job = dataclasses.replace(job, problem=problem, params=start)
-    if is_traced(strengths) or not can_shrink(job):
+    if not on_host(job, strengths):
+        return _scanned(job, strengths, screening)
+    if not can_shrink(job):
         result = _scanned(job, strengths, screening)
     else:
-        search = Search(problem, gram=gram) if screening else None
-        result = _stepped(job, strengths, search)
+        result = _stepped(job, np.asarray(strengths), screening, gram)
     warn_unless_converged(result, tol)
     return result
 
 
-def _read_strengths(l1: Any, dtype: Any) -> Any:
+def _read_strengths(l1: Numbers, dtype: DType) -> NDArray:
     strengths = as_numbers("l1", l1)
     if strengths.ndim != 1 or strengths.size == 0:
         raise ValueError(f"l1 must be a vector of strengths, not shape {strengths.shape}.")
@@ -108,21 +124,21 @@ def _read_strengths(l1: Any, dtype: Any) -> Any:
     return strengths.astype(dtype)
 
 
-def _at(job: Job, strength: Any, params: Params) -> Job:
+def _at(job: Job[Sum], strength: Scalar, params: Params | None) -> Job[Sum]:
     return dataclasses.replace(job, problem=with_strength(job.problem, strength), params=params)
 
 
-def _labelled(result: Result, strengths: Any) -> Result:
+def _labelled(result: Result, strengths: NDArray) -> Result:
     column = strengths[:, None] + 0 * result.trace.passes
-    trace = result.trace._replace(extras=result.trace.extras | {"l1": column})
+    trace = result.trace._replace(extras=result.trace.extras | {"l1": cast(Array, column)})
     return dataclasses.replace(result, trace=trace)
 
 
 @functools.partial(jax.jit, static_argnames="screening")
-def _scanned(job: Job, strengths: Array, screening: bool) -> Result:
+def _scanned(job: Job[SumProblem], strengths: Array, screening: bool) -> Result:
     """The whole path as one program."""
 
-    def point(params: Params, strength: Array) -> tuple[Params, Result]:
+    def point(params: Params | None, strength: Array) -> tuple[Params | None, Result]:
         result = differentiable(run_masked if screening else run_whole, _at(job, strength, params))
         return result.params, result
 
@@ -131,22 +147,22 @@ def _scanned(job: Job, strengths: Array, screening: bool) -> Result:
     return _labelled(jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], results), strengths)
 
 
-def _stepped(job: Job, strengths: np.ndarray, search: Search | None) -> Result:
+def _stepped(job: Job[SumProblem], strengths: np.ndarray, screening: bool, gram: bool) -> Result:
     """The path from the host, one strength after another."""
     order, results, params = np.argsort(-strengths, kind="stable"), [], job.params
-    if search is None:
+    if not screening:
         for strength in strengths[order]:
             results.append(run_job(_at(job, strength, params)))
             params = results[-1].params
     else:
-        results = _searched(job, strengths[order], search)
+        results = _searched(cast(Job[GLM], job), strengths[order], gram)
     ordered = [results[place] for place in np.argsort(order)]
     return jax.device_put(_labelled(_stacked(ordered), strengths))
 
 
-def _searched(job: Job, falling: np.ndarray, search: Search) -> list[Result]:
+def _searched(job: Job[GLM], falling: np.ndarray, gram: bool) -> list[Result]:
     """Follow the path while the working set serves, and search afresh where it does not."""
-    weights = with_strength(job.problem, 1).l1
+    search, weights = Search(job.problem, gram=gram), with_strength(job.problem, 1).l1
     per_feature = weights.reshape(len(weights), -1).max(axis=1) if weights.ndim else weights
     rates = per_feature / np.where(search.norms, search.norms, 1)
     first, look = search.solve(_at(job, falling[0], job.params))
@@ -171,9 +187,9 @@ def _charged(result: Result, passes: float) -> Result:
     return dataclasses.replace(result, passes=trace.passes[-1], trace=trace)
 
 
-def _guess(look: Look, fall: np.ndarray) -> Look:
+def _guess(look: Look, fall: NDArray) -> Look:
     """What a look would find at the same point after the strength has fallen, proofs apart."""
-    unproven = look.screening._replace(value=penalised(look.params))
+    unproven = look.screening._replace(value=coefficients(look.params))
     return look._replace(screening=unproven, distances=look.distances - fall)
 
 
@@ -185,7 +201,7 @@ def _stacked(results: list[Result]) -> Result:
         np.cumsum(lengths, axis=0) - lengths + np.minimum(np.arange(lengths.max()), lengths - 1)
     )
 
-    def join(columns: Any) -> Any:
+    def join(columns: Iterable[NDArray]) -> np.ndarray:
         return np.concatenate(list(columns))[places]
 
     # Where the start was good enough, the method never ran, and its own entries are zero.

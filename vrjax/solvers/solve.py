@@ -1,31 +1,33 @@
 """Run a method until its answer is certified."""
 
 import functools
-from typing import Any
 
-from vrjax._types import Params, Scalar
-from vrjax.engine.implicit import differentiable
-from vrjax.engine.job import MAX_PASSES, Job, make_job
+from vrjax._types import Key, Params, Scalar
+from vrjax.backend.releases import on_host
+from vrjax.engine.checkpoint import Folder
+from vrjax.engine.implicit import detached, differentiable
+from vrjax.engine.job import MAX_PASSES, Job, make_job, run_traced
+from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, warn_unless_converged
 from vrjax.engine.rounds import run_job
 from vrjax.engine.trial import with_trial
 from vrjax.problems.base import Problem
-from vrjax.solvers.shrinking.screened import run_screened
+from vrjax.solvers.shrinking.screened import rebuildable, run_masked, run_screened
 
 
 def solve(
     problem: Problem,
-    method: Any = "auto",
+    method: MethodLike = "auto",
     params: Params | None = None,
     tol: Scalar = 1e-6,
     max_passes: Scalar = MAX_PASSES,
-    key: Any = None,
+    key: Key = None,
     *,
     screening: bool = False,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: Folder | None = None,
     check_every: Scalar | None = None,
-    **options: Any,
+    **options: object,
 ) -> Result:
     """Minimise a problem, and prove how near the answer is.
 
@@ -56,17 +58,34 @@ def solve(
         >>> bool(result.gap <= 1e-4 * result.objective)
         True
     """
-    limits = {"tol": tol, "max_passes": max_passes, "check_every": check_every}
-    job = make_job(problem, method, options, params=params, key=key, **limits)
-
+    job = make_job(
+        problem,
+        method,
+        options,
+        params=params,
+        tol=tol,
+        max_passes=max_passes,
+        key=key,
+        check_every=check_every,
+    )
     automatic = isinstance(method, str) and method == "auto"
-    free = automatic and not (options or screening) and checkpoint is None
 
-    def run(job: Job) -> Result:
-        driver = run_screened if screening else run_job
-        drive = functools.partial(driver, progress=progress, checkpoint=checkpoint)
-        return with_trial(drive, job) if free else drive(job)
+    def run(job: Job[Problem]) -> Result:
+        if not on_host(job):
+            if screening:
+                return run_masked(rebuildable(job))
+            if checkpoint is not None:
+                raise ValueError(
+                    "checkpoint cannot be used under jit or vmap, which write no files."
+                )
+            return run_traced(job)
+        if screening:
+            result = run_screened(rebuildable(job), progress=progress, checkpoint=checkpoint)
+        elif automatic and not options and checkpoint is None:
+            result = with_trial(functools.partial(run_job, progress=progress), job)
+        else:
+            result = run_job(job, progress=progress, checkpoint=checkpoint)
+        warn_unless_converged(result, detached(tol), stacklevel=5)
+        return result
 
-    result = differentiable(run, job)
-    warn_unless_converged(result, tol)
-    return result
+    return differentiable(run, job)

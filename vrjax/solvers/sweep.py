@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,31 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from vrjax._checks import check_count, check_real
-from vrjax._tree import is_traced
-from vrjax._types import Params, Scalar
-from vrjax.backend.releases import is_staging
+from vrjax._checks import array_module, as_array, check_count, check_real
+from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
+from vrjax.backend.releases import on_host
 from vrjax.engine import tiles
 from vrjax.engine.implicit import differentiable
 from vrjax.engine.job import MAX_PASSES, Job, job_program, make_job, run_whole
+from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, warn_unless_converged
 from vrjax.engine.rounds import trim
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.shard import flat_mesh, replicate
 from vrjax.problems.spread.sharded import Sharded
 from vrjax.sampling.draws import key_data
+from vrjax.solvers.null_model import with_penalty
 
 _STRENGTHS = ("l1", "l2")
 
 
 def sweep(
     problem: Problem,
-    method: Any = "auto",
+    method: MethodLike = "auto",
     *,
     params: Params | None = None,
     tol: Scalar = 1e-6,
     max_passes: Scalar = MAX_PASSES,
-    key: Any = None,
+    key: Key = None,
     check_every: Scalar | None = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
@@ -85,26 +86,37 @@ def sweep(
         problem = _with_strength(problem, name, axes[name].min() if name in axes else options[name])
     swept = [name for name in axes if name not in ("seeds", *_STRENGTHS)]
     given = {name: value for name, value in options.items() if name not in ("seeds", *_STRENGTHS)}
-    limits = {"tol": tol, "max_passes": max_passes, "check_every": check_every}
     # Both ends of each range are checked, and the last job made stands for all the lanes.
     for end in ("max", "min"):
         lane = given | {name: getattr(axes[name], end)() for name in swept}
-        job = make_job(problem, method, lane, params=params, key=key, **limits)
+        job = make_job(
+            problem,
+            method,
+            lane,
+            params=params,
+            tol=tol,
+            max_passes=max_passes,
+            key=key,
+            check_every=check_every,
+        )
 
+    if not on_host(job, axes):
+        return _run_grid(job, tuple(axes.values()), tuple(axes), mesh, chunk_size)
     result = _launch(job, axes, mesh, chunk_size)
     warn_unless_converged(result, tol)
-    if is_traced(result):
-        return result
     passes = np.asarray(result.trace.passes)
     return trim(result, 1 + int(np.max(np.sum(passes < passes[..., -1:], axis=-1))))
 
 
-def _launch(job: Job, axes: dict[str, Any], mesh: Mesh | None, chunk_size: int | None) -> Result:
+def _launch(
+    job: Job[Problem], axes: dict[str, NDArray], mesh: Mesh | None, chunk_size: int | None
+) -> Result:
     grid = job, tuple(axes.values())
-    if mesh is None or is_traced(grid) or is_staging():
+    if mesh is None:
         return _run_grid(*grid, tuple(axes), mesh, chunk_size)
     with jax.set_mesh(mesh):  # in place of any that the caller has set
-        result = _run_grid(*replicate(mesh, grid), tuple(axes), mesh, chunk_size)
+        job, values = replicate(mesh, grid)
+        result = _run_grid(job, values, tuple(axes), mesh, chunk_size)
     # Arrays on our mesh could not be used under the caller's.
     return (
         result if jax.sharding.get_abstract_mesh().empty else jax.device_put(jax.device_get(result))
@@ -113,9 +125,13 @@ def _launch(job: Job, axes: dict[str, Any], mesh: Mesh | None, chunk_size: int |
 
 @functools.partial(job_program, lanes=True, static_argnames=("names", "mesh", "chunk_size"))
 def _run_grid(
-    job: Job, axes: tuple[Any, ...], names: tuple[str, ...], mesh: Any, chunk_size: int | None
+    job: Job[Problem],
+    axes: tuple[NDArray, ...],
+    names: tuple[str, ...],
+    mesh: Mesh | None,
+    chunk_size: int | None,
 ) -> Result:
-    def run(job: Job, *values: Any) -> Result:
+    def run(job: Job[Problem], *values: NDArray) -> Result:
         return differentiable(run_whole, _lane(job, dict(zip(names, values, strict=True))))
 
     # One vmap for each axis, so that what does not depend on an axis is computed once along it.
@@ -125,7 +141,7 @@ def _run_grid(
     return tiles.run_in_tiles(run, job, axes, limit, mesh)
 
 
-def _lane(job: Job, values: dict[str, Any]) -> Job:
+def _lane(job: Job[Problem], values: dict[str, NDArray]) -> Job[Problem]:
     problem, key = job.problem, values.pop("seeds", job.key)
     for name in values.keys() & _STRENGTHS:
         problem = _with_strength(problem, name, values.pop(name))
@@ -134,33 +150,31 @@ def _lane(job: Job, values: dict[str, Any]) -> Job:
     return dataclasses.replace(job, problem=problem, key=key, inputs=inputs)
 
 
-def _with_strength(problem: Any, name: str, value: Scalar) -> Any:
+def _with_strength(problem: Problem, name: str, value: Numbers) -> Problem:
     if not isinstance(problem, SumProblem):
         raise ValueError(f"{name} can be swept only for a glm or finite_sum problem.")
-    strength: Any = {name: jnp.asarray(value, problem.dtype)}
-    whole: Any = problem
-    return dataclasses.replace(whole, penalty=dataclasses.replace(problem.penalty, **strength))
+    return with_penalty(problem, **{name: jnp.asarray(value, problem.dtype)})
 
 
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: object) -> bool:
     return type(value) in (list, tuple, range) or getattr(value, "ndim", None) == 1
 
 
-def _values(name: str, value: Any, dtype: Any) -> Any:
-    values = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+def _values(name: str, value: Numbers, dtype: DType) -> NDArray:
+    values = as_array(value)
     if values.ndim != 1 or values.size == 0 or values.dtype.kind not in "iuf":
         raise ValueError(f"To be swept, {name} must be a vector of real numbers, not {value!r}.")
     return values.astype(dtype)
 
 
-def _keys(seeds: Any, key: Any) -> Any:
+def _keys(seeds: int | Sequence[Key] | NDArray, key: Key) -> NDArray:
     """The key of each lane, as words. With no `key`, seed s is what `solve` makes of `key=s`."""
-    if isinstance(seeds, numbers.Integral):
+    if isinstance(seeds, int | np.integer):
         seeds = range(check_count("seeds", seeds))
     if not hasattr(seeds, "__len__") or len(seeds) == 0:
         raise ValueError(f"seeds must be a count, or a vector of integers or keys, not {seeds!r}.")
-    words: Any = [key_data(seed) for seed in seeds]
-    words = jnp.stack(words) if is_traced(words) else np.stack(words)
+    keys = [key_data(seed) for seed in seeds]
+    words = array_module(keys).stack(keys)
     if key is None:
         return words
     base = jax.random.wrap_key_data(jnp.asarray(key_data(key)), impl="threefry2x32")

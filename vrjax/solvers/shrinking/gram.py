@@ -6,7 +6,7 @@ support then lands on the minimum. The gradient comes from the last look at the 
 rounding in the matrix can slow the search but cannot move its answer.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 
 from vrjax import losses
 from vrjax._tree import like
-from vrjax._types import Params
+from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
 from vrjax.backend.products import exact_dot
 from vrjax.data.dense import Dense, aligned_empty
@@ -23,11 +23,12 @@ from vrjax.engine.job import Job
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.methods.newton.descent import Corners
 from vrjax.methods.newton.quadratic import minimise_quadratic
-from vrjax.penalties.penalty import Penalty, penalised
+from vrjax.penalties.penalty import LinearModel, Penalty, coefficients
+from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.screening.working_set import ColumnSource
 from vrjax.solvers.null_model import with_strength
-from vrjax.solvers.shrinking.look import Look, Stretch, look_at
+from vrjax.solvers.shrinking.look import Look, Stretch, host_result, look_at
 
 _STRETCH = 64
 """The most strengths that one compiled call follows."""
@@ -41,10 +42,13 @@ class _Block(NamedTuple):
     means: Array
 
 
-def suits_gram(problem: Any) -> bool:
+def suits_gram(problem: Problem) -> bool:
     """Whether the problem is least squares with l1 and l2 alone."""
-    plain = isinstance(problem, GLM) and problem.penalty.term is None
-    return plain and problem.loss == losses.squared()
+    return (
+        isinstance(problem, GLM)
+        and problem.penalty.term is None
+        and problem.loss == losses.squared()
+    )
 
 
 class Gram:
@@ -66,7 +70,7 @@ class Gram:
         return params, int(sweeps) * len(kept) / problem.num_features
 
     def follow(
-        self, job: Job, kept: np.ndarray, guess: Look, norms: Array, strengths: np.ndarray
+        self, job: Job[GLM], kept: np.ndarray, guess: Look, norms: Array, strengths: np.ndarray
     ) -> Stretch:
         """Certify strengths in turn, up to the first that needs other columns."""
         problem, limits = job.problem, job.limits
@@ -76,12 +80,11 @@ class Gram:
         passes = (1 + points.sweeps * len(kept) / problem.num_features).astype(problem.dtype)
 
         def result(i: int) -> Result:
-            coef, one = np.array(penalised(guess.params)), slice(i, i + 1)
+            coef, one = np.array(coefficients(guess.params)), slice(i, i + 1)
             coef[kept], objective, gap = points.coef[i], points.objective, points.gap
             trace = Trace(passes[one], objective[one], gap[one], {"active": points.active[one]})
-            verdict: Any = np.True_, np.int32(Status.CONVERGED), passes[i], trace, 0 * gap[i]
-            params = problem.pack(coef, points.intercept[i])
-            return Result(params, objective[i], gap[i], *verdict, job.plan.name)  # type: ignore[call-arg]
+            params, name = problem.pack(cast(Array, coef), points.intercept[i]), job.plan.name
+            return host_result(params, objective[i], gap[i], Status.CONVERGED, trace, name)
 
         last, wasted = min(certified, count - 1), passes[certified] if certified < count else 0
         return Stretch([result(i) for i in range(certified)], look, strengths[last], wasted)
@@ -119,12 +122,14 @@ def _dense_block(problem: GLM, kept: Array) -> _Block:
 
 
 def _minimise(
-    penalty: Penalty, block: _Block, params: Params, full: Params, tol: Any
+    penalty: Penalty, block: _Block, params: Params, full: Params, tol: NDArray
 ) -> tuple[Params, Array]:
     """Minimise over the kept coefficients and any intercept. Also count the sweeps."""
-    (kept, hessian, means), coef = block, penalised(params)
+    (kept, hessian, means), coef = block, coefficients(params)
     start, l1, eps = coef[kept], penalty.l1_for(coef)[kept], jnp.finfo(coef.dtype).eps
-    first = penalised(full)[kept] - (0 if coef is params else means * full.intercept)
+    first = coefficients(full)[kept] - (
+        means * full.intercept if isinstance(full, LinearModel) else 0
+    )
     corners = Corners(l1, jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf))
 
     def enough(w: Array, gradient: Array) -> Array:
@@ -132,8 +137,8 @@ def _minimise(
         noise = 8 * eps * (jnp.abs(first) + l1 + jnp.diag(hessian) * jnp.abs(w))
         return jnp.all(jnp.abs(corners.residual(w, gradient)) <= tol / 4 * l1 + noise)
 
-    w, sweeps = minimise_quadratic(hessian, first + penalty.l2 * start, start, corners, enough)
-    if coef is params:
+    w, sweeps = minimise_quadratic(hessian, first + start * penalty.l2, start, corners, enough)
+    if not (isinstance(params, LinearModel) and isinstance(full, LinearModel)):
         return coef.at[kept].set(w), sweeps
     intercept = params.intercept - full.intercept - jnp.sum(means * (w - start))
     return params._replace(coef=coef.at[kept].set(w), intercept=intercept), sweeps
@@ -153,21 +158,30 @@ class _Point(NamedTuple):
     active: Array
 
 
+_Carry = tuple[Array, Array, _Point, Look]
+
+
 @Program
 def _follow(
-    problem: GLM, block: _Block, look: Look, norms: Array, strengths: Array, count: Any, tol: Any
+    problem: GLM,
+    block: _Block,
+    look: Look,
+    norms: Array,
+    strengths: NDArray,
+    count: NDArray | np.int32,
+    tol: NDArray,
 ) -> tuple[Array, _Point, Look]:
     """Solve and certify `count` strengths in turn, up to the first that needs other columns.
 
     Return how many were certified, the answers, and the last look.
     """
 
-    def step(carry: Any) -> Any:
+    def step(carry: _Carry) -> _Carry:
         number, _, points, look = carry
         here = with_strength(problem, strengths[number])
         params, sweeps = _minimise(here.penalty, block, look.params, look.gradient, tol / 2)
         look = look_at(here, params, norms)
-        answer = penalised(params)[block.kept], here.intercept(params)
+        answer = coefficients(params)[block.kept], here.intercept(params)
         active = jnp.sum(~look.screening.fixed, dtype=jnp.int32)
         point = _Point._make([*answer, *look.certificate[:2], sweeps, active])
         points = jax.tree.map(lambda column, value: column.at[number].set(value), points, point)

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from vrjax._types import Params
-from vrjax.engine.result import Result
-from vrjax.problems.base import Certificate
+from vrjax._types import NDArray, Params
+from vrjax.engine.result import Result, Status, Trace
+from vrjax.problems.base import Certificate, Problem
+from vrjax.screening.restriction import Screenable
 from vrjax.screening.rules import Screening, distances, prove
 
 
@@ -17,7 +19,7 @@ class Look(NamedTuple):
     gradient: Params
     certificate: Certificate
     screening: Screening
-    distances: Any
+    distances: NDArray
 
 
 class Stretch(NamedTuple):
@@ -29,9 +31,19 @@ class Stretch(NamedTuple):
     passes: float
 
 
-def look_at(problem: Any, params: Params, norms: Array) -> Look:
+def look_at(problem: Screenable, params: Params | None, norms: Array) -> Look:
     """Take the pass at some params, or with None, at the start."""
-    params = problem.initial_params() if params is None else problem.restore(params)
-    evaluation = problem.evaluate(params)
+    whole: Problem = problem
+    params = whole.initial_params() if params is None else whole.restore(params)
+    evaluation = whole.evaluate(params)
     found = prove(problem, evaluation, norms), distances(problem, evaluation, norms)
     return Look(params, evaluation.gradient, problem.certify(evaluation), *found)
+
+
+def host_result(
+    params: Params, objective: NDArray, gap: NDArray, status: Status, trace: Trace, method: str
+) -> Result:
+    """A result whose arrays are still NumPy's, so that many are stacked with no dispatch."""
+    verdict = np.bool_(status == Status.CONVERGED), np.int32(status)
+    fields: Any = objective, gap, *verdict, trace.passes[-1], trace, np.zeros_like(objective)
+    return Result(params, *fields, method)  # type: ignore[call-arg]

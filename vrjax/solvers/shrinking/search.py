@@ -7,24 +7,26 @@ those columns alone. Only the whole problem's gap ever ends the run.
 
 import dataclasses
 import pathlib
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from vrjax._types import Params
+from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
+from vrjax.engine.checkpoint import Folder
 from vrjax.engine.job import Job
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.engine.rounds import run_job
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Simplex
+from vrjax.problems.glm import GLM
 from vrjax.problems.quadratic_duals import parts
 from vrjax.screening.region import column_norms
-from vrjax.screening.restriction import Restriction, restrict
+from vrjax.screening.restriction import Restriction, Screenable, restrict, with_coef
 from vrjax.screening.working_set import ColumnSource, top_ranked
 from vrjax.solvers.shrinking.gram import Gram
-from vrjax.solvers.shrinking.look import Look, Stretch, look_at
+from vrjax.solvers.shrinking.look import Look, Stretch, host_result, look_at
 
 SMALLEST = 32
 """Working sets are powers of two from this size up, so that few shapes are compiled."""
@@ -47,7 +49,7 @@ class Outcome(NamedTuple):
     params: Params
     passes: float
     diverged: bool = False
-    extras: dict[str, Any] = {}
+    extras: dict[str, NDArray] = {}
 
 
 _look, _column_norms = Program(look_at), jax.jit(column_norms)
@@ -64,7 +66,12 @@ class Search:
     """
 
     def __init__(
-        self, problem: Any, *, gram: bool = False, progress: bool = False, checkpoint: Any = None
+        self,
+        problem: Screenable,
+        *,
+        gram: bool = False,
+        progress: bool = False,
+        checkpoint: Folder | None = None,
     ) -> None:
         self.source, self.norms = ColumnSource(parts(problem).glm.X), _column_norms(problem)
         self.progress, self.checkpoint = progress, checkpoint
@@ -76,10 +83,10 @@ class Search:
         self.gram = Gram(self.source) if gram else None
         self.kept = np.zeros(0, np.int32)
 
-    def look(self, problem: Any, params: Params) -> Look:
+    def look(self, problem: Screenable, params: Params | None) -> Look:
         return jax.tree.map(np.asarray, _look(problem, params, self.norms))
 
-    def solve(self, job: Job, guess: Look | None = None) -> tuple[Result, Look]:
+    def solve(self, job: Job[Screenable], guess: Look | None = None) -> tuple[Result, Look]:
         """Run a job. A guess stands in for the first look, from a problem that is nearly this one.
 
         The result's arrays are NumPy's.
@@ -118,7 +125,7 @@ class Search:
             params, spent, diverged, history.extras = self.refine(job, look, task)
             passes, number = passes + spent, number + 1
 
-    def refine(self, job: Job, look: Look, task: Round) -> Outcome:
+    def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
         """Minimise over the working set, from its Gram matrix or by the job's method."""
         problem, glm = job.problem, parts(job.problem).glm
         if self.gram and len(self.kept) <= Gram.LARGEST:
@@ -126,8 +133,10 @@ class Search:
             return Outcome(params, min(passes, task.budget))
         coef = np.array(look.screening.value)
         if isinstance(problem.penalty.term, Simplex) and coef.sum() > 0:
-            coef *= np.sum(penalised(look.params)) / coef.sum()  # a projection would fill the zeros
-        params = glm.pack(coef, glm.intercept(look.params))
+            coef *= (
+                np.sum(coefficients(look.params)) / coef.sum()
+            )  # a projection would fill the zeros
+        params = with_coef(glm, look.params, coef)
         smaller, share = Restriction(problem, params, lambda p: p), len(self.kept) / self.count
         if share < 1:
             smaller = restrict(problem, self.source, self.kept, params)
@@ -147,20 +156,22 @@ class Search:
             smaller.expand(result.params), float(result.passes) * share, diverged, extras
         )
 
-    def follow(self, job: Job, guess: Look, strengths: np.ndarray) -> Stretch:
+    def follow(self, job: Job[Screenable], guess: Look, strengths: np.ndarray) -> Stretch:
         """Certify the first few strengths with no search, if there is a way."""
         if self.gram:
             self._choose(guess, np.ones(self.count, bool), self.least)
             limits = job.limits
             if len(self.kept) <= Gram.LARGEST and limits.tol > 0 and limits.max_passes >= 10:
-                return self.gram.follow(job, self.kept, guess, self.norms, strengths)
+                return self.gram.follow(
+                    cast(Job[GLM], job), self.kept, guess, self.norms, strengths
+                )
         return Stretch([], guess, strengths[0], 0.0)
 
     def _droppable(self, look: Look) -> np.ndarray:
         """The features that are proven fixed. With several classes, only a row of zeros can go."""
         fixed, value = map(np.asarray, look.screening[:2])
         if self.gram:  # its gradient is that of the look's own point, which must stay as it is
-            return fixed & (penalised(look.params) == 0)
+            return fixed & (coefficients(look.params) == 0)
         return fixed if fixed.ndim == 1 else np.all(fixed & (value == 0), axis=1)
 
     def _choose(self, look: Look, free: np.ndarray, floor: int) -> bool:
@@ -182,7 +193,7 @@ class _History:
 
     def __init__(self, tol: float) -> None:
         self.tol, self.idle = tol, 0
-        self.extras: dict[str, Any] = {}
+        self.extras: dict[str, NDArray] = {}
         self.entries: list[Trace] = []
         self.error = self.objective = np.inf
 
@@ -219,7 +230,4 @@ class _History:
         *columns, extras = zip(*self.entries, strict=True)
         named = {name: np.array([entry[name] for entry in extras]) for name in extras[-1]}
         trace = Trace._make([*map(np.array, columns), named])
-        objective, gap = look.certificate[:2]
-        verdict: Any = np.bool_(status == Status.CONVERGED), np.int32(status)
-        passes, violation = trace.passes[-1], np.zeros_like(objective)
-        return Result(look.params, objective, gap, *verdict, passes, trace, violation, method)  # type: ignore[call-arg]
+        return host_result(look.params, *look.certificate[:2], status, trace, method)
