@@ -71,7 +71,6 @@ def make_job(
     problem: Given,
     method: MethodLike,
     options: Options,
-    *,
     params: Params | None = None,
     tol: Scalar = 1e-6,
     max_passes: Scalar = MAX_PASSES,

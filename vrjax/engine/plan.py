@@ -20,18 +20,15 @@ from vrjax.methods.registry import methods
 from vrjax.methods.stages import Stages, stages_of
 from vrjax.problems.base import Problem, SumProblem
 
-MethodLike: TypeAlias = (
-    str | Method | Callable[..., optax.GradientTransformation] | optax.GradientTransformation
-)
+_Optax: TypeAlias = optax.GradientTransformation
+MethodLike: TypeAlias = str | Method | Callable[..., _Optax] | _Optax
 """What `method` may be: "auto", a name or record from `methods()`, a factory, or what one built."""
 
 Options: TypeAlias = dict[str, object]
 Inputs: TypeAlias = list[Scalar | None]
 """The leaves of the options that a program takes as arguments, with None for each of the others."""
 
-_Resolved: TypeAlias = (
-    Method | Stages | Callable[..., optax.GradientTransformation] | optax.GradientTransformation
-)
+_Resolved: TypeAlias = Method | Stages | Callable[..., _Optax] | _Optax
 
 _REAL = {"learning_rate", "smoothness", "radius", "gamma", "momentum", "strong_convexity", "nu"}
 """Options that are real numbers even when written as integers."""
@@ -79,13 +76,7 @@ class Plan(NamedTuple):
                 return stages
         return self._fed(cast(SumProblem, problem), method, options, key)
 
-    def _fed(
-        self,
-        problem: SumProblem,
-        optimiser: optax.GradientTransformation,
-        options: Options,
-        key: Key,
-    ) -> Stages:
+    def _fed(self, problem: SumProblem, optimiser: _Optax, options: Options, key: Key) -> Stages:
         for option in options.keys() - {"batch_size"}:
             raise TypeError(
                 f"The option {option!r} has no effect on a transformation that is already built. "

@@ -110,9 +110,7 @@ def cross_validate(
         raise ValueError("cross_validate needs a vector of strengths, such as l2=[0.01, 0.1, 1].")
     # The method is chosen, and checked, where the grid is least smooth and least strongly convex.
     hardest = {name: v.max() if name == "l1" else v.min() for name, v in grid.items()}
-    job = make_job(
-        _altered(problem, hardest), method, options, tol=tol, max_passes=max_passes, key=key
-    )
+    job = make_job(_altered(problem, hardest), method, options, None, tol, max_passes, key)
     if isinstance(method, optax.GradientTransformation) and stages_of(method) is not None:
         raise TypeError(
             "cross_validate builds the method on each fold: give its name or its factory, not a "
@@ -228,9 +226,8 @@ def _run(
         return (last, results.params, best), (results, losses)
 
     start = jax.vmap(lambda _: job.problem.initial_params())(jnp.arange(count))
-    blank = _Choice(
-        jnp.zeros((), job.problem.dtype), {n: jnp.asarray(v)[0] for n, v in grid.items()}, start
-    )
+    corner = {name: jnp.asarray(values)[0] for name, values in grid.items()}
+    blank = _Choice(jnp.zeros((), job.problem.dtype), corner, start)
     (_, _, best), fits = jax.lax.scan(step, (start, start, blank), jnp.arange(len(order) + 1))
 
     def as_given(leaf: Array) -> Array:

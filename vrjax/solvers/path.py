@@ -88,16 +88,7 @@ def path(
     # The method is chosen, and checked, for a problem that has an l1 term.
     example = with_strength(problem, 1.0)
     method = "coordinate_descent" if gram else method
-    job = make_job(
-        example,
-        method,
-        options,
-        params=params,
-        tol=tol,
-        max_passes=max_passes,
-        key=key,
-        check_every=check_every,
-    )
+    job = make_job(example, method, options, params, tol, max_passes, key, check_every)
     if isinstance(method, optax.GradientTransformation) and stages_of(method):
         raise TypeError("path builds the method for each strength: pass its name or its factory.")
 

@@ -58,16 +58,7 @@ def solve(
         >>> bool(result.gap <= 1e-4 * result.objective)
         True
     """
-    job = make_job(
-        problem,
-        method,
-        options,
-        params=params,
-        tol=tol,
-        max_passes=max_passes,
-        key=key,
-        check_every=check_every,
-    )
+    job = make_job(problem, method, options, params, tol, max_passes, key, check_every)
     automatic = isinstance(method, str) and method == "auto"
 
     def run(job: Job[Problem]) -> Result:

@@ -89,16 +89,7 @@ def sweep(
     # Both ends of each range are checked, and the last job made stands for all the lanes.
     for end in ("max", "min"):
         lane = given | {name: getattr(axes[name], end)() for name in swept}
-        job = make_job(
-            problem,
-            method,
-            lane,
-            params=params,
-            tol=tol,
-            max_passes=max_passes,
-            key=key,
-            check_every=check_every,
-        )
+        job = make_job(problem, method, lane, params, tol, max_passes, key, check_every)
 
     if not on_host(job, axes):
         return _run_grid(job, tuple(axes.values()), tuple(axes), mesh, chunk_size)

@@ -24,7 +24,7 @@ from vrjax.engine.result import Result, Status, Trace
 from vrjax.methods.newton.descent import Corners
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.penalties.penalty import LinearModel, Penalty, coefficients
-from vrjax.problems.base import Problem
+from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.screening.working_set import ColumnSource
 from vrjax.solvers.null_model import with_strength
@@ -42,13 +42,10 @@ class _Block(NamedTuple):
     means: Array
 
 
-def suits_gram(problem: Problem) -> bool:
+def suits_gram(problem: SumProblem) -> bool:
     """Whether the problem is least squares with l1 and l2 alone."""
-    return (
-        isinstance(problem, GLM)
-        and problem.penalty.term is None
-        and problem.loss == losses.squared()
-    )
+    squared = isinstance(problem, GLM) and problem.loss == losses.squared()
+    return squared and problem.penalty.term is None
 
 
 class Gram:
@@ -127,9 +124,8 @@ def _minimise(
     """Minimise over the kept coefficients and any intercept. Also count the sweeps."""
     (kept, hessian, means), coef = block, coefficients(params)
     start, l1, eps = coef[kept], penalty.l1_for(coef)[kept], jnp.finfo(coef.dtype).eps
-    first = coefficients(full)[kept] - (
-        means * full.intercept if isinstance(full, LinearModel) else 0
-    )
+    shift = means * full.intercept if isinstance(full, LinearModel) else 0
+    first = coefficients(full)[kept] - shift
     corners = Corners(l1, jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf))
 
     def enough(w: Array, gradient: Array) -> Array:
