@@ -1,15 +1,13 @@
 """Settings for every test and docstring example. They must be made before JAX starts."""
 
-import importlib.metadata
 import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
-# Compiling is most of a test's time, and the shapes are too small for optimisation to pay. These
-# flags make it seven times cheaper; XLA aborts on one that it does not know, hence the version.
-_FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-os.environ["XLA_FLAGS"] = " ".join(_FLAGS)
+# Compiling is most of a test's time, and the shapes are too small for optimisation to pay.
+os.environ["XLA_FLAGS"] = (
+    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -1,6 +1,6 @@
 """The compiled solvers that vrjax races, each as `(case, X, y, tol) -> coefficients`.
 
-All but scikit-learn's come with the extra `benchmark`, and are left out where it is missing.
+All but scikit-learn's come with the extra `benchmark`.
 """
 
 import functools
@@ -27,14 +27,36 @@ class Case(NamedTuple):
 
 Fit = Callable[[Case, Any, np.ndarray, float], np.ndarray]
 
+PACKAGES = ("sklearn", "cyanure", "skglm", "celer", "glum")
+
+
+def missing() -> list[str]:
+    """The peers' packages that are not installed."""
+    return [package for package in PACKAGES if importlib.util.find_spec(package) is None]
+
+
+def logistic_strength(alpha: float, l1_ratio: float = 0.0) -> dict[str, Any]:
+    """The penalty of a `LogisticRegression`, as the installed scikit-learn spells it."""
+    known = sklearn.linear_model.LogisticRegression().get_params()
+    if "alpha" in known:
+        return {"alpha": alpha, "l1_ratio": l1_ratio}
+    C = 1 / alpha if alpha else np.inf
+    if known["penalty"] == "deprecated":
+        return {"C": C, "l1_ratio": l1_ratio}
+    if l1_ratio in (0, 1):
+        return {"C": C, "penalty": "l1" if l1_ratio else "l2"}
+    return {"C": C, "penalty": "elasticnet", "l1_ratio": l1_ratio}
+
 
 def peers(case: Case) -> dict[str, Fit]:
-    """Those that can solve the case. The ones that tend to be quick come first."""
+    """Those installed that can solve the case. The ones that tend to be quick come first."""
     found: dict[str, Fit] = {}
     if case.loss != "multinomial" and case.l1:
         found["skglm ProxNewton" if case.loss == "logistic" else "skglm AndersonCD"] = _skglm
     if case.loss != "multinomial" and not case.l2:
         found["celer"] = _celer
+    if case.loss != "multinomial":
+        found["glum"] = _glum
     for solver in ("qning-miso", "catalyst-miso", "acc-svrg"):
         found[f"cyanure {solver}"] = functools.partial(_cyanure, solver)
     if case.loss == "squared":
@@ -42,17 +64,17 @@ def peers(case: Case) -> dict[str, Fit]:
         found["sklearn Lasso, Gram"] = functools.partial(_lasso, True)
     else:
         solvers = [] if case.l1 else ["newton-cholesky", "newton-cg", "lbfgs"]
+        solvers += ["newton-cd"] * bool(case.l1 and "alpha" in logistic_strength(1))  # from 1.10 on
         solvers += ["liblinear"] * (case.loss == "logistic" and not (case.l1 and case.l2))
         for solver in (*solvers, "saga"):
             found[f"sklearn {solver}"] = functools.partial(_logistic, solver)
-    return {name: fit for name, fit in found.items() if importlib.util.find_spec(name.split()[0])}
+    return {name: fit for name, fit in found.items() if name.split()[0] not in missing()}
 
 
 def _logistic(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
     strength = case.l1 + case.l2
     model = sklearn.linear_model.LogisticRegression(
-        C=1 / (len(y) * strength),
-        l1_ratio=case.l1 / strength,
+        **logistic_strength(len(y) * strength, case.l1 / strength),
         solver=solver,
         tol=tol,
         fit_intercept=False,
@@ -102,3 +124,18 @@ def _celer(case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
     if case.loss == "squared":
         return celer.Lasso(case.l1, tol=tol, fit_intercept=False).fit(X, y).coef_
     return celer.LogisticRegression(C=1 / (len(y) * case.l1), tol=tol).fit(X, y).coef_
+
+
+def _glum(case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    import glum
+
+    strength, logistic = case.l1 + case.l2, case.loss == "logistic"
+    model = glum.GeneralizedLinearRegressor(
+        alpha=strength,
+        l1_ratio=case.l1 / strength,
+        family="binomial" if logistic else "normal",
+        fit_intercept=False,
+        gradient_tol=tol,
+        max_iter=1000,
+    )
+    return model.fit(X, (y > 0).astype(float) if logistic else y).coef_

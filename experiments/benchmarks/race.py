@@ -21,7 +21,7 @@ import scipy.special
 
 import vrjax
 from experiments import common
-from experiments.benchmarks.peers import Case, Fit, peers
+from experiments.benchmarks.peers import PACKAGES, Case, Fit, missing, peers
 
 ACCURACY = 1e-6
 _WARM_UP = 120
@@ -163,9 +163,15 @@ def main(argv: list[str] | None = None) -> None:
             name: Case(**listed[name]) for name in listed if name.startswith(tuple(args.cases))
         }
 
+    for package in missing():
+        print(f"{package}: skipped, as it is not installed")
     load, results = functools.lru_cache(maxsize=1)(common.load), {}
     for name, case in cases.items():
-        given = case, *load(case.data, args.data)
+        try:
+            given = case, *load(case.data, args.data)
+        except FileNotFoundError as error:
+            print(f"{name}: skipped, as its data is not installed ({error})", flush=True)
+            continue
         ours = in_process(functools.partial(_time_vrjax, args.method, args.backend, *given), 600)
         if isinstance(ours, str):
             raise SystemExit(f"On {name}, vrjax {ours}.")
@@ -178,6 +184,8 @@ def main(argv: list[str] | None = None) -> None:
                 best = best if isinstance(found, str) else min(best, found.seconds)
         results[name] = ours, others
         print(f"{name}: vrjax {ours.seconds:.3g};", _listing(others), flush=True)
+    if not results:
+        raise SystemExit("No case could be run.")
     _report(results)
     if not args.quick:
         common.save(_figure(results), args.out, "race")
@@ -212,9 +220,7 @@ def _report(results: dict[str, Any]) -> None:
     common.print_table(header, rows)
     print(f"Geometric mean of the ratios: {np.exp(np.mean(np.log([row[-1] for row in rows]))):.3g}")
     installed = importlib.metadata.packages_distributions()
-    packages = [
-        installed[p][0] for p in ("jax", "sklearn", "cyanure", "skglm", "celer") if p in installed
-    ]
+    packages = [installed[p][0] for p in ("jax", *PACKAGES) if p in installed]
     print(", ".join(f"{package} {importlib.metadata.version(package)}" for package in packages))
 
 

@@ -2,10 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import threadpoolctl
 
 import vrjax
-from tests.support import logistic_problem
+from vrjax.backend import compiling
 from vrjax.backend.compiling import Program, Tuning
 from vrjax.engine.job import make_job
 
@@ -17,11 +16,15 @@ def test_a_program_runs_alone_and_inside_other_transformations(tuning):
     np.testing.assert_array_equal(jax.vmap(jax.grad(program))(x), 2 * x)
 
 
-def test_the_users_blas_threads_are_given_back():
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        before = threadpoolctl.threadpool_info()
-        vrjax.solve(logistic_problem())
-        assert threadpoolctl.threadpool_info() == before
+def test_an_option_is_used_only_if_the_compiler_takes_it(monkeypatch):
+    assert compiling.is_accepted("xla_disable_hlo_passes", "tree_reduction_rewriter")
+    assert not compiling.is_accepted("xla_cpu_no_such_option", True)
+    assert not compiling.is_accepted("xla_cpu_prefer_vector_width", "wide")
+    assert (
+        "cpu-parallel" in compiling.cpu_options(Tuning(one_thread=True))["xla_disable_hlo_passes"]
+    )
+    monkeypatch.setattr(compiling, "is_accepted", lambda name, value: False)
+    assert compiling.cpu_options(Tuning(one_thread=True, fused_sums=True)) == {}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The speed benchmarks run, and judge as they say. Their times are not tested."""
 
+import json
 import pathlib
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from experiments.benchmarks import race
+from experiments.benchmarks import peers, race
 from experiments.benchmarks.peers import Case
 
 
@@ -17,6 +18,17 @@ def test_the_ladder_takes_the_loosest_tolerance_that_is_accurate(monkeypatch):
     given = Case("", "squared", 0.0, 0.0, 0.5), np.ones((2, 1)), np.array([1.0, -1.0]), lambda: None
     assert race._ladder(lambda *_: np.array([2 * _[-1]]), *given).tol == pytest.approx(1e-4)
     assert race._ladder(lambda *_: np.array([0.1]), *given) is None
+
+
+def test_a_missing_peer_or_data_set_is_skipped_and_named(tmp_path, monkeypatch, capsys):
+    case = Case("fashion", "logistic", 0.0, 1e-6, 0.2)
+    (tmp_path / "optima.json").write_text(json.dumps({"fashion-l2": case._asdict()}))
+    monkeypatch.setattr(race.common, "FASHION", tmp_path)
+    monkeypatch.setattr(peers, "PACKAGES", ("sklearn", "no_such_peer"))
+    with pytest.raises(SystemExit, match="No case could be run"):
+        race.main(["--data", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert "no_such_peer: skipped" in printed and "fashion-l2: skipped" in printed
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import vrjax
+from experiments.benchmarks.peers import logistic_strength
 from tests.support import N, data
 from vrjax.sklearn import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge
 
@@ -29,9 +30,13 @@ ESTIMATORS = [ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge]
 
 def reference(ours, **changes):
     theirs = getattr(svm if isinstance(ours, LinearSVC) else linear_model, type(ours).__name__)
-    given = {k: v for k, v in ours.get_params().items() if k != "method"}
-    if theirs is linear_model.LogisticRegression:
-        del given["penalty"]
+    known = theirs().get_params()
+    given = {k: v for k, v in ours.get_params().items() if k in known}
+    if theirs is linear_model.LogisticRegression:  # whose parameters differ between releases
+        alpha, ratio = ours.alpha / ours.C, ours.l1_ratio
+        given = {k: v for k, v in given.items() if known[k] != "deprecated" or v not in (1, False)}
+        given = {k: v for k, v in given.items() if k not in ("penalty", "alpha", "C", "l1_ratio")}
+        given |= logistic_strength(alpha, ratio)
     return theirs(**given | {"tol": 1e-10, "max_iter": 10**5} | changes)
 
 
@@ -59,6 +64,8 @@ def slow(*values):
         (LogisticRegression(l1_ratio=0.6, solver="saga", class_weight={"no": 2}), TWO),
         (LogisticRegression(C=np.inf), TWO),
         (LogisticRegression(C=2.0), THREE),
+        (LogisticRegression(alpha=4.0), TWO),
+        (LogisticRegression(alpha=0.0), TWO),
         slow(LogisticRegression(solver="liblinear", intercept_scaling=0.5), TWO),
         (LinearSVC(C=0.5, intercept_scaling=2, class_weight="balanced"), TWO),
         (LinearSVC(class_weight={"a": 3, "c": 0.5}), THREE),
@@ -80,7 +87,10 @@ def test_coefficients_are_scikit_learns(model, y):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_every_parameter_of_scikit_learns_is_accepted(estimator):
     given = type(reference(estimator()))().get_params()
-    assert estimator(**given).get_params() == given | {"method": "auto"}
+    model, default = estimator(**given), estimator()
+    assert model.get_params() == default.get_params() | given
+    y = REAL if estimator in (ElasticNet, Lasso, Ridge) else TWO
+    assert_same_model(model.set_params(tol=default.tol).fit(X, y), default.fit(X, y))
 
 
 def test_the_older_spelling_of_the_penalty():
@@ -113,8 +123,9 @@ def test_a_searched_pipeline_on_a_data_frame_survives_pickling():
     frame = pd.DataFrame(X, columns=list("abcdef"))
 
     def search(model):
+        grid = {"alpha": [100.0, 1.0]} if "alpha" in model.get_params() else {"C": [0.01, 1.0]}
         pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), model)
-        grid = {"logisticregression__C": [0.01, 1.0]}
+        grid = {f"logisticregression__{name}": values for name, values in grid.items()}
         return GridSearchCV(pipeline, grid, cv=3, scoring="neg_log_loss").fit(frame, pd.Series(TWO))
 
     saved, theirs = pickle.dumps(search(LogisticRegression())), reference(LogisticRegression())
@@ -158,6 +169,8 @@ def test_too_small_a_budget_warns_as_both_libraries_do(category):
         (Lasso(max_iter=-1), "max_iter"),
         (Lasso(method="sagga"), "Did you mean 'saga'"),
         (LogisticRegression(C=0), "C must be positive"),
+        (LogisticRegression(alpha=-1), "alpha must not be negative"),
+        (LogisticRegression(alpha=2, C=3), "not both"),
         (LogisticRegression("l3"), "Unknown penalty"),
         (LogisticRegression(class_weight="even"), "Unknown class_weight"),
         (LogisticRegression(class_weight={1: 0}), "only one class"),

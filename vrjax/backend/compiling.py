@@ -2,15 +2,13 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
-import scipy.linalg  # noqa: F401 (it loads the BLAS that JAX factorises with)
-import threadpoolctl
 
 from vrjax.backend.devices import home_of
+from vrjax.backend.host import interrupt_deferred, one_blas_thread
 from vrjax.backend.releases import on_host
 
 Arguments = ParamSpec("Arguments")
@@ -56,12 +54,12 @@ class Program(Generic[Arguments, Output]):
         if not on_host(arguments, named):
             return self.plain(*arguments, **named)
         device = home_of(arguments)
-        with _by_default_on(device):
-            if device.platform != "cpu":
-                return self.plain(*arguments, **named)
-            with one_blas_thread():
-                result = self._tuned(self._tuning(arguments[0]))(*arguments, **named)
-                return jax.block_until_ready(result)
+        on_cpu = device.platform == "cpu"
+        function = self._tuned(self._tuning(arguments[0])) if on_cpu else self.plain
+        with _by_default_on(device), one_blas_thread():
+            with interrupt_deferred():
+                result = function(*arguments, **named)
+            return jax.block_until_ready(result) if on_cpu else result
 
 
 def _by_default_on(device: jax.Device) -> contextlib.AbstractContextManager[object]:
@@ -72,16 +70,13 @@ def _by_default_on(device: jax.Device) -> contextlib.AbstractContextManager[obje
 
 def cpu_options(tuning: Tuning) -> dict[str, Option]:
     """The options that suit a program, less those that this release of XLA does not take."""
-    options: dict[str, Option] = {
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)
-    }
+    options: dict[str, Option] = {}
     if not tuning.lanes:
-        # The older code generator compiles sooner. Its code is as quick, except on small matrices.
+        # Where XLA still has its older code generator, that compiles sooner.
         options["xla_cpu_use_fusion_emitters"] = False
         if tuning.fused_sums:
             # By default a sum's terms are stored, and a library adds them up on other threads.
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-            options["xla_cpu_prefer_vector_width"] = 512
     # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
     unwanted = ["tree_reduction_rewriter"]
     if tuning.one_thread:
@@ -99,13 +94,3 @@ def is_accepted(name: str, value: Option) -> bool:
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False
     return True
-
-
-@functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-def one_blas_thread() -> contextlib.AbstractContextManager[object]:
-    """After a factorisation BLAS's threads spin, and take the cores from XLA's."""
-    return _libraries().limit(limits=1)

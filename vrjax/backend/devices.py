@@ -6,6 +6,7 @@ which only one is compiled.
 """
 
 import contextlib
+import operator
 import os
 import pathlib
 from collections.abc import Callable
@@ -25,7 +26,7 @@ def home_of(data: object) -> jax.Device:
     arrays = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array) and not is_traced(a)]
     for array in arrays:
         if array.committed:
-            return min(array.sharding.addressable_devices, key=lambda device: device.id)
+            return min(array.sharding.addressable_devices, key=operator.attrgetter("id"))
     chosen = jax.config.jax_default_device
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

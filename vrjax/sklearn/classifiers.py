@@ -1,21 +1,45 @@
 """Logistic regression and linear support vector machines."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from vrjax._checks import check_choice, check_real
-from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Task, check_ratio
+from vrjax.engine.plan import MethodLike
+from vrjax.sklearn.base import (
+    MAX_ITER,
+    TOL,
+    Checked,
+    LinearEstimator,
+    Seed,
+    Table,
+    Task,
+    check_ratio,
+)
+
+ClassWeight = Mapping[Any, float] | str | None
+
+_UNSET = "deprecated"
+"""scikit-learn's own default for a parameter that it is retiring."""
+
+
+def _given(value: float | str) -> float:
+    """A parameter whose default is 1."""
+    return 1.0 if isinstance(value, str) and value == _UNSET else value  # type: ignore[return-value]
 
 
 class _Classifier(ClassifierMixin, LinearEstimator):
-    class_weight: Any
+    class_weight: ClassWeight
 
-    def _read_classes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any, Any]:
+    def _read_classes(
+        self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None
+    ) -> tuple[Checked, np.ndarray, np.ndarray, np.ndarray]:
         """Return X, the labels from 0, the sample weights, and each row's class weight."""
         X, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
@@ -32,24 +56,24 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         self.classes_ = classes
         return X, labels, weights, factors[labels]
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Table) -> np.ndarray:
         """Each class's margin; with two classes, that of `classes_[1]` alone."""
         margins = self._margins(X)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """The class with the largest margin."""
         margins = self.decision_function(X)
         return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
 
 
 class LogisticRegression(_Classifier):
-    """Minimise `C sum_i s_i loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2`.
+    """Minimise `sum_i s_i loss_i + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2)`.
 
     The loss is logistic for two classes and multinomial for more. The parameters are
-    scikit-learn's, and `method`. A `penalty` of "l1", "l2" or None overrides `l1_ratio`. `dual`
-    and `n_jobs` have no effect, nor has `solver`, except that "liblinear" penalises the intercept
-    of a two-class model as it does in scikit-learn.
+    scikit-learn's, and `method`. Give `alpha` or its inverse `C`, not both. A `penalty` of "l1",
+    "l2" or None overrides `l1_ratio`. `dual` and `n_jobs` have no effect, nor has `solver`, except
+    that "liblinear" penalises the intercept of a two-class model as it does in scikit-learn.
 
     Example:
         >>> from vrjax.sklearn import LogisticRegression
@@ -58,26 +82,30 @@ class LogisticRegression(_Classifier):
         ['yes']
     """
 
+    alpha = 1.0  # for an estimator that was pickled without one
+
     def __init__(
         self,
         penalty: str | None = "elasticnet",
         *,
+        alpha: float = 1.0,
         C: float = 1.0,
         l1_ratio: float | None = 0.0,
         dual: bool = False,
         tol: float = TOL,
         fit_intercept: bool = True,
         intercept_scaling: float = 1,
-        class_weight: Any = None,
-        random_state: Any = None,
+        class_weight: ClassWeight = None,
+        random_state: Seed = None,
         solver: str = "lbfgs",
         max_iter: int = MAX_ITER,
         verbose: int = 0,
         warm_start: bool = False,
         n_jobs: int | None = None,
-        method: Any = "auto",
+        method: MethodLike = "auto",
     ) -> None:
         self.penalty = penalty
+        self.alpha = alpha
         self.C = C
         self.l1_ratio = l1_ratio
         self.dual = dual
@@ -93,24 +121,22 @@ class LogisticRegression(_Classifier):
         self.n_jobs = n_jobs
         self.method = method
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model."""
-        # "deprecated" is scikit-learn's own default, which leaves the choice to l1_ratio.
-        check_choice("penalty", self.penalty, ("elasticnet", "l1", "l2", None, "deprecated"))
-        if np.inf != self.C:
-            check_real("C", self.C, positive=True)
+        check_choice("penalty", self.penalty, ("elasticnet", "l1", "l2", None, _UNSET))
+        alpha = self._alpha()
         ratio = check_ratio(0 if self.l1_ratio is None else self.l1_ratio)
         ratio = {"l1": 1.0, "l2": 0.0}.get(str(self.penalty), ratio)
         X, labels, weights, factors = self._read_classes(X, y, sample_weight)
         weights = weights * factors
-        strength = 0.0 if self.penalty is None else 1 / (self.C * weights.sum())
+        strength = 0.0 if self.penalty is None else alpha / weights.sum()
         strengths = ratio * strength, (1 - ratio) * strength
 
         binary = len(self.classes_) == 2
         previous = self._previous(1 if binary else len(self.classes_), X.shape[1])
         if binary:
             start = previous and (previous[0][0], previous[1][0])
-            constant = self.intercept_scaling if self.solver == "liblinear" else None
+            constant = _given(self.intercept_scaling) if self.solver == "liblinear" else None
             task = Task(labels, weights, "logistic", *strengths, start)
             fit = self._solve(X, [task], constant=constant)
             self.coef_, self.intercept_ = fit.coef, fit.intercept
@@ -124,15 +150,25 @@ class LogisticRegression(_Classifier):
         self.dual_gap_, self.n_iter_ = fit.gap[0], fit.passes
         return self
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def _alpha(self) -> float:
+        """The strength, from whichever of `alpha` and `C` is not at its default."""
+        C = _given(self.C)
+        check_real("alpha", self.alpha)
+        if np.inf != C:
+            check_real("C", C, positive=True)
+        if self.alpha != 1 and C != 1:
+            raise ValueError(f"Give alpha or C = 1 / alpha, not both: they are {self.alpha}, {C}.")
+        return self.alpha / C
+
+    def predict_log_proba(self, X: Table) -> np.ndarray:
         """The logarithm of `predict_proba`, finite where that underflows."""
         return scipy.special.log_softmax(self._logits(X), axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Table) -> np.ndarray:
         """The probability of each class, in the order of `classes_`."""
         return scipy.special.softmax(self._logits(X), axis=1)
 
-    def _logits(self, X: Any) -> np.ndarray:
+    def _logits(self, X: Table) -> np.ndarray:
         margins = self._margins(X)
         return np.hstack([np.zeros_like(margins), margins]) if margins.shape[1] == 1 else margins
 
@@ -150,17 +186,17 @@ class LinearSVC(_Classifier):
         penalty: str = "l2",
         loss: str = "squared_hinge",
         *,
-        dual: Any = "auto",
+        dual: bool | str = "auto",
         tol: float = TOL,
         C: float = 1.0,
         multi_class: str = "ovr",
         fit_intercept: bool = True,
         intercept_scaling: float = 1,
-        class_weight: Any = None,
+        class_weight: ClassWeight = None,
         verbose: int = 0,
-        random_state: Any = None,
+        random_state: Seed = None,
         max_iter: int = MAX_ITER,
-        method: Any = "auto",
+        method: MethodLike = "auto",
     ) -> None:
         self.penalty = penalty
         self.loss = loss
@@ -176,7 +212,7 @@ class LinearSVC(_Classifier):
         self.max_iter = max_iter
         self.method = method
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model."""
         check_choice("penalty", self.penalty, ("l2", "l1"))
         check_choice("loss", self.loss, ("squared_hinge", "hinge"))

@@ -1,22 +1,32 @@
 """Penalised least squares."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from vrjax._checks import check_real
-from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Task, check_ratio
+from vrjax.engine.plan import MethodLike
+from vrjax.sklearn.base import (
+    MAX_ITER,
+    TOL,
+    LinearEstimator,
+    Seed,
+    Table,
+    Task,
+    check_ratio,
+)
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
-    alpha: Any
+    alpha: ArrayLike
 
     def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
         """`l1` and `l2`, for a loss that is a weighted mean."""
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit one model to each column of `y`."""
         check_real("alpha", self.alpha, scalar=False)
         X, y, weights = self._read(X, y, sample_weight, multi_output=True, y_numeric=True)
@@ -36,7 +46,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
         self.intercept_ = fit.intercept[0] if y.ndim == 1 else fit.intercept
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """`X @ coef_.T + intercept_`."""
         return self._margins(X)
 
@@ -50,19 +60,19 @@ class ElasticNet(_Regressor):
 
     def __init__(
         self,
-        alpha: Any = 1.0,
+        alpha: ArrayLike = 1.0,
         *,
         l1_ratio: float = 0.5,
         fit_intercept: bool = True,
-        precompute: Any = False,
+        precompute: bool | np.ndarray = False,
         max_iter: int = MAX_ITER,
         copy_X: bool = True,
         tol: float = TOL,
         warm_start: bool = False,
         positive: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
         selection: str = "cyclic",
-        method: Any = "auto",
+        method: MethodLike = "auto",
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -96,18 +106,18 @@ class Lasso(_Regressor):
 
     def __init__(
         self,
-        alpha: Any = 1.0,
+        alpha: ArrayLike = 1.0,
         *,
         fit_intercept: bool = True,
-        precompute: Any = False,
+        precompute: bool | np.ndarray = False,
         copy_X: bool = True,
         max_iter: int = MAX_ITER,
         tol: float = TOL,
         warm_start: bool = False,
         positive: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
         selection: str = "cyclic",
-        method: Any = "auto",
+        method: MethodLike = "auto",
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
@@ -134,7 +144,7 @@ class Ridge(_Regressor):
 
     def __init__(
         self,
-        alpha: Any = 1.0,
+        alpha: ArrayLike = 1.0,
         *,
         fit_intercept: bool = True,
         copy_X: bool = True,
@@ -142,8 +152,8 @@ class Ridge(_Regressor):
         tol: float = TOL,
         solver: str = "auto",
         positive: bool = False,
-        random_state: Any = None,
-        method: Any = "auto",
+        random_state: Seed = None,
+        method: MethodLike = "auto",
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vrjax
+from experiments.benchmarks.peers import logistic_strength
 from tests.support import (
     L2,
     D,
@@ -88,7 +89,7 @@ def test_raw_features_are_solved_as_posed(method, load):
     loss = "logistic" if y.max() == 1 else "multinomial"
     result = vrjax.solve(vrjax.glm(X, y, loss, l2=1e-2, fit_intercept=True), method, tol=1e-10)
     theirs = sklearn.linear_model.LogisticRegression(
-        C=100 / len(y), solver="newton-cholesky", tol=1e-12
+        **logistic_strength(len(y) / 100), solver="newton-cholesky", tol=1e-12
     )
     np.testing.assert_allclose(
         np.ravel(result.params.coef.T), theirs.fit(X, y).coef_.ravel(), atol=1e-4
