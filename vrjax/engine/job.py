@@ -7,13 +7,16 @@ from typing import Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from vrjax._checks import check_real
 from vrjax._tree import is_traced
 from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.backend.compiling import Arguments, Output, Program, Tuning
+from vrjax.backend.frozen import digest
 from vrjax.backend.products import SHORT_PASS
 from vrjax.engine import loop
+from vrjax.engine.metrics import Metrics, read_metrics
 from vrjax.engine.monitor import trace_length
 from vrjax.engine.plan import Inputs, MethodLike, Options, Plan, make_plan
 from vrjax.engine.result import Result
@@ -45,6 +48,9 @@ class Job(Generic[Kind]):
     plan: Plan = dataclasses.field(metadata={"static": True})
     stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
     """The steps in a stage of the method, if that is fixed. It tells how large a step is."""
+    metrics: dict[str, Partial] = dataclasses.field(default_factory=dict)
+    meaning: str = dataclasses.field(default="", metadata={"static": True})
+    """For a method that runs the user's own code, a hash of what one step computes."""
 
     @property
     def small_steps(self) -> bool:
@@ -64,7 +70,8 @@ class Job(Generic[Kind]):
 
     def stages(self) -> Stages:
         """The method, built on the problem."""
-        return self.plan.stages(self.problem, self.inputs, self.key)
+        stages = self.plan.stages(self.problem, self.inputs, self.key)
+        return dataclasses.replace(stages, metrics=self.metrics)
 
 
 def make_job(
@@ -76,6 +83,7 @@ def make_job(
     max_passes: Scalar = MAX_PASSES,
     key: Key = None,
     check_every: Scalar | None = None,
+    metrics: Metrics | None = None,
 ) -> Job[Given]:
     """Check the arguments of `solve`, before anything compiles."""
     require("solve", problem, ())
@@ -98,7 +106,22 @@ def make_job(
     params = None if params is None else problem.as_params(params)
     job = Job(problem, params, inputs, key_data(key), limits, plan)
     length = job.stages().length
-    return dataclasses.replace(job, stage_length=length if isinstance(length, int) else None)
+    return dataclasses.replace(
+        job,
+        stage_length=length if isinstance(length, int) else None,
+        metrics=read_metrics(metrics, problem),
+        meaning=_meaning(job) if plan.opaque else "",
+    )
+
+
+def _meaning(job: Job[Problem]) -> str:
+    """A factory or a schedule may read a global that has changed since its program was compiled."""
+
+    def step(job: Job[Problem], params: Params) -> object:
+        optimiser = job.stages().transformation()
+        return optimiser.update(None, optimiser.init(params), params)
+
+    return digest(jax.make_jaxpr(step)(job, job.problem.params_shape()))
 
 
 def job_program(

@@ -98,6 +98,8 @@ def _check(
     numbers = (jnp.asarray(value, problem.dtype) for value in certificate[:-1])
     certificate = Certificate._make([*numbers, jnp.asarray(certificate.infeasible)])
     extras = stages.diagnostics(state.inner) if stages.diagnostics else {}
+    for name, metric in stages.metrics.items():
+        extras = extras | {name: jnp.asarray(metric(evaluation.params), problem.dtype)}
     return evaluation, Check(evaluation.params, certificate, passes, extras)
 
 

@@ -54,6 +54,14 @@ class Plan(NamedTuple):
     structure: jax.tree_util.PyTreeDef
     fixed: tuple[object, ...]
 
+    @property
+    def opaque(self) -> bool:
+        """Whether it runs code of the user's own."""
+        ours = isinstance(self.method, Method) and self.method.factory.__module__.startswith(
+            "vrjax."
+        )
+        return not ours or any(map(callable, self.fixed))
+
     def options(self, inputs: Inputs) -> Options:
         """Put the options together again."""
         leaves = [b if a is None else a for a, b in zip(self.fixed, inputs, strict=True)]

@@ -12,6 +12,7 @@ from jax.scipy.special import xlogy
 
 from vrjax._checks import check_choice, check_real, refuse_traced
 from vrjax.backend import logarithm
+from vrjax.backend.frozen import Frozen
 
 RowFunction = Callable[[Array, Array], Array]
 
@@ -276,14 +277,15 @@ def custom(
     if not callable(function) or not (conjugate is None or callable(conjugate)):
         raise TypeError("function must be a function of (y, z), and conjugate one of (y, u).")
     bound = None if smoothness is None else _constant("smoothness", smoothness)
-    return _custom(function, bound, conjugate)
+    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    frozen = Frozen(function, scalar, scalar)
+    if getattr(frozen.returns, "shape", None) != ():
+        raise ValueError("loss must return one number for one label and one margin: loss(y, z).")
+    return _custom(frozen, bound, conjugate and Frozen(conjugate, scalar, scalar))
 
 
 @functools.lru_cache(maxsize=64)
 def _custom(function: RowFunction, smoothness: float | None, conjugate: RowFunction | None) -> Loss:
-    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    if getattr(jax.eval_shape(function, scalar, scalar), "shape", None) != ():
-        raise ValueError("loss must return one number for one label and one margin: loss(y, z).")
     value, slope = jnp.vectorize(function), jax.grad(function, argnums=1)
 
     @jnp.vectorize

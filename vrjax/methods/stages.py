@@ -7,7 +7,7 @@ time for `solve`.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import jax
@@ -145,6 +145,7 @@ class Stages(Generic[State, Point]):
             further pass.
         dual: `inner ->` a dual point for the problem's `certify`.
         diagnostics: `inner ->` a dict of scalars, for the trace's `extras`.
+        metrics: The caller's functions of the reported point, for the same. `solve` sets them.
     """
 
     name: str
@@ -167,6 +168,7 @@ class Stages(Generic[State, Point]):
     latest: Callable[[State], Evaluation] | None = None
     dual: Callable[[State], Array | Multipliers] | None = None
     diagnostics: Callable[[State], dict[str, Array]] | None = None
+    metrics: Mapping[str, Callable[[Params], Scalar]] = dataclasses.field(default_factory=dict)
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         """The optax pair. Its `update` carries this object, for `solve` to find."""

@@ -11,12 +11,14 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_finite, check_real
-from vrjax._tree import entries, like, ratio
+from vrjax._tree import entries, like
 from vrjax._types import Examples, Numbers, Params, Rows, Scalar
+from vrjax.backend.frozen import Frozen
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.penalties.penalty import Penalty, assemble
 from vrjax.problems.base import Certificate, Evaluation, SumProblem, spread_rows, top_eigenvalue
+from vrjax.problems.certificates import stationarity
 from vrjax.problems.spread.pieces import PROBES
 from vrjax.problems.spread.streamed import stored_examples, stream
 
@@ -79,26 +81,7 @@ class FiniteSum(SumProblem):
         return Evaluation(params, loss + self.penalty.value(params), gradient)
 
     def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
-        """There is no gap, as the loss may not be convex: the test is of stationarity.
-
-        The gradient mapping's norm is compared with the size of one example's gradient at the
-        problem's start or at zero, whichever is less: a distant start must not loosen the test.
-        """
-        probes = self._probes()
-
-        def gradient_size(scale: Array) -> Array:
-            slopes = probes.slopes(like(optax.tree.scale(scale, self.start), self.start))
-            squares = jax.vmap(lambda g: optax.tree.norm(g, squared=True))(slopes)
-            return jnp.sqrt(ratio(jnp.sum(probes.weights * squares), jnp.sum(probes.weights)))
-
-        sizes = jax.vmap(gradient_size)(jnp.arange(2, dtype=self.dtype))
-        typical = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
-        typical = jnp.where(typical < jnp.inf, typical, 1)
-        step = jnp.maximum(optax.tree.norm(evaluation.params), 1e-3) / typical
-        eps = jnp.asarray(jnp.finfo(self.dtype).eps)
-        error = optax.tree.norm(self.gradient_mapping(evaluation, 1e-2 * step)) / typical + eps
-        gap = jnp.full_like(evaluation.objective, jnp.inf)
-        return Certificate(evaluation.objective, gap, error, eps, probes.loss_value(self.start))
+        return stationarity.certify_sum(self, self._probes(), self.start, evaluation)
 
     def example_smoothness(self) -> Array:
         if self.smoothness_bound is not None:
@@ -138,8 +121,9 @@ def finite_sum(
     """Minimise the weighted mean of `loss_fn(params, example)` over the data, plus penalties.
 
     Args:
-        loss_fn: `(params, one_example) -> scalar`, differentiable by JAX. Pass the same function
-            object each time, or the solver compiles again.
+        loss_fn: `(params, one_example) -> scalar`, differentiable by JAX. It is traced now, so a
+            later change to a global does not reach this problem. Pass the same function object
+            each time, or the solver compiles again.
         data: A pytree of arrays that share a leading axis of examples. If one is an
             `np.memmap`, or another object with a length and row access, all are read in blocks.
         params: Any pytree of arrays: the start point.
@@ -168,7 +152,8 @@ def finite_sum(
     params = inputs.as_params("params", params)
     dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-    value = jax.eval_shape(loss_fn, params, example)
+    loss_fn = Frozen(loss_fn, params, example)
+    value = loss_fn.returns
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"loss_fn must return one real scalar for one example, not {value}.")
     if smoothness is not None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from vrjax.sampling import draws, leverage, sensitivity
 from vrjax.sampling.importance import lottery
 
 SAMPLINGS = ("uniform", "leverage", "local_sensitivity")
+
+Sum = TypeVar("Sum", bound=SumProblem)
 
 _UNIFORM_SHARE = 0.1
 """A row may score zero and yet have a loss somewhere, so every row keeps a chance of a draw."""
@@ -115,9 +117,7 @@ def design_leverage(problem: GLM, seed: draws.Seed) -> Array:
     return leverage.scores(sensitivity.with_intercept(problem, jnp.sqrt(problem.weights)), 0, seed)
 
 
-def sample(
-    problem: SumProblem, scores: Array | None, size: int, seed: draws.Seed
-) -> tuple[Array, SumProblem]:
+def sample(problem: Sum, scores: Array | None, size: int, seed: draws.Seed) -> tuple[Array, Sum]:
     """Draw rows by their scores, or with none by their weights. Return them and their problem."""
     chances = problem.weights / jnp.sum(problem.weights)
     if scores is not None:
@@ -125,4 +125,4 @@ def sample(
         chances = _UNIFORM_SHARE * chances + (1 - _UNIFORM_SHARE) * ratio(scores, jnp.sum(scores))
     table = lottery(chances)
     indices = table.draw(seed, (size,))
-    return indices, problem.take(indices, table.scale(indices, problem.dtype))
+    return indices, cast(Sum, problem.take(indices, table.scale(indices, problem.dtype)))

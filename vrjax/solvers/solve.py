@@ -7,6 +7,7 @@ from vrjax.backend.releases import on_host
 from vrjax.engine.checkpoint import Folder
 from vrjax.engine.implicit import detached, differentiable
 from vrjax.engine.job import MAX_PASSES, Job, make_job, run_traced
+from vrjax.engine.metrics import Metrics
 from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, warn_unless_converged
 from vrjax.engine.rounds import run_job
@@ -27,6 +28,7 @@ def solve(
     progress: bool = False,
     checkpoint: Folder | None = None,
     check_every: Scalar | None = None,
+    metrics: Metrics | None = None,
     **options: object,
 ) -> Result:
     """Minimise a problem, and prove how near the answer is.
@@ -49,6 +51,7 @@ def solve(
         checkpoint: A folder in which the run saves itself, and from which it resumes.
         check_every: The passes between checks, for a method that takes no snapshots of its own.
             By default checks grow rarer as the run goes on.
+        metrics: Functions of the params, by name. `trace.extras` holds their values at each check.
         **options: For the method's factory.
 
     Example:
@@ -58,18 +61,16 @@ def solve(
         >>> bool(result.gap <= 1e-4 * result.objective)
         True
     """
-    job = make_job(problem, method, options, params, tol, max_passes, key, check_every)
+    job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
     automatic = isinstance(method, str) and method == "auto"
 
     def run(job: Job[Problem]) -> Result:
         if not on_host(job):
-            if screening:
-                return run_masked(rebuildable(job))
             if checkpoint is not None:
                 raise ValueError(
                     "checkpoint cannot be used under jit or vmap, which write no files."
                 )
-            return run_traced(job)
+            return run_masked(rebuildable(job)) if screening else run_traced(job)
         if screening:
             result = run_screened(rebuildable(job), progress=progress, checkpoint=checkpoint)
         elif automatic and not options and checkpoint is None:

@@ -1,0 +1,69 @@
+"""A changed global or closure gives a new program, and leaves an older problem as it was."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import vrjax
+from vrjax.backend.frozen import Frozen
+
+KNOBS = {"factor": 1.0}
+DATA = np.array([1.0, 2.0, 3.0])
+
+
+def loss(w, x):
+    return jnp.sum((w - KNOBS["factor"] * x) ** 2)
+
+
+@pytest.mark.parametrize(
+    "values", [(1.0, 1 + 1e-15), (np.ones(2), np.array([1.0, 2])), (jnp.ones(2), jnp.zeros(2))]
+)
+def test_functions_are_equal_only_while_they_compute_the_same(values, monkeypatch):
+    def nested(w, x):
+        return jax.lax.cond(x > 0, lambda: loss(w, x) + jax.nn.relu(x), lambda: x)
+
+    frozen = []
+    for value in (*values, values[0]):
+        monkeypatch.setitem(KNOBS, "factor", value)
+        frozen.append(Frozen(nested, DATA[:2], DATA[0]))
+    assert frozen[0] == frozen[2] != frozen[1]
+
+
+def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch):
+    monkeypatch.setitem(KNOBS, "factor", np.ones(1))
+    before = Frozen(loss, DATA[:1], DATA[0])
+    KNOBS["factor"][0] = 5
+    after = Frozen(loss, DATA[:1], DATA[0])
+    assert before != after and (before(DATA[:1], DATA[1]), after(DATA[:1], DATA[1])) == (1, 81)
+    assert pickle.loads(pickle.dumps(after)) == after
+
+
+@pytest.mark.parametrize("kind", ["finite_sum", "glm"])
+def test_each_problem_keeps_the_global_that_it_was_built_with(kind, monkeypatch):
+    def margin_loss(y, z):
+        return loss(z, y)
+
+    problems = {}
+    for factor in (1.0, 5.0):
+        monkeypatch.setitem(KNOBS, "factor", factor)
+        if kind == "glm":
+            problems[factor] = vrjax.glm(np.ones((3, 1)), DATA, margin_loss)
+        else:
+            problems[factor] = vrjax.finite_sum(loss, DATA, np.zeros(1))
+    for factor, problem in problems.items():
+        found = vrjax.solve(problem, "gradient_descent", tol=0, max_passes=20)
+        np.testing.assert_allclose(found.params, 2 * factor, rtol=1e-6)
+
+
+def test_a_factory_that_reads_a_global_is_traced_again(monkeypatch):
+    def factory():
+        return optax.sgd(KNOBS["factor"])
+
+    for factor in (0.25, 0.5):
+        monkeypatch.setitem(KNOBS, "factor", factor)
+        found = vrjax.solve(vrjax.glm(np.ones((1, 1)), np.ones(1)), factory, tol=0, max_passes=1)
+        np.testing.assert_allclose(found.params, factor)

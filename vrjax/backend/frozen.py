@@ -1,0 +1,120 @@
+"""Fix what a user's function means, so that no compiled program outlives it.
+
+JAX knows a function by its identity. If a global or a closure changes, the function is the same
+object, and the program that was traced with the old value runs again. So a problem traces its
+function when it is built, and holds the trace.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+Output = TypeVar("Output")
+
+
+class Frozen(Generic[Output]):
+    """A function as it was when this was made. Two are equal if they compute the same.
+
+    Args:
+        function: What to trace. Arguments of other shapes or dtypes than the examples go to it.
+        *examples: Pytrees of arrays, or of their shapes and dtypes.
+
+    Attributes:
+        returns: The shapes and dtypes of its output.
+        digest: A hash of its operations and constants, which other processes find too.
+    """
+
+    def __init__(self, function: Callable[..., Output], *examples: object) -> None:
+        self.function, self._signature = function, _signature(examples)
+        self.__name__ = getattr(function, "__name__", "custom")
+        with jax.default_matmul_precision("highest"):  # a new lambda, of which JAX keeps no trace
+            trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+            self._program, self.returns = trace(*self._examples())
+        self.digest = digest(self._program)
+        self._constants = [
+            c if isinstance(c, jax.Array) else np.array(c) for c in self._program.consts
+        ]
+
+    def __call__(self, *arguments: object) -> Output:
+        if _signature(arguments) != self._signature:
+            return self.function(*arguments)
+        leaves = jax.core.eval_jaxpr(
+            self._program.jaxpr, self._constants, *jax.tree.leaves(arguments)
+        )
+        return jax.tree.unflatten(jax.tree.structure(self.returns), leaves)
+
+    # A custom derivative is no part of the digest, so the function itself is compared too.
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Frozen) and self.digest == other.digest
+        return same and self.function == other.function  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Frozen, (self.function, *self._examples())
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+    def _examples(self) -> tuple[object, ...]:
+        structure, leaves = self._signature
+        return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+
+
+def _signature(tree: object) -> tuple[jax.tree_util.PyTreeDef, list[tuple[Any, ...]]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+
+def digest(program: jax.extend.core.ClosedJaxpr) -> str:
+    """Hash a trace: its operations, and every number that it holds."""
+    running = hashlib.sha256()
+    for part in _parts(program):
+        running.update(part)
+    return running.hexdigest()
+
+
+@functools.singledispatch
+def _parts(value: object) -> Iterator[bytes]:
+    if hasattr(value, "consts") and getattr(value, "jaxpr", value) is not value:
+        yield from _parts((value.consts, value.jaxpr))  # type: ignore[attr-defined]
+    elif isinstance(value, jax.extend.core.Jaxpr):
+        places = {variable: i for i, variable in enumerate([*value.constvars, *value.invars])}
+
+        def named(atom: Any) -> object:
+            return atom.val if isinstance(atom, jax.extend.core.Literal) else f"%{places[atom]}"
+
+        yield from _parts((getattr(value, "consts", ()), [str(v.aval) for v in places]))
+        for step in value.eqns:
+            yield from _parts((step.primitive.name, [*map(named, step.invars)], step.params))
+            places.update({v: len(places) + i for i, v in enumerate(step.outvars)})
+        yield from _parts([*map(named, value.outvars)])
+    elif isinstance(value, jax.core.Tracer):
+        yield b"traced %d" % id(value)
+    elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield from _parts(jax.random.key_data(value))
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
+    elif " at 0x" not in (text := repr(value)):
+        yield text.encode() + b";"
+
+
+@_parts.register(tuple)
+@_parts.register(list)
+def _parts_of_sequence(values: tuple[object, ...]) -> Iterator[bytes]:
+    for value in values:
+        yield from _parts(value)
+    yield b")"
+
+
+@_parts.register(dict)
+def _parts_of_mapping(values: dict[str, object]) -> Iterator[bytes]:
+    yield from _parts(sorted(values.items()))
