@@ -2,12 +2,16 @@
 
 from vrjax.methods.record import Method
 from vrjax.methods.variance_reduction.dasvrda import dasvrda
-from vrjax.methods.variance_reduction.k_svrg import k_svrg, k_svrg_gradient
+from vrjax.methods.variance_reduction.k_svrg import k_svrg
+from vrjax.methods.variance_reduction.links.k_svrg import k_svrg_gradient
+from vrjax.methods.variance_reduction.links.saga import saga_gradient
+from vrjax.methods.variance_reduction.links.scsg import scsg_gradient
+from vrjax.methods.variance_reduction.links.svrg import svrg_gradient
 from vrjax.methods.variance_reduction.proximal import proximal
 from vrjax.methods.variance_reduction.s2gd import s2gd, s2gd_plus
-from vrjax.methods.variance_reduction.saga import saga, saga_gradient
-from vrjax.methods.variance_reduction.scsg import scsg, scsg_gradient
-from vrjax.methods.variance_reduction.svrg import svrg, svrg_gradient
+from vrjax.methods.variance_reduction.saga import saga
+from vrjax.methods.variance_reduction.scsg import scsg
+from vrjax.methods.variance_reduction.svrg import svrg
 
 __all__ = [
     "dasvrda",

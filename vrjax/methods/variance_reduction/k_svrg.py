@@ -13,14 +13,12 @@ from jax import Array
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import any_lane, like, mix, per_row
 from vrjax._types import Key, Params, Scalar
-from vrjax.methods.options import check_flag, check_fraction, strong_convexity_of
+from vrjax.methods.options import check_flag, strong_convexity_of
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
 from vrjax.methods.variance_reduction.estimator import (
-    Supply,
     descend,
-    link,
     steady_smoothness,
     unguarded_step_size,
 )
@@ -139,7 +137,7 @@ def k_svrg(
         [0.5, 1.5]
     """
     require("k_svrg", problem)
-    layout = _layout(problem, k, variant, q, batch_size, pool_size, warm_start)
+    layout = k_svrg_layout(problem, k, variant, q, batch_size, pool_size, warm_start)
     mu = strong_convexity_of(problem, strong_convexity)
     n, rows = problem.num_examples, layout.rows
 
@@ -157,7 +155,7 @@ def k_svrg(
         reads = state.reads + state.drawn.astype(problem.dtype) / n
         return {"reads": reads, "snapshots": jnp.sum(state.pool.counts > 0, dtype=jnp.int32)}
 
-    estimator = _estimator("k_svrg", problem, layout, rows, False, discount, key)
+    estimator = k_svrg_estimator("k_svrg", problem, layout, rows, False, discount, key)
     rate = unguarded_step_size(
         problem, learning_rate, default=lambda: steady_smoothness(rows), theory=theory
     )
@@ -169,45 +167,7 @@ def k_svrg(
     ).transformation()
 
 
-def k_svrg_gradient(
-    problem: SumProblem,
-    *,
-    k: int | None = None,
-    variant: Literal["v1", "v2", "k2"] = "k2",
-    q: int | None = None,
-    batch_size: int | None = None,
-    discount: Scalar = 1.0,
-    pool_size: int | None = None,
-    warm_start: bool = False,
-    key: Key = None,
-) -> optax.GradientTransformationExtraArgs:
-    """k-SVRG's estimate of the loss's gradient, `∇f_I(x) - ∇f_I(θ_I) + ᾱ`, as a link of a chain.
-
-    The options are those of `k_svrg`. A link does not know the step, so `discount` stands for
-    1 - η μ; the default of 1 is the paper's choice for a loss that is not convex. See Raj and
-    Stich, "k-SVRG: Variance Reduction for Large Scale Optimization".
-
-    Example:
-        >>> import jax, jax.numpy as jnp, optax, vrjax
-        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))
-        >>> opt = optax.chain(vrjax.k_svrg_gradient(problem, k=2), optax.adam(0.1))
-        >>> jax.jit(lambda w: opt.update(None, opt.init(w), w))(jnp.zeros(2))[0].shape
-        (2,)
-    """
-    require("k_svrg_gradient", problem)
-    layout = _layout(problem, k, variant, q, batch_size, pool_size, warm_start)
-    check_fraction("discount", discount)
-
-    def make(supply: Supply) -> Stages[KSvrgState, Params]:
-        rows = row_sampler(problem, supply.rows or layout.rows.batch_size)
-        return _estimator(
-            "k_svrg_gradient", problem, layout, rows, supply.gradient, lambda tick: discount, key
-        )
-
-    return link(make)
-
-
-def _layout(
+def k_svrg_layout(
     problem: SumProblem,
     k: int | None,
     variant: str,
@@ -237,7 +197,7 @@ def _layout(
     return _Layout(variant, block, renewed, check_count("pool_size", pool_size), warm_start, rows)
 
 
-def _estimator(
+def k_svrg_estimator(
     name: str,
     problem: SumProblem,
     layout: _Layout,

@@ -12,7 +12,7 @@ from vrjax.methods.record import require
 from vrjax.methods.stages import Draw, Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.table import Table, empty_table
-from vrjax.methods.variance_reduction.estimator import Supply, descend, link, steady_smoothness
+from vrjax.methods.variance_reduction.estimator import descend, steady_smoothness
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, RowSampler, row_sampler
 
@@ -61,44 +61,11 @@ def saga(
     def run(table: Table, x: Params, steps: Array, draw: Draw) -> tuple[Table, Params]:
         return lazy_saga_steps(problem, table, x, draw(steps)[1].learning_rate, steps, draw)
 
-    estimator = _estimator("saga", problem, rows, rows.batch_size, key)
+    estimator = saga_estimator("saga", problem, rows, rows.batch_size, key)
     return dataclasses.replace(descend(estimator, rate), run=run if lazy else None).transformation()
 
 
-def saga_gradient(
-    problem: SumProblem, *, batch_size: int | None = None, key: Key = None
-) -> optax.GradientTransformationExtraArgs:
-    """SAGA's estimate of the loss's gradient, `∇f_I(x) - α_I + mean α`, as a link of a chain.
-
-    With `proximal` after it, this is `saga`. The table needs each row's own gradient, so the link
-    takes those even when it is given their mean. See Defazio, Bach and Lacoste-Julien, "SAGA: A
-    Fast Incremental Gradient Method with Support for Non-Strongly Convex Composite Objectives".
-
-    Args:
-        problem: A `glm` or `finite_sum`.
-        batch_size: The rows that the link draws when the caller gives none. A caller's batches
-            are quickest at this size too.
-        key: Seeds the draws.
-
-    Example:
-        >>> import jax, jax.numpy as jnp, optax, vrjax
-        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))
-        >>> opt = optax.chain(vrjax.saga_gradient(problem), optax.sgd(1.0))
-        >>> first = jax.jit(lambda w: opt.update(None, opt.init(w), w, indices=jnp.arange(2)))
-        >>> first(jnp.zeros(2))[0].tolist()
-        [0.5, 1.5]
-    """
-    require("saga_gradient", problem)
-    own = row_sampler(problem, batch_size).batch_size
-
-    def make(supply: Supply) -> Stages[Table, Params]:
-        rows = row_sampler(problem, supply.rows or own)
-        return _estimator("saga_gradient", problem, rows, own, key)
-
-    return link(make)
-
-
-def _estimator(
+def saga_estimator(
     name: str, problem: SumProblem, rows: RowSampler, pending: int, key: Key
 ) -> Stages[Table, Params]:
     def step(table: Table, x: Params, batch: Minibatch, tick: Tick) -> tuple[Table, Params]:

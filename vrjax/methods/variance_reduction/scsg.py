@@ -16,7 +16,7 @@ from vrjax.methods.lengths import failures
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate
-from vrjax.methods.variance_reduction.estimator import Supply, descend, link, unguarded_step_size
+from vrjax.methods.variance_reduction.estimator import Supply, descend, unguarded_step_size
 from vrjax.problems.base import SumProblem
 from vrjax.sampling import draws
 from vrjax.sampling.permutation import permuted
@@ -107,7 +107,7 @@ def scsg(
     """
     require("scsg", problem)
     check_choice("output", output, ("last", "average"))
-    size, rows = _sizes(problem, snapshot_size, batch_size)
+    size, rows = scsg_sizes(problem, snapshot_size, batch_size)
     settings = size, inner_steps, length, sampling, growth, key
 
     rate = unguarded_step_size(
@@ -124,7 +124,7 @@ def scsg(
         return state, x
 
     def method(supply: Supply) -> optax.GradientTransformationExtraArgs:
-        estimator = _estimator("scsg", problem, rows, supply, *settings)
+        estimator = scsg_estimator("scsg", problem, rows, supply, *settings)
         stages = descend(estimator, rate)
 
         def init(params: Params, constants: None) -> ScsgState:
@@ -152,41 +152,7 @@ def scsg(
     return optax.GradientTransformationExtraArgs(own.init, update)
 
 
-def scsg_gradient(
-    problem: SumProblem,
-    *,
-    snapshot_size: int | None = None,
-    batch_size: int | None = None,
-    inner_steps: int | None = None,
-    length: Literal["fixed", "geometric"] = "fixed",
-    sampling: Literal["batch", "uniform"] = "batch",
-    growth: Scalar | None = None,
-    key: Key = None,
-) -> optax.GradientTransformationExtraArgs:
-    """SCSG's estimate of the loss's gradient, `∇f_I(x) - ∇f_I(x̃) + g_j`, as a link of a chain.
-
-    The options are those of `scsg`. Rows that the caller gives are used in place of the link's
-    own, and a stage of geometric length 0 still yields one estimate. See Lei and Jordan, "Less
-    than a Single Pass: Stochastically Controlled Stochastic Gradient".
-
-    Example:
-        >>> import jax, jax.numpy as jnp, optax, vrjax
-        >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]))
-        >>> opt, params = optax.chain(vrjax.scsg_gradient(problem), optax.adam(0.1)), jnp.zeros(2)
-        >>> jax.jit(lambda w: opt.update(None, opt.init(w), w))(params)[0].shape
-        (2,)
-    """
-    require("scsg_gradient", problem)
-
-    def make(supply: Supply) -> Stages[ScsgState, Params]:
-        size, rows = _sizes(problem, snapshot_size, supply.rows or batch_size)
-        settings = size, inner_steps, length, sampling, growth, key
-        return _estimator("scsg_gradient", problem, rows, supply, *settings)
-
-    return link(make)
-
-
-def _sizes(
+def scsg_sizes(
     problem: SumProblem, snapshot_size: int | None, batch_size: int | None
 ) -> tuple[int, RowSampler]:
     n = problem.num_examples
@@ -196,7 +162,7 @@ def _sizes(
     return size, row_sampler(problem, batch_size, default=min(default_batch_size(problem), size))
 
 
-def _estimator(
+def scsg_estimator(
     name: str,
     problem: SumProblem,
     rows: RowSampler,

@@ -1,0 +1,1 @@
+"""Links of an optax chain that take the noise out of a minibatch gradient."""
