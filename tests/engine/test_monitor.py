@@ -31,7 +31,7 @@ def test_a_budget_is_kept_to_within_a_step(method, budget):
 
 def test_tol_zero_runs_the_whole_budget_and_a_long_trace_is_thinned_evenly():
     options = {"learning_rate": 0.2, "tol": 0, "max_passes": 4000}
-    result = unconverged("With tol=0", logistic_problem(), "svrg", **options)
+    result = jax.device_get(vrjax.solve(logistic_problem(), "svrg", **options))  # and does not warn
     assert result.status == Status.BUDGET and result.passes == pytest.approx(4000)
     passes = result.trace.passes
     assert TRACE_LENGTH / 2 <= len(passes) <= TRACE_LENGTH and passes[-1] == result.passes
@@ -79,6 +79,16 @@ def test_float32_certifies_the_default_and_stalls_below_its_precision(float32):
         result = unconverged("float32.*jax_enable_x64", logistic_problem(), "svrg", tol=tol)
         assert result.status == Status.STALLED and result.passes < 300
         assert float(result.objective) - logistic_optimum()[1] <= result.gap < 1e-6
+
+
+def test_with_no_tol_float32_settles_for_what_it_can_prove_and_records_it(float32):
+    assert vrjax.solve(logistic_problem(), "svrg").tol == np.float32(1e-6)
+    passes = vrjax.solve(logistic_problem(), "svrg", tol=1e-4).passes
+    result = vrjax.solve(logistic_problem(), "svrg", max_passes=passes)
+    assert result.converged and result.tol == np.float32(1e-4)
+    assert 1e-6 * result.objective < result.gap <= result.tol * result.objective
+    strict = unconverged("tol is 1e-06", logistic_problem(), "svrg", tol=1e-6, max_passes=passes)
+    assert strict.tol == np.float32(1e-6)
 
 
 def test_float64_has_a_floor_too():

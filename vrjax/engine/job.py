@@ -31,6 +31,9 @@ from vrjax.sampling.draws import key_data
 MAX_PASSES = 1000
 """The default budget."""
 
+TOL, FLOAT32_TOL = 1e-6, 1e-4
+"""With no `tol`, a run aims at the first. In float32, one that gets no nearer meets the second."""
+
 Kind = TypeVar("Kind", bound=Problem, covariant=True)
 Given = TypeVar("Given", bound=Problem)
 
@@ -79,7 +82,7 @@ def make_job(
     method: MethodLike,
     options: Options,
     params: Params | None = None,
-    tol: Scalar = 1e-6,
+    tol: Scalar | None = None,
     max_passes: Scalar = MAX_PASSES,
     key: Key = None,
     check_every: Scalar | None = None,
@@ -87,6 +90,8 @@ def make_job(
 ) -> Job[Given]:
     """Check the arguments of `solve`, before anything compiles."""
     require("solve", problem, ())
+    fallback = FLOAT32_TOL if tol is None and problem.dtype != np.float64 else 0
+    tol = TOL if tol is None else tol
     check_real("tol", tol)
     if not (isinstance(max_passes, float) and max_passes == np.inf):
         check_real("max_passes", max_passes)
@@ -99,9 +104,8 @@ def make_job(
         tiny = np.finfo(problem.dtype).tiny  # a tolerance must not round to 0, which means "none"
         return np.asarray(max(float(value), float(tiny)) if value else 0, problem.dtype)
 
-    limits = loop.Limits(
-        number(tol), number(max_passes), number(0 if check_every is None else check_every)
-    )
+    spacing = 0 if check_every is None else check_every
+    limits = loop.Limits(*map(number, (tol, max_passes, spacing, fallback)))
     plan, inputs = make_plan(problem, method, options)
     params = None if params is None else problem.as_params(params)
     job = Job(problem, params, inputs, key_data(key), limits, plan)
@@ -169,7 +173,8 @@ run_traced = jax.jit(run_whole)
 
 
 def _result(job: Job[Problem], run: loop.Run) -> Result:
-    return lay_out(job.problem, loop.result_of(run.monitor, job.plan.name), per_example=False)
+    result = loop.result_of(run.monitor, job.plan.name, job.limits)
+    return lay_out(job.problem, result, per_example=False)
 
 
 def _laid_out(job: Job[Problem], run: loop.Run) -> loop.Run:

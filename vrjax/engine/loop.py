@@ -16,11 +16,18 @@ from vrjax.problems.base import Certificate, Evaluation
 
 
 class Limits(NamedTuple):
-    """When to stop and when to check. A `check_every` of 0 leaves the spacing to the loop."""
+    """When to stop and when to check.
+
+    Attributes:
+        check_every: 0 leaves the spacing to the loop.
+        fallback: A looser tolerance, which is enough for a run that can get no nearer to `tol`.
+            It is 0 if the caller chose `tol`.
+    """
 
     tol: NDArray
     max_passes: NDArray
     check_every: NDArray
+    fallback: NDArray
 
 
 class Run(NamedTuple):
@@ -65,7 +72,7 @@ def resume(stages: Stages, run: Run, limits: Limits, until: Scalar = jnp.inf) ->
     )[0]
 
 
-def result_of(monitor: Monitor, method: str) -> Result:
+def result_of(monitor: Monitor, method: str, limits: Limits) -> Result:
     """The result of a run that has stopped."""
     use_best = monitor.status == Status.DIVERGED.value
     params, now, _, _ = optax.tree.where(use_best, monitor.best, monitor.last)
@@ -81,6 +88,7 @@ def result_of(monitor: Monitor, method: str) -> Result:
         trace,
         now.violation,
         method,
+        jnp.where(now.error <= limits.tol, limits.tol, jnp.maximum(limits.tol, limits.fallback)),
     )
 
 
@@ -111,7 +119,7 @@ def budget_is_spent(passes: NDArray, limits: Limits) -> NDArray:
 def _observe(monitor: Monitor, check: Check, charge: int | Array, limits: Limits) -> Monitor:
     """Show the monitor a check that costs `charge` passes, unless it only closes a spent budget."""
     charged = check.passes + jnp.where(budget_is_spent(check.passes, limits), 0, charge)
-    seen = observe(monitor, check, limits.tol, budget_is_spent(charged, limits))
+    seen = observe(monitor, check, limits.tol, limits.fallback, budget_is_spent(charged, limits))
     # A run that stops here has paid for this check, and no later entry will show it.
     stopped = (monitor.status == RUNNING) & (seen.status != RUNNING)
     places = jnp.arange(len(seen.trace.passes))

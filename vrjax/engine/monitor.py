@@ -66,7 +66,9 @@ def new_monitor(check: Check) -> Monitor:
     return Monitor(count + RUNNING, count, blank, blank, progress, zero, trace, count + 1)
 
 
-def observe(monitor: Monitor, check: Check, tol: NDArray, exhausted: NDArray) -> Monitor:
+def observe(
+    monitor: Monitor, check: Check, tol: NDArray, fallback: NDArray, exhausted: NDArray
+) -> Monitor:
     """Take in a check. A monitor that has stopped stays as it is."""
     now, first = check.certificate, monitor.checks == 0
     best = monitor.best.certificate
@@ -84,9 +86,10 @@ def observe(monitor: Monitor, check: Check, tol: NDArray, exhausted: NDArray) ->
     finite = jnp.isfinite(now.objective + optax.tree.norm(check.params, ord=1))
     size = jnp.abs(ceiling) + jnp.abs(monitor.trace.objective[0])
     exploded = ~first & (size > 0) & (now.objective > ceiling + 1e8 * size)
+    settles = (unprovable | stuck | exhausted) & (now.error <= fallback)
     verdicts = {
         Status.DIVERGED: ~finite | exploded,
-        Status.CONVERGED: (tol > 0) & (now.error <= tol),
+        Status.CONVERGED: (tol > 0) & ((now.error <= tol) | settles),
         Status.INFEASIBLE: now.infeasible,
         Status.STALLED: (tol > 0) & (unprovable | stuck),
     }

@@ -61,6 +61,8 @@ class Result:
         trace: The history of the run.
         violation: For a problem with constraints on the data, how far they are from being met.
         method: The name of the method that ran, which for "auto" is the one it chose.
+        tol: The tolerance that the run was held to, which with none given depends on the dtype.
+            None in a result that an earlier release stored.
     """
 
     params: Any  # its type follows from the problem's values, which no annotation can see
@@ -72,6 +74,7 @@ class Result:
     trace: Trace
     violation: Array
     method: str = dataclasses.field(metadata={"static": True})
+    tol: Array | None = None
 
     def __repr__(self) -> str:
         if not can_show(self, self.status):
@@ -127,22 +130,23 @@ def advice(status: Status, dtype: DType) -> str:
     )
 
 
-def warn_unless_converged(result: Result, tol: Scalar, stacklevel: int = 3) -> None:
-    """Warn about a concrete run that did not converge; about a stack, once for each cause."""
+def warn_unless_converged(result: Result, tol: Scalar | None, stacklevel: int = 3) -> None:
+    """Warn about a concrete run that did not converge; about a stack, once for each cause.
+
+    `tol=0` asks for the whole budget, so using it up is no failure.
+    """
     status = np.asarray(result.status)
     for cause in Status:
         count = np.sum(status == cause)
-        if cause == Status.CONVERGED or not count:
+        if cause == Status.CONVERGED or not count or (cause == Status.BUDGET and tol == 0):
             continue
         what = advice(cause, result.objective.dtype)
-        if cause == Status.BUDGET and tol == 0:
-            message = f"With tol=0, {result.method} ran its whole budget. Raise tol to stop sooner."
-        elif status.ndim:
+        if status.ndim:
             message = f"In {count} of {status.size} runs, {result.method} {what}"
         else:
             message = (
                 f"{result.method} {what} After {float(result.passes):.4g} passes the objective is "
                 f"{float(result.objective):.9g} and the gap {float(result.gap):.2g}; tol is "
-                f"{float(tol):g}."
+                f"{float(np.asarray(result.tol)):g}."
             )
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

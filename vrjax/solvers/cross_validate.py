@@ -64,7 +64,7 @@ def cross_validate(
     l2: Numbers | None = None,
     folds: int | Numbers = 5,
     metric: Metric | None = None,
-    tol: Scalar = 1e-6,
+    tol: Scalar | None = None,
     max_passes: Scalar = MAX_PASSES,
     key: Key = None,
     **options: object,

@@ -43,7 +43,7 @@ def path(
     num: int = 100,
     ratio: Scalar = 0.01,
     params: Params | None = None,
-    tol: Scalar = 1e-6,
+    tol: Scalar | None = None,
     max_passes: Scalar = MAX_PASSES,
     key: Key = None,
     screening: bool = True,

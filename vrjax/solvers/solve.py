@@ -20,7 +20,7 @@ def solve(
     problem: Problem,
     method: MethodLike = "auto",
     params: Params | None = None,
-    tol: Scalar = 1e-6,
+    tol: Scalar | None = None,
     max_passes: Scalar = MAX_PASSES,
     key: Key = None,
     *,
@@ -43,7 +43,8 @@ def solve(
             is fed minibatch gradients of `batch_size` rows (32 by default), and `indices=`.
         params: Where to start. The default is the problem's own start: zero, for a `glm`.
         tol: Stop when `gap <= tol * |objective|` or, for a problem with no gap, when the relative
-            stationarity is that small. 0 runs the whole budget.
+            stationarity is that small. 0 runs the whole budget. The default is 1e-6, or 1e-4 for a
+            float32 run that can get no nearer; `result.tol` says which.
         max_passes: The budget, in example gradients over n.
         key: Seeds the method: a JAX key or an integer.
         screening: Whether to drop the variables that safe rules prove fixed, as the run goes.

@@ -81,7 +81,9 @@ class Gram:
             coef[kept], objective, gap = points.coef[i], points.objective, points.gap
             trace = Trace(passes[one], objective[one], gap[one], {"active": points.active[one]})
             params, name = problem.pack(cast(Array, coef), points.intercept[i]), job.plan.name
-            return host_result(params, objective[i], gap[i], Status.CONVERGED, trace, name)
+            return host_result(
+                params, objective[i], gap[i], Status.CONVERGED, trace, name, limits.tol
+            )
 
         last, wasted = min(certified, count - 1), passes[certified] if certified < count else 0
         return Stretch([result(i) for i in range(certified)], look, strengths[last], wasted)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from vrjax._types import NDArray, Params
+from vrjax._types import NDArray, Params, Scalar
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.problems.base import Certificate, Problem
 from vrjax.screening.restriction import Screenable
@@ -41,9 +41,15 @@ def look_at(problem: Screenable, params: Params | None, norms: Array) -> Look:
 
 
 def host_result(
-    params: Params, objective: NDArray, gap: NDArray, status: Status, trace: Trace, method: str
+    params: Params,
+    objective: NDArray,
+    gap: NDArray,
+    status: Status,
+    trace: Trace,
+    method: str,
+    tol: Scalar,
 ) -> Result:
     """A result whose arrays are still NumPy's, so that many are stacked with no dispatch."""
     verdict = np.bool_(status == Status.CONVERGED), np.int32(status)
     fields: Any = objective, gap, *verdict, trace.passes[-1], trace, np.zeros_like(objective)
-    return Result(params, *fields, method)  # type: ignore[call-arg]
+    return Result(params, *fields, method, np.asarray(tol, objective.dtype))  # type: ignore[call-arg]

@@ -89,4 +89,4 @@ def run_masked(job: Job[Screenable]) -> Result:
     run, _ = jax.lax.while_loop(
         lambda c: any_lane(c[0].monitor.status == RUNNING), one_round, first
     )
-    return loop.result_of(run.monitor, job.plan.name)
+    return loop.result_of(run.monitor, job.plan.name, job.limits)

@@ -92,7 +92,7 @@ class Search:
         The result's arrays are NumPy's.
         """
         problem, tol, budget = job.problem, float(job.limits.tol), float(job.limits.max_passes)
-        free, history = np.ones(self.count, bool), _History(tol)
+        free, history = np.ones(self.count, bool), _History(tol, float(job.limits.fallback))
         proven = ~free
         passes, floor, diverged, crowded, target = 0.0, self.least, False, False, np.inf
         look, params, number = guess if budget > 0 else None, job.params, 0
@@ -143,6 +143,7 @@ class Search:
         limits = job.limits._replace(
             tol=np.asarray(task.tol, problem.dtype),
             max_passes=np.asarray(task.budget / share, problem.dtype),
+            fallback=np.zeros((), problem.dtype),
         )
         key = np.asarray(job.key) + np.array([task.number, 0], np.uint32)
         part = dataclasses.replace(
@@ -191,8 +192,8 @@ class Search:
 class _History:
     """The looks so far, and what they say of the run."""
 
-    def __init__(self, tol: float) -> None:
-        self.tol, self.idle = tol, 0
+    def __init__(self, tol: float, fallback: float) -> None:
+        self.tol, self.fallback, self.idle = tol, fallback, 0
         self.extras: dict[str, NDArray] = {}
         self.entries: list[Trace] = []
         self.error = self.objective = np.inf
@@ -210,6 +211,13 @@ class _History:
         self.entries.append(Trace(dtype.type(passes), now.objective, now.gap, extras))
 
     def verdict(self, exhausted: bool, diverged: bool) -> Status | None:
+        status = self._strict_verdict(exhausted, diverged)
+        settles = status in (Status.STALLED, Status.BUDGET) and self.fallback > 0
+        if settles and self.last.certificate.error <= self.fallback:
+            return Status.CONVERGED
+        return status
+
+    def _strict_verdict(self, exhausted: bool, diverged: bool) -> Status | None:
         now = self.last.certificate
         if self.tol > 0 and now.error <= self.tol:
             return Status.CONVERGED
@@ -230,4 +238,5 @@ class _History:
         *columns, extras = zip(*self.entries, strict=True)
         named = {name: np.array([entry[name] for entry in extras]) for name in extras[-1]}
         trace = Trace._make([*map(np.array, columns), named])
-        return host_result(look.params, *look.certificate[:2], status, trace, method)
+        tol = self.tol if look.certificate.error <= self.tol else max(self.tol, self.fallback)
+        return host_result(look.params, *look.certificate[:2], status, trace, method, tol)
