@@ -1,10 +1,14 @@
-"""Time matching pursuit of 1,000 signals under one `vmap` against a NumPy loop over them."""
+"""Time pursuit of many signals: one `vmap` against a NumPy loop, and `sparse_code` against
+scikit-learn's `orthogonal_mp` on the 8 × 8 patches of a photograph.
+"""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import sklearn.datasets
+import sklearn.linear_model
 
 import vrjax
 from experiments import common
@@ -41,6 +45,32 @@ def looped_codes(atoms, signals, steps):
     return codes
 
 
+def code_patches(quick):
+    """Against the quicker of scikit-learn's two forms, with 256 cosine atoms."""
+    image = sklearn.datasets.load_sample_image("china.jpg").mean(axis=2, dtype=np.float32) / 255
+    patches = image[:424].reshape(53, 8, 80, 8).swapaxes(1, 2).reshape(-1, 64)
+    patches = patches[patches.std(axis=1) > 0.02][: 20 if quick else None]
+    waves = np.cos(np.outer(np.arange(16), np.arange(8)) * np.pi / 16, dtype=np.float32)
+    waves[1:] -= waves[1:].mean(axis=1, keepdims=True)
+    atoms = np.kron(waves, waves)
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    stops = [({"nonzeros": k}, {"n_nonzero_coefs": k}) for k in (4, 8, 16)] + [({"tol": 0.1},) * 2]
+    rows = []
+    for stop, their_stop in stops[: 1 if quick else None]:
+        ours = functools.partial(vrjax.sparse_code, patches, atoms, **stop)
+        theirs = functools.partial(
+            sklearn.linear_model.orthogonal_mp, atoms.T, patches.T, **their_stop
+        )
+        same = np.mean(np.abs(np.asarray(ours()) - theirs().T).max(axis=1) < 1e-3)
+        fast = common.seconds(ours, 3)
+        slow = min(
+            common.seconds(functools.partial(theirs, precompute=p), 1) for p in (False, True)
+        )
+        rows.append([stop, same, 1e3 * fast, 1e3 * slow, slow / fast])
+    print(f"\n{len(patches):,} float32 patches that are not flat\n")
+    common.print_table(["stop", "equal codes", "vrjax, ms", "scikit-learn, ms", "speed-up"], rows)
+
+
 def main(argv=None):
     args = common.parser(__doc__).parse_args(argv)
     count, steps = (20, 5) if args.quick else (1000, 50)
@@ -58,6 +88,7 @@ def main(argv=None):
     common.print_table(
         ["atoms", "equal codes", "vmap, ms", "NumPy, ms", "speed-up", "target"], rows
     )
+    code_patches(args.quick)
     return rows
 
 

@@ -69,7 +69,7 @@ def test_meets_its_bound_at_every_step(factory, nu):
     P, _, safe = constants(ATOMS)
     safe = 5 * np.max(np.sum(ATOMS**2, axis=1)) if factory is GREEDY else safe
     runs = over_seeds(
-        lambda s: scan(factory(ATOMS, 1.0, nu=nu, key=s), F.gradient, START, 2000), 16
+        lambda s: scan(factory(ATOMS, 1.0, nu=nu, restart=None, key=s), F.gradient, START, 2000), 16
     )
     t, distance = np.arange(1, 2001), F.solution @ P @ F.solution
     errors = F.value(runs.reported).mean(axis=0)
@@ -102,6 +102,53 @@ def test_adaptive_restarts_pay_under_strong_convexity(factory):
         return F.value(run.reported[-500:]).mean()
 
     assert max(error("gradient"), error("function")) < 1e-3 * error(None)
+
+
+@jax.jit
+def _last_residuals(atoms, signals, steps):
+    """Relative squared residuals, by plain pursuit and then by the accelerated one."""
+
+    def last(factory, signal, seed):
+        opt = factory(atoms, 1.0, key=seed)
+
+        def step(_, carry):
+            updates, state = opt.update(carry[1] - signal, *carry)
+            return state, carry[1] + updates
+
+        x = vrjax.eval_params(
+            *jax.lax.fori_loop(0, steps, step, (opt.init(0 * signal), 0 * signal))
+        )
+        return jnp.sum((x - signal) ** 2) / jnp.sum(signal**2)
+
+    seeds = jnp.arange(len(signals))
+    return [
+        jax.vmap(last, (None, 0, 0))(f, signals, seeds) for f in (vrjax.matching_pursuit, GREEDY)
+    ]
+
+
+def test_the_default_keeps_up_on_gaussian_atoms_and_wins_on_coherent_ones():
+    rng = np.random.default_rng(5)
+    gaussian, signals = rng.normal(size=(160, 60)), rng.normal(size=(3, 60))
+    gaussian, coherent = (
+        a / np.linalg.norm(a, axis=1, keepdims=True)
+        for a in (gaussian, gaussian / np.arange(1, 61))
+    )
+    assert _last_residuals(gaussian, signals, 3000)[1].max() < 1e-25
+    plain, fast = _last_residuals(coherent, signals, 20_000)
+    assert np.all(fast < 1e-10 * plain)
+
+
+@pytest.mark.parametrize("factory", [GREEDY, RANDOM])
+def test_the_gradient_in_an_orthonormal_basis_is_finite(factory, float32):
+    signal = np.arange(1.0, 5)
+
+    def loss(atoms):
+        opt = factory(atoms, 1.0, restart=None)
+        weights = scan(opt, lambda x, _: x - signal, jnp.zeros(4), 60).state.weights
+        return jnp.sum(weights**2)
+
+    gradient = jax.jit(jax.grad(loss))(scipy.linalg.hadamard(4) / 2)
+    assert np.isfinite(gradient).all() and np.any(gradient)
 
 
 def test_takes_an_oracle_and_a_sampler():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from hypothesis import strategies as st
+from jax.experimental.sparse import BCOO
 from jax.flatten_util import ravel_pytree
 
 import vrjax
@@ -139,6 +140,35 @@ def test_the_coordinates_of_a_pytree_are_the_identity_matrix(factory):
     plain = drive(factory(scipy.sparse.eye(5), 1.0), F.gradient, START, 40)
     np.testing.assert_allclose(run.reported["a"].reshape(40, 4), plain.reported[:, :4], atol=1e-12)
     np.testing.assert_allclose(run.state.weights, plain.reported[-1], atol=1e-12)
+
+
+@pytest.mark.parametrize("factory", PURSUITS[1:3])
+def test_a_traced_bcoo_takes_the_steps_of_its_dense_form(factory):
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(40, 70)) * (rng.random((40, 70)) < 0.02)
+    signal = rng.normal(size=70)
+    run = jax.jit(lambda a: scan(factory(a, 1.0), lambda x, _: x - signal, np.zeros(70), 150))
+    padded = BCOO.fromdense(dense, nse=np.count_nonzero(dense) + 3)
+    np.testing.assert_allclose(run(padded).reported, run(dense).reported, atol=1e-10)
+
+
+def test_a_huge_sparse_dictionary_is_never_made_dense():
+    opt = vrjax.accelerated_matching_pursuit(2 * scipy.sparse.eye(300_000), 1.0)
+    signal = np.zeros(300_000)
+    signal[[5, 77]] = 4, -2
+    run = drive(opt, lambda x, _: x - signal, np.zeros(300_000), 2)
+    np.testing.assert_array_equal(run.state.weights, signal / 2)
+
+
+@pytest.mark.parametrize("factory", PURSUITS[::2])
+def test_the_code_follows_params_of_half_precision(factory, float32):
+    rng = np.random.default_rng(3)
+    atoms, signal = rng.normal(size=(30, 16)), rng.normal(size=16).astype(np.float32)
+    start = jnp.zeros(16, jnp.bfloat16)
+    run = drive(factory(atoms, 1.0), lambda x, _: (x - signal).astype(x.dtype), start, 3000)
+    last = run.reported[-1].astype(float)
+    np.testing.assert_allclose(run.state.weights @ atoms, last, rtol=2**-7, atol=1e-3)
+    np.testing.assert_allclose(last, signal, atol=0.05)
 
 
 def test_an_oracle_over_the_sphere_gives_gradient_descent():

@@ -5,6 +5,7 @@ from vrjax.methods.pursuit.accelerated import (
     accelerated_random_pursuit,
 )
 from vrjax.methods.pursuit.binding import SMOOTH_PENALTY, bind
+from vrjax.methods.pursuit.coding import sparse_code
 from vrjax.methods.pursuit.matching import matching_pursuit, random_pursuit
 from vrjax.methods.record import SMOOTH, SUM, Factory, Method
 
@@ -13,6 +14,7 @@ __all__ = [
     "accelerated_random_pursuit",
     "matching_pursuit",
     "random_pursuit",
+    "sparse_code",
 ]
 
 

@@ -11,9 +11,24 @@ from vrjax._checks import check_choice, check_real
 from vrjax._tree import like, mix, ratio
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.pair import optax_pair
-from vrjax.methods.pursuit.atoms import Atoms, AtomSet, Geometry, Oracle, Sampler, atom_set, flatten
+from vrjax.methods.pursuit.atoms import (
+    Atoms,
+    AtomSet,
+    Geometry,
+    Oracle,
+    Sampler,
+    atom_set,
+    flatten,
+    no_remainder,
+    rounded,
+)
 from vrjax.methods.restarts import Restart, read_restart
 from vrjax.sampling import draws
+
+_PLAIN_FALL, _RESTART_FALL = 0.5, 0.02
+"""Of the squared slopes: momentum waits while a window gains the first, and ends at the second."""
+
+_SHORTEST_WINDOW = 8
 
 
 class Momentum(NamedTuple):
@@ -25,7 +40,7 @@ class Momentum(NamedTuple):
         total: L β_t.
         credit: By how much the steps so far have outdone the proof's inequality for ν.
         age: The steps since the last restart.
-        trend: For the restart schemes: this window's first-order change in f, or f before it.
+        trend: For the restart schemes: the squared slopes to improve on, or f a window ago.
     """
 
     point: Array
@@ -45,6 +60,7 @@ class AcceleratedPursuitState(NamedTuple):
             oracle or sampler gives atoms that have no number.
         nu: The ν of the next step.
         geometry: The constants derived from the atoms; None if `nu` was given.
+        remainder: For params of half precision, what `iterate` could not hold of x_t.
     """
 
     iterate: Params
@@ -54,6 +70,7 @@ class AcceleratedPursuitState(NamedTuple):
     geometry: Geometry | None
     count: Array  # type: ignore[assignment]
     seed: draws.Seed
+    remainder: Array | None = None
 
     def reported(self, params: Params) -> Params:
         return self.iterate
@@ -64,7 +81,7 @@ def accelerated_matching_pursuit(
     smoothness: Scalar,
     *,
     nu: Scalar | Literal["theory"] | None = None,
-    restart: Restart = None,
+    restart: Restart | Literal["auto"] = "auto",
     oracle: Oracle | None = None,
     sampler: Sampler | None = None,
     key: Key = None,
@@ -78,21 +95,24 @@ def accelerated_matching_pursuit(
         b <- b - α ⟨∇f(y), z̃⟩ z̃
         β <- β + α
 
-    The expected error is at most `2 L ν |x* - x_0|²_P / (t (t + 1))`, where P = E[z̃ z̃ᵀ]⁺.
+    t steps after a start from x_0, the expected error is at most
+    `2 L ν |x* - x_0|²_P / (t (t + 1))`, where P = E[z̃ z̃ᵀ]⁺. Restarts make the rate linear.
     `params` is y, `eval_params` gives x, and `state.weights` is x's code. The bound needs exact
     gradients and unaltered updates, so a clip before it or a scale after it voids it. This is
     Algorithm 12 of Locatello, Raj, Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching
     Pursuit and Coordinate Descent".
 
     Args:
-        atoms: A matrix with one atom in each row, or None for the coordinates.
+        atoms: A dense or sparse matrix with one atom in each row, or None for the coordinates.
         smoothness: L, which need only hold along the atoms.
         nu: ν. "theory" is the atoms' rank times their largest |z|², which holds for every
             gradient. The default follows the smaller value that the run's own gradients need,
             and keeps the bound of "theory". A number is used as it is; too small a one diverges.
-        restart: When the momentum is dropped: never (None), after that many steps, or when a
-            window of as many steps as there are dimensions went uphill. That is judged by the
-            "gradient", or by the "function", for which `update` needs `value=f(params)`.
+        restart: When the momentum is dropped: never (None), after that many steps, or as judged
+            after each window of as many steps as there are dimensions. "gradient" drops it once
+            the atoms' squared slopes have fallen 50 times, and takes plain steps for as long as
+            each window halves them. "function" drops it when a window went uphill, and needs
+            `update(..., value=f(params))`. "auto" is "gradient", or None if you set `nu`.
         oracle: Your own search, as for `matching_pursuit`. It needs a number for `nu`.
         sampler: Your own distribution, as for `random_pursuit`. It needs a number for `nu`.
         key: Seeds the draws.
@@ -115,7 +135,7 @@ def accelerated_random_pursuit(
     smoothness: Scalar,
     *,
     nu: Scalar | Literal["theory"] | None = None,
-    restart: Restart = None,
+    restart: Restart | Literal["auto"] = "auto",
     sampler: Sampler | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -126,7 +146,7 @@ def accelerated_random_pursuit(
     Karimireddy, Rätsch, Schölkopf, Stich and Jaggi, "On Matching Pursuit and Coordinate Descent".
 
     Args:
-        atoms: A matrix with one atom in each row, or None for the coordinates.
+        atoms: A dense or sparse matrix with one atom in each row, or None for the coordinates.
         smoothness: L, which need only hold along the atoms.
         nu: ν'. The default and "theory" are the least value that Theorem D.3.2.3 allows: the
             dimension, for coordinates. A number is used as it is.
@@ -150,11 +170,13 @@ def _accelerate(
     greedy: bool,
     smoothness: Scalar,
     nu: Scalar | Literal["theory"] | None,
-    restart: Restart,
+    restart: Restart | Literal["auto"],
     key: Key,
 ) -> optax.GradientTransformationExtraArgs:
     check_real("smoothness", smoothness, positive=True)
-    restart, derived = read_restart(restart), nu is None or isinstance(nu, str)
+    automatic: Restart = "gradient" if nu is None else None
+    scheme = automatic if restart == "auto" else read_restart(restart)
+    derived = nu is None or isinstance(nu, str)
     adapted = greedy and nu is None
     draws.key_data(key)
     if nu is not None and not isinstance(nu, str):
@@ -172,9 +194,8 @@ def _accelerate(
         geometry = atoms.geometry(point) if derived else None
         first = nu if geometry is None else geometry.greedy_nu if greedy else geometry.random_nu
         momentum, first = _at_rest(point, weights), jnp.asarray(first, point.dtype)
-        state = AcceleratedPursuitState(
-            unflatten(point), weights, momentum, first, geometry, jnp.int32(0), draws.seed(key)
-        )
+        rest = geometry, jnp.int32(0), draws.seed(key), no_remainder(params)
+        state = AcceleratedPursuitState(unflatten(point), weights, momentum, first, *rest)
         return jax.tree.map(jnp.copy, state)  # no buffer twice, so that all may be donated
 
     def update(
@@ -185,11 +206,14 @@ def _accelerate(
         value: Scalar | None = None,
         **extra: object,
     ) -> tuple[Params, AcceleratedPursuitState]:
-        if restart == "function" and value is None:
+        if scheme == "function" and value is None:
             raise ValueError(f'{name} with restart="function" needs update(..., value=f(params)).')
-        (y, unflatten), gradient = flatten(params), flatten(updates)[0]
-        previous, old = flatten(state.iterate)[0], state.momentum
+        (given, unflatten), gradient = flatten(params), flatten(updates)[0]
+        y, previous, old = given, flatten(state.iterate)[0], state.momentum
         alpha, tau = _next_weight(old.total, state.nu)
+        if state.remainder is not None:
+            previous += state.remainder
+            y = mix(previous, old.point, tau)
 
         drawn = atoms.sample(draws.fold(state.seed, state.count), y)
         atom = atoms.steepest(updates) if greedy else drawn
@@ -207,24 +231,36 @@ def _accelerate(
         if adapted and state.geometry is not None:
             supply = ratio(atom.slope(gradient) ** 2, atom.square())
             demand = jnp.sum(state.geometry.leverages * atoms.slopes(gradient) ** 2)
-            accepted, credit, following = _review(state, alpha, supply, demand)
+            accepted, credit, following = jax.lax.stop_gradient(
+                _review(state, alpha, supply, demand)
+            )
             x, weights, momentum = optax.tree.where(
                 accepted,
                 (x, weights, momentum._replace(credit=credit)),
                 (previous, state.weights, old),
             )
         momentum = momentum._replace(age=old.age + 1)
-        if restart is not None:
-            window = min(atoms.count(y), y.size)
-            change = jnp.sum(gradient * (x - previous))
-            drop, momentum = _went_uphill(restart, momentum, window, change, value)
-            momentum = optax.tree.where(drop, _at_rest(x, weights), momentum)
+        window = max(min(atoms.count(y), y.size), _SHORTEST_WINDOW)
+        if scheme == "gradient":
+            closed = state.count % window == 0
+            level = jax.lax.cond(
+                closed, lambda: like(jnp.sum(atoms.slopes(gradient) ** 2), y), lambda: old.trend
+            )
+            drop, trend = _made_progress(old, closed, jax.lax.stop_gradient(level))
+        elif scheme == "function":
+            assert value is not None
+            drop, trend = _went_uphill(momentum, window, like(value, y))
+        else:
+            drop, trend = jnp.asarray(scheme is not None and momentum.age >= scheme), old.trend
+        momentum = optax.tree.where(drop, _at_rest(x, weights), momentum)._replace(trend=trend)
         if adapted and state.geometry is not None:
             following = _affordable(following, state.geometry.greedy_nu, momentum)
 
         query = x + _next_weight(momentum.total, following)[1] * (momentum.point - x)
         state = state._replace(iterate=unflatten(x), weights=weights, momentum=momentum)
-        return unflatten(query - y), state._replace(nu=following, count=state.count + 1)
+        if state.remainder is not None:
+            state = state._replace(remainder=x - rounded(x, params))
+        return unflatten(query - given), state._replace(nu=following, count=state.count + 1)
 
     return optax_pair(name, init, update, needs_gradient=True)
 
@@ -262,16 +298,20 @@ def _affordable(nu: Array, safe: Array, momentum: Momentum) -> Array:
     return jnp.where(4 * safe * momentum.total >= (t + 1) * (t + 2), jnp.minimum(nu, safe), safe)
 
 
-def _went_uphill(
-    restart: str | int, momentum: Momentum, window: int, change: Array, value: Scalar | None
-) -> tuple[Array, Momentum]:
-    """Whether to restart. Single steps go uphill by chance, so whole windows are judged."""
-    if isinstance(restart, int):
-        return momentum.age >= restart, momentum
+def _made_progress(old: Momentum, closed: Array, level: Array) -> tuple[Array, Array]:
+    """Whether to restart, and the level to improve on. A restart in every step is plain pursuit.
+
+    Where the function is strongly convex, a restart after each fixed gain gives a linear rate.
+    Whether the momentum points uphill says little here, since every step adds a random atom to it.
+    """
+    resting = old.total == 0
+    quick = ~closed | (old.trend == 0) | (level < _PLAIN_FALL * old.trend)
+    drop = jnp.where(resting, quick, level < _RESTART_FALL * old.trend)
+    return drop, jnp.where(drop | resting, level, jnp.maximum(level, old.trend))
+
+
+def _went_uphill(momentum: Momentum, window: int, value: Array) -> tuple[Array, Array]:
+    """Whether to restart, and f at the last window's end. Single steps go uphill by chance."""
     closed = momentum.age % window == 0
-    if restart == "gradient":
-        trend = momentum.trend + change
-        return closed & (trend > 0), momentum._replace(trend=jnp.where(closed, 0, trend))
-    assert value is not None
     drop = closed & (momentum.age > window) & (momentum.trend < value)
-    return drop, momentum._replace(trend=jnp.where(closed, like(value, change), momentum.trend))
+    return drop, jnp.where(closed, value, momentum.trend)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vrjax._checks import as_array, check_choice, check_finite
+from vrjax._checks import check_choice
 from vrjax._tree import ratio
-from vrjax._types import Matrix, NDArray, Params
+from vrjax._types import Matrix, Params
+from vrjax.methods.pursuit.dictionary import Dictionary, SparseAtoms, as_dictionary
 from vrjax.sampling import draws
 
 Atoms: TypeAlias = Matrix | Literal["coordinates"] | None
@@ -26,6 +27,9 @@ Oracle: TypeAlias = Callable[[Any], Params]
 Sampler: TypeAlias = Callable[[Array], Params]
 """`key ->` the same."""
 
+_LARGEST_FACTORED = 1 << 24
+"""A sparse matrix that would have more numbers is never made dense to derive its constants."""
+
 
 def flatten(tree: Params) -> tuple[Array, Callable[[Array], Params]]:
     """The leaves as one vector of at least single precision, and the function that undoes it."""
@@ -34,6 +38,23 @@ def flatten(tree: Params) -> tuple[Array, Callable[[Array], Params]]:
         raise TypeError(f"params and gradients must be real floats, not {vector.dtype}.")
     wide = vector.astype(jnp.promote_types(vector.dtype, jnp.float32))
     return wide, lambda flat: unravel(flat.astype(vector.dtype))
+
+
+def no_remainder(params: Params) -> Array | None:
+    """A zero for what rounding will keep from the params; None if no leaf has half precision."""
+    narrow = any(jnp.finfo(jnp.result_type(leaf)).bits < 32 for leaf in jax.tree.leaves(params))
+    return jnp.zeros_like(flatten(params)[0]) if narrow else None
+
+
+def rounded(vector: Array, params: Params) -> Array:
+    """What the params' dtypes keep of a flat vector. XLA may drop a cast there and back."""
+
+    def keep(values: Array, leaf: Array) -> Array:
+        limits = jnp.finfo(jnp.result_type(leaf))
+        return jax.lax.reduce_precision(values, limits.nexp, limits.nmant)
+
+    wide = jax.tree.map(lambda leaf: jnp.asarray(leaf, vector.dtype), params)
+    return ravel_pytree(jax.tree.map(keep, ravel_pytree(wide)[1](vector), params))[0]
 
 
 class Atom(NamedTuple):
@@ -72,13 +93,13 @@ class Geometry(NamedTuple):
 class AtomSet(NamedTuple):
     """The rows of a matrix or, with None, the coordinates; and the user's own ways to choose."""
 
-    matrix: NDArray | None
+    matrix: Dictionary | None
     oracle: Oracle | None
     sampler: Sampler | None
 
     def count(self, point: Array) -> int:
         """How many atoms there are."""
-        return point.size if self.matrix is None else len(self.matrix)
+        return point.size if self.matrix is None else self.matrix.shape[0]
 
     def check_width(self, size: int) -> None:
         """Refuse atoms that do not fit params of that many numbers."""
@@ -102,17 +123,16 @@ class AtomSet(NamedTuple):
 
     def slopes(self, gradient: Array, numbers: Array | None = None) -> Array:
         """⟨∇f, z⟩ for the given atoms, or for all."""
-        rows, which = self._rows(gradient), slice(None) if numbers is None else numbers
-        if rows is None:
-            return gradient[which]
-        return jnp.matmul(gradient, rows[which].T, precision="highest")
+        which = slice(None) if numbers is None else numbers
+        self.check_width(gradient.size)
+        return gradient[which] if self.matrix is None else self.matrix.products(gradient, which)
 
     def steepest(self, gradient: Params, among: Array | None = None) -> Atom:
         """The oracle (D.2), up to a sign on which no step depends."""
         flat, _ = flatten(gradient)
         if self.oracle is not None:
             return self._read("oracle", self.oracle(gradient), flat)
-        best = _argmax(jnp.abs(self.slopes(flat, among)))
+        best = argmax(jnp.abs(self.slopes(flat, among)))
         return self._atom(best if among is None else among[best], flat)
 
     def sample(self, seed: draws.Seed, point: Array) -> Atom:
@@ -122,11 +142,17 @@ class AtomSet(NamedTuple):
         return self._atom(draws.integers(seed, self.count(point)), point)
 
     def geometry(self, point: Array) -> Geometry:
-        """The constants of Theorems D.3.2.2 and D.3.2.3. P itself is never formed."""
-        rows = self._rows(point)
-        if rows is None:
-            size = jnp.asarray(point.size, point.dtype)
-            return Geometry(jnp.ones((), point.dtype), size, size)
+        """The constants of Theorems D.3.2.2 and D.3.2.3. P itself is never formed.
+
+        They are held fixed under `grad`, as an SVD has no derivative where its values repeat.
+        """
+        matrix, one = jax.lax.stop_gradient(self.matrix), jnp.ones((), point.dtype)
+        if matrix is None:
+            return Geometry(one, point.size * one, point.size * one)
+        if isinstance(matrix, SparseAtoms) and math.prod(matrix.shape) > _LARGEST_FACTORED:
+            largest = jnp.max(matrix.squares(point.dtype))  # and no leverage is above 1
+            return Geometry(one, min(matrix.shape) * largest, matrix.shape[0] * largest)
+        rows = matrix.dense(point.dtype)
         # The rank is judged on unit atoms, so that a short atom is not mistaken for rounding.
         norms = jnp.linalg.norm(rows, axis=1, keepdims=True)
         basis, spectrum, _ = jnp.linalg.svd(ratio(rows, norms), full_matrices=False)
@@ -139,17 +165,11 @@ class AtomSet(NamedTuple):
         random = jnp.linalg.norm(scaled, ord=2) ** 2
         return Geometry(leverages, *(jnp.where(nu > 0, nu, 1) for nu in (greedy, random)))
 
-    def _rows(self, point: Array) -> Array | None:
-        if self.matrix is None:
-            return None
-        self.check_width(point.size)
-        return jnp.asarray(self.matrix, point.dtype).reshape(-1, point.size)
-
     def _atom(self, number: Array, point: Array) -> Atom:
-        rows = self._rows(point)
-        if rows is None:
+        if self.matrix is None:
             return Atom(jax.nn.one_hot(number, point.size, dtype=point.dtype), number)
-        return Atom(rows.at[number].get(mode="clip"), number)
+        self.check_width(point.size)
+        return Atom(self.matrix.row(number, point.dtype), number)
 
     def _read(self, source: str, answer: Params, point: Array) -> Atom:
         vector, _ = ravel_pytree(answer)
@@ -163,7 +183,7 @@ class AtomSet(NamedTuple):
         return Atom(vector.astype(point.dtype), None)
 
 
-def atom_set(atoms: Any, oracle: Oracle | None = None, sampler: Sampler | None = None) -> AtomSet:
+def atom_set(atoms: Atoms, oracle: Oracle | None = None, sampler: Sampler | None = None) -> AtomSet:
     """Check the `atoms`, `oracle` and `sampler` options."""
     for name, function in {"oracle": oracle, "sampler": sampler}.items():
         if function is not None and not callable(function):
@@ -173,20 +193,10 @@ def atom_set(atoms: Any, oracle: Oracle | None = None, sampler: Sampler | None =
         return AtomSet(None, oracle, sampler)
     if callable(atoms):
         raise TypeError("atoms must be a matrix or None. Pass a function as oracle= or sampler=.")
-    if not isinstance(atoms, jax.Array):
-        atoms = atoms.toarray() if hasattr(atoms, "toarray") else atoms
-        atoms = as_array(atoms)
-    if not jnp.isdtype(atoms.dtype, ("bool", "integral", "real floating")):
-        raise TypeError(f"atoms must hold real numbers, not {atoms.dtype}.")
-    if atoms.ndim < 2 or atoms.size == 0:
-        raise ValueError(
-            f"atoms must be a matrix with one atom in each row, not of shape {atoms.shape}."
-        )
-    check_finite("atoms", as_array(atoms))
-    return AtomSet(atoms, oracle, sampler)
+    return AtomSet(as_dictionary(atoms), oracle, sampler)
 
 
-def _argmax(values: Array) -> Array:
+def argmax(values: Array) -> Array:
     """The first largest entry's place, by two plain reductions, which a CPU can vectorise."""
     places = jnp.arange(len(values), dtype=jnp.int32)
     return jnp.min(jnp.where(values < jnp.max(values), len(values) - 1, places))

@@ -45,8 +45,7 @@ def bind(factory: Factory) -> Factory:
             if not options.get("affine_invariant"):
                 return whole
             assert chosen.matrix is not None
-            rows = jnp.asarray(chosen.matrix, problem.dtype).reshape(len(chosen.matrix), -1)
-            return whole * jnp.max(jnp.sum(rows**2, axis=1))  # Lemma D.2.1.1
+            return whole * jnp.max(chosen.matrix.squares(problem.dtype))  # Lemma D.2.1.1
 
         return feed(
             problem,

@@ -11,7 +11,17 @@ from vrjax._checks import check_count, check_real
 from vrjax._tree import ratio
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.pair import check_gradient_given, optax_pair
-from vrjax.methods.pursuit.atoms import Atom, Atoms, AtomSet, Oracle, Sampler, atom_set, flatten
+from vrjax.methods.pursuit.atoms import (
+    Atom,
+    Atoms,
+    AtomSet,
+    Oracle,
+    Sampler,
+    atom_set,
+    flatten,
+    no_remainder,
+    rounded,
+)
 from vrjax.methods.pursuit.line_search import line_search as search
 from vrjax.sampling import draws
 
@@ -23,12 +33,14 @@ class PursuitState(NamedTuple):
         weights: The sparse code: `params = start + weights @ atoms`. None if an oracle or sampler
             gives atoms that have no number.
         reach: How far the next line search first looks.
+        remainder: For params of half precision, the part of the steps that they could not take.
     """
 
     weights: Array | None
     count: Array  # type: ignore[assignment]
     seed: draws.Seed
     reach: Array
+    remainder: Array | None = None
 
 
 def matching_pursuit(
@@ -53,8 +65,8 @@ def matching_pursuit(
     and Coordinate Descent".
 
     Args:
-        atoms: A matrix with one atom in each row, as wide as the flattened params; each also
-            stands for its negative. None or "coordinates" is the coordinate basis, never formed.
+        atoms: A dense or sparse matrix with one atom in each row, as wide as the flattened params;
+            each also stands for its negative. None or "coordinates" is the coordinate basis.
         smoothness: L, which need only hold along the atoms; or L_A, the largest curvature
             zᵀ ∇²f z of an atom.
         affine_invariant: Whether to run Algorithm 10.
@@ -147,7 +159,8 @@ def _pursuit(
 
     def init(params: Params) -> PursuitState:
         reach = jnp.ones((), flatten(params)[0].dtype)
-        return PursuitState(atoms.no_weights(params), jnp.int32(0), draws.seed(key), reach)
+        weights, remainder = atoms.no_weights(params), no_remainder(params)
+        return PursuitState(weights, jnp.int32(0), draws.seed(key), reach, remainder)
 
     def update(
         updates: Params,
@@ -177,7 +190,12 @@ def _pursuit(
             curvature = smoothness * (1 if affine_invariant else atom.square())
             amount = -ratio(atom.slope(flatten(updates)[0]), curvature).astype(point.dtype)
             reach = state.reach
-        state = PursuitState(atom.add_to(state.weights, amount), state.count + 1, state.seed, reach)
-        return unflatten(amount * atom.vector), state
+        move, remainder = amount * atom.vector, state.remainder
+        if remainder is not None:
+            owed = move + remainder
+            move = rounded(owed, params)
+            remainder = owed - (rounded(point + move, params) - point)
+        weights = atom.add_to(state.weights, amount)
+        return unflatten(move), PursuitState(weights, state.count + 1, state.seed, reach, remainder)
 
     return optax_pair(name, init, update)
