@@ -36,7 +36,7 @@ def test_solves_that_overlap_give_the_threads_back_too():
         with one_blas_thread():
             thread.start()
             entered.wait(60)
-        assert 1 in blas_threads()
+            assert blas_threads() == {1}
         may_leave.set()
         thread.join()
         assert blas_threads() == before

@@ -9,10 +9,10 @@ import sys
 
 import numpy as np
 import pytest
-from tests.problems.test_sharding import ragged
 
 import vrjax
 from experiments import many_processes
+from tests.problems.spread.test_sharding import ragged
 
 # Left alone, Gloo listens on whatever address the machine's name has.
 WORKER = """
@@ -41,6 +41,8 @@ def work(address, process, folder):
         vrjax.shard(own)
     with pytest.raises(ValueError, match="differ in more than their rows"):
         vrjax.shard(vrjax.glm(np.eye(2), np.ones(2), l2=float(process)))
+    with pytest.raises(ValueError, match="differ in more than their rows"):
+        vrjax.shard(vrjax.glm(np.eye(2), np.ones(2), vrjax.losses.huber(delta=1 + int(process))))
     sharded, options = vrjax.shard(own, total_weight=total), {"tol": 1e-5, "batch_size": 32}
     whole = vrjax.solve(sharded, "svrg", **options)
     with pytest.warns(vrjax.ConvergenceWarning):

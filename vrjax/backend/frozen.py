@@ -15,6 +15,10 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax._tree import is_traced
+from vrjax._types import NDArray
+from vrjax.backend.meshes import without_mesh
+
 Output = TypeVar("Output")
 
 
@@ -33,13 +37,13 @@ class Frozen(Generic[Output]):
     def __init__(self, function: Callable[..., Output], *examples: object) -> None:
         self.function, self._signature = function, _signature(examples)
         self.__name__ = getattr(function, "__name__", "custom")
-        with jax.default_matmul_precision("highest"):  # a new lambda, of which JAX keeps no trace
-            trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
-            self._program, self.returns = trace(*self._examples())
+        try:
+            with without_mesh():  # so that the trace serves in any mesh, and on each device alone
+                self._program, self.returns = self._trace()
+        except (RuntimeError, ValueError):  # it may name the axes of the user's
+            self._program, self.returns = self._trace()
         self.digest = digest(self._program)
-        self._constants = [
-            c if isinstance(c, jax.Array) else np.array(c) for c in self._program.consts
-        ]
+        self._constants = [*map(_kept, self._program.consts)]
 
     def __call__(self, *arguments: object) -> Output:
         if _signature(arguments) != self._signature:
@@ -63,9 +67,23 @@ class Frozen(Generic[Output]):
     def __repr__(self) -> str:
         return repr(self.function)
 
+    def _trace(self) -> tuple[jax.extend.core.ClosedJaxpr, Any]:
+        with jax.default_matmul_precision("highest"):  # a new lambda, of which JAX keeps no trace
+            trace = jax.make_jaxpr(lambda *given: self.function(*given), return_shape=True)
+            return trace(*self._examples())
+
     def _examples(self) -> tuple[object, ...]:
         structure, leaves = self._signature
         return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+
+
+def _kept(constant: Any) -> NDArray:
+    """Copy what its owner may change in place, and what is tied to a mesh without need."""
+    if not isinstance(constant, jax.Array):
+        return np.array(constant)
+    plain = not is_traced(constant) and not jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    tied = plain and constant.is_fully_replicated and len(constant.devices()) > 1
+    return np.array(constant) if tied else constant
 
 
 def _signature(tree: object) -> tuple[jax.tree_util.PyTreeDef, list[tuple[Any, ...]]]:

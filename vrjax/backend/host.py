@@ -10,36 +10,25 @@ from types import FrameType
 import scipy.linalg  # noqa: F401 (it loads the BLAS that JAX factorises with)
 import threadpoolctl
 
-
-class _OneBlasThread:
-    """The limit is the whole process's, so the first solve sets it and the last one lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
-
-    @functools.cached_property
-    def _libraries(self) -> threadpoolctl.ThreadpoolController:
-        return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(self._libraries.limit(limits=1))
-            self._users += 1
-
-    def __exit__(self, *failure: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
+_LIMITING = threading.Lock()
 
 
-_ONE_BLAS_THREAD = _OneBlasThread()
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[None]:
-    """After a factorisation BLAS's threads spin, and take the cores from XLA's."""
-    return _ONE_BLAS_THREAD
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """After a factorisation BLAS's threads spin, and take the cores from XLA's.
+
+    The limit is the whole process's, so only one thread at a time may set it, and then lift it.
+    """
+    with contextlib.ExitStack() as held:
+        if _LIMITING.acquire(blocking=False):
+            held.callback(_LIMITING.release)
+            held.enter_context(_libraries().limit(limits=1))
+        yield
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import math
+import tempfile
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -19,7 +20,7 @@ _IN_MEMORY = ("__dlpack__", "aval", "columns", "iloc", "nnz", "nse")
 """Attributes that mark arrays, tracers, data frames and sparse matrices."""
 
 _WORKER = concurrent.futures.ThreadPoolExecutor(1, "vrjax-reader")
-"""One thread does all of a run's reading, so a source need not be thread-safe."""
+"""One thread does all the reading, so a source need not be thread-safe."""
 
 
 def is_source(data: object) -> bool:
@@ -53,22 +54,20 @@ class Reader:
             s if is_source(s) and not isinstance(s, np.ndarray) else np.atleast_1d(np.asarray(s))
             for s in self._given
         ]
-        lengths = [len(source) for source in self._sources]
-        if len(set(lengths)) > 1:
-            raise ValueError(
-                f"The arrays in {name} must share a leading axis of examples, but their lengths "
-                f"differ: {lengths}."
-            )
-        self.num_rows = lengths[0]
-        if not 0 < self.num_rows < 2**31:
-            raise ValueError(f"{name} has {self.num_rows or 'no'} rows; it must have 1 to 2³¹ - 1.")
-        self._accepts = [_accepted_indices(source) for source in self._sources]
-        self.row = jax.tree.map(self._row_shape, self._read_raw(np.zeros(1, np.int64)))
+        try:
+            first, movable = _WORKER.submit(self._open).result(), True
+        except OSError:
+            raise
+        except Exception:  # it may serve only the thread that made it, as SQLite does
+            first, movable = self._open(), False
+        self.row = jax.tree.map(self._row_shape, first)
         size = sum(
             math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.row)
         )
         self.block_rows = max(BLOCK_BYTES // max(size, 1), 1)
         self._ahead: tuple[bytes, concurrent.futures.Future[Examples] | None] = (b"", None)
+        if not movable:
+            self._copy_to_disk()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Reader) and self._identity() == other._identity()
@@ -78,7 +77,9 @@ class Reader:
 
     def read(self, indices: np.ndarray) -> Examples:
         """The given rows, which may repeat, as NumPy arrays."""
+        return _WORKER.submit(self._read, indices).result()
 
+    def _read(self, indices: np.ndarray) -> Examples:
         def conform(rows: np.ndarray, row: jax.ShapeDtypeStruct) -> np.ndarray:
             if rows.shape != (len(indices), *row.shape):
                 raise ValueError(
@@ -94,9 +95,9 @@ class Reader:
         """The given rows. Those `upcoming` are read in the background, for the next call."""
         (key, future), self._ahead = self._ahead, (b"", None)
         if future is None or key != indices.tobytes():
-            future = _WORKER.submit(self.read, indices)
+            future = _WORKER.submit(self._read, indices)
         if upcoming is not None:
-            self._ahead = upcoming.tobytes(), _WORKER.submit(self.read, upcoming)
+            self._ahead = upcoming.tobytes(), _WORKER.submit(self._read, upcoming)
         return future.result()
 
     def blocks(self) -> Iterator[tuple[int, Examples]]:
@@ -108,6 +109,34 @@ class Reader:
         for start in range(0, self.num_rows, self.block_rows):
             upcoming = rows(start + self.block_rows)
             yield start, self.read_ahead(rows(start), upcoming if len(upcoming) else None)
+
+    def _open(self) -> Examples:
+        """Count the rows, find out how they can be read, and read the first."""
+        lengths = [len(source) for source in self._sources]
+        if len(set(lengths)) > 1:
+            raise ValueError(
+                f"The arrays in {self._name} must share a leading axis of examples, but their "
+                f"lengths differ: {lengths}."
+            )
+        self.num_rows = n = lengths[0]
+        if not 0 < n < 2**31:
+            raise ValueError(f"{self._name} has {n or 'no'} rows; it must have 1 to 2³¹ - 1.")
+        self._accepts = [_accepted_indices(source) for source in self._sources]
+        return self._read_raw(np.zeros(1, np.int64))
+
+    def _copy_to_disk(self) -> None:
+        """Replace the sources by temporary files, since a program reads from threads of XLA's."""
+        rows, structure = jax.tree.flatten(self.row)
+        copies = []
+        for row in rows:
+            with tempfile.TemporaryFile() as file:  # the map outlives it
+                copies.append(np.memmap(file, row.dtype, "w+", shape=(self.num_rows, *row.shape)))
+        for start in range(0, self.num_rows, self.block_rows):
+            indices = np.arange(start, min(start + self.block_rows, self.num_rows))
+            for copy, block in zip(copies, jax.tree.leaves(self._read(indices)), strict=True):
+                copy[indices] = block
+        self._sources, self._structure = [*map(np.asarray, copies)], structure
+        self._accepts = [set() for _ in copies]
 
     def _identity(self) -> tuple[object, ...]:
         return self._structure, *map(id, self._given), self.block_rows, *jax.tree.leaves(self.row)

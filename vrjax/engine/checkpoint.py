@@ -5,25 +5,22 @@ number and the run's `identity`. Every other entry is one array of the `Run`, na
 The file is written under another name and then renamed, so it is always a whole one.
 """
 
+import dataclasses
 import json
-import os
-import pathlib
 import time
-import zipfile
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.engine.identity import difference, identify
-from vrjax.engine.job import Job
+from vrjax.engine.identity import difference, has_moved, identify
+from vrjax.engine.job import Job, start
 from vrjax.engine.loop import Run, budget_is_spent
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.processes import agreed, spans_processes, stack_over_processes, to_host
+from vrjax.engine.storage import Folder, slot
 from vrjax.problems.base import Problem
-
-Folder: TypeAlias = str | os.PathLike[str]
 
 FORMAT = 1
 FILE = "checkpoint.npz"
@@ -40,13 +37,7 @@ class Checkpoint:
     """
 
     def __init__(self, folder: Folder, job: Job[Problem]) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self._path = pathlib.Path(folder).expanduser() / FILE
-        try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-        except (FileExistsError, NotADirectoryError):
-            raise ValueError(f"checkpoint must be a folder, but {folder} names a file.") from None
+        self._file = slot(folder, FILE)
         self._job, self._identity = job, identify(job)
         self._shared = spans_processes(job.problem)
         self._unsaved: Run | None = None
@@ -54,8 +45,8 @@ class Checkpoint:
 
     def open(self, fresh: Run) -> Run:
         """The saved run. If there is none, `fresh`, which is saved at once."""
-        found = self._path.exists()
-        run = self._read(fresh) if found else fresh
+        found = self._file.read()
+        run = self._read(found, fresh) if found else fresh
         if self._shared and np.ptp(stack_over_processes(int(run.monitor.checks) if found else -1)):
             raise ValueError("checkpoint must be one folder that every process can read.")
         if not found:
@@ -81,43 +72,58 @@ class Checkpoint:
         arrays: dict[str, Any] = {name: to_host(_raw(leaf)) for name, leaf in _named(run).items()}
         if not self._shared or jax.process_index() == 0:
             header = json.dumps({"format": FORMAT, "identity": self._identity})
-            partial = self._path.with_suffix(".partial")
-            with open(partial, "wb") as file:
-                np.savez(file, header=header, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, self._path)
+            self._file.write(lambda file: np.savez(file, header=header, **arrays))
         agreed(self._job.problem, 0)  # no process may read before the first has written
 
-    def _read(self, fresh: Run) -> Run:
+    def _read(self, file: BinaryIO, fresh: Run) -> Run:
         try:
-            with open(self._path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            with file, np.lib.npyio.NpzFile(file) as archive:
                 header = json.loads(archive["header"].item())
-                version = header["format"]
+                version, identity = header["format"], dict(header["identity"])
                 arrays = {name: archive[name] for name in archive.files if name != "header"}
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        except Exception as error:  # a flipped bit can make zipfile or NumPy raise nearly anything
             raise self._refusal(f"is damaged, or is not a checkpoint ({error})") from None
         if version != FORMAT:
             raise self._refusal(f"has format version {version}, but this vrjax reads {FORMAT}")
-        other = difference(header["identity"], self._identity, self._job.problem.dtype)
+        other = difference(identity, self._identity, self._job.problem.dtype)
         if other:
             raise self._refusal(f"is from {other}")
         wanted = _named(fresh)
-        shapes = {name: _raw(leaf).shape for name, leaf in wanted.items()}
-        if shapes != {name: array.shape for name, array in arrays.items()}:
+        fitting = {
+            n: a for n, a in arrays.items() if n in wanted and a.shape == _raw(wanted[n]).shape
+        }
+        progress = {name for name in wanted if name.startswith(("params", "monitor.last.params"))}
+        if has_moved(identity, self._identity) and progress <= fitting.keys():
+            return self._restarted(_filled(fresh, fitting))
+        if not fitting.keys() == wanted.keys() == arrays.keys():
             raise self._refusal(f"holds a state that {self._job.plan.name} does not have")
-        leaves = [_placed_like(arrays[name], leaf) for name, leaf in wanted.items()]
-        return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+        return _filled(fresh, arrays)
+
+    def _restarted(self, saved: Run) -> Run:
+        """On other devices the batches differ, so the method begins again at the last point."""
+        point = saved.monitor.last.params if int(saved.monitor.checks) else saved.params
+        run = start(dataclasses.replace(self._job, params=point))
+        state = run.state._replace(passes=run.state.passes + saved.state.passes)
+        return run._replace(state=state, overhead=saved.overhead, monitor=saved.monitor)
 
     def _refusal(self, why: str) -> ValueError:
         return ValueError(
-            f"The checkpoint {self._path} {why}. It was left as it is: delete it, or name another "
+            f"The checkpoint {self._file} {why}. It was left as it is: delete it, or name another "
             "folder, to start afresh."
         )
 
 
 def _named(run: Run) -> dict[str, jax.Array]:
     return {jax.tree_util.keystr(path)[1:]: leaf for path, leaf in jax.tree.leaves_with_path(run)}
+
+
+def _filled(fresh: Run, arrays: dict[str, np.ndarray]) -> Run:
+    """A run with those arrays in place of its own."""
+    leaves = [
+        _placed_like(arrays[name], leaf) if name in arrays else leaf
+        for name, leaf in _named(fresh).items()
+    ]
+    return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
 
 def _is_key(leaf: jax.Array) -> bool:

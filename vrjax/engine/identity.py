@@ -42,6 +42,7 @@ def identify(job: Job[Problem]) -> Identity:
     opaque = not isinstance(job.plan.method, Method) or any(callable(v) for _, v in options)
     return {
         "problem": digest,
+        "devices": _devices(job.problem),
         "objective": _numbers(_objective_probe(job.problem)),
         "method": job.plan.name,
         "options": {jax.tree_util.keystr(path): _describe(value) for path, value in options},
@@ -59,8 +60,9 @@ def difference(saved: Identity, now: Identity, dtype: DType) -> str | None:
         a, b = (np.array(side[name], float) for side in (saved, now))
         return a.shape == b.shape and np.allclose(a, b, 256 * np.finfo(dtype).eps, 0, True)
 
-    if saved["problem"] != now["problem"] or not close("objective"):
-        return "another problem (its data, loss, penalty, dtype or devices differ)"
+    # Rows that are cut otherwise have another hash, and are known by their objective alone.
+    if not ((saved["problem"] == now["problem"] or has_moved(saved, now)) and close("objective")):
+        return "another problem (its data, loss, penalty or dtype differ)"
     if saved["method"] != now["method"]:
         return f"another method, {saved['method']}"
     if saved["options"] != now["options"]:
@@ -76,6 +78,19 @@ def difference(saved: Identity, now: Identity, dtype: DType) -> str | None:
         if saved[name] != now[name]:
             return f"a run with {words}"
     return None
+
+
+def has_moved(saved: Identity, now: Identity) -> bool:
+    """Whether an earlier run had its rows on other devices."""
+    return saved.get("devices", now["devices"]) != now["devices"]
+
+
+def _devices(problem: Problem) -> list[int]:
+    """The stretches of the rows, the devices, and the processes; nothing if it is not sharded."""
+    if not isinstance(problem, Sharded):
+        return []
+    processes = {device.process_index for device in problem.mesh.devices.flat}
+    return [problem.shares, problem.mesh.size, len(processes)]
 
 
 def _problem_arrays(problem: Problem) -> Iterator[NDArray]:

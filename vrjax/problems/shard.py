@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
-from vrjax._checks import check_real, refuse_traced
+from vrjax._checks import check_choice, check_real, refuse_traced
 from vrjax._types import Examples, NDArray, Tree
+from vrjax.backend.frozen import Frozen
 from vrjax.data.dense import Dense
 from vrjax.data.packing import round_up
 from vrjax.data.sparse import Sparse, Tail
@@ -27,7 +28,11 @@ _Gather = Callable[[Any], Any]
 
 
 def shard(
-    problem: SumProblem, mesh: Mesh | None = None, *, total_weight: float | None = None
+    problem: SumProblem,
+    mesh: Mesh | None = None,
+    *,
+    axis: str | None = None,
+    total_weight: float | None = None,
 ) -> Sharded:
     """Spread a problem's rows over devices. `solve` then works on it as before.
 
@@ -40,7 +45,9 @@ def shard(
 
     Args:
         problem: A `glm` or `finite_sum`, dense, sparse or memory-mapped.
-        mesh: The rows go to all its devices, whatever its axes. The default is every device.
+        mesh: Where the rows go. The default is every device.
+        axis: The one axis of the mesh along which to cut them; by default they are cut along all.
+            The devices along the others hold copies, and `sweep` spreads its lanes over those.
         total_weight: The sum of this process's `sample_weight`, which a problem does not keep.
             It is needed only for weighted rows in several processes.
 
@@ -51,7 +58,7 @@ def shard(
         >>> round(float(problem.objective(np.zeros(2))), 3)
         0.693
     """
-    mesh = flat_mesh(mesh)
+    mesh = flat_mesh(mesh) if axis is None else _mesh_along(mesh, axis)
     if isinstance(problem, Sharded) and problem.mesh == mesh:
         return problem
     problem = _checked(problem)
@@ -68,23 +75,24 @@ def shard(
             "total_weight=sample_weight.sum() for its own rows."
         )
 
-    stretch = int(gather(np.int32(-(-n // len(mesh.local_devices)))).max())
-    if stretch * mesh.size >= 2**31:
+    shares, own = mesh.shape[AXIS], _own_shares(mesh)
+    stretch = int(gather(np.int32(-(-n // len(own)))).max())
+    if stretch * shares >= 2**31:
         raise ValueError("problem has too many rows: a sharded one must have fewer than 2³¹.")
     total = np.asarray(n if total_weight is None else total_weight, problem.dtype)
-    scale = float(total) / n * stretch * mesh.size / gather(total).sum(dtype=float)
-    starts, labels = stretch * np.arange(len(mesh.local_devices)), _labels(problem)
+    scale = float(total) / n * stretch * shares / gather(total).sum(dtype=float)
+    starts, labels = stretch * np.arange(len(own)), _labels(problem)
 
     def columns(start: int) -> tuple[np.ndarray | None, np.ndarray]:
         places = start + np.arange(stretch)
         y = None if labels is None else np.asarray(labels).take(places, mode="clip")
-        own = np.where(places < n, scale * weights.take(places, mode="clip"), 0)
-        return y, own.astype(weights.dtype)
+        kept = np.where(places < n, scale * weights.take(places, mode="clip"), 0)
+        return y, kept.astype(weights.dtype)
 
-    y, shares = _join(mesh, columns, starts)
+    y, scaled = _join(mesh, columns, starts)
     rows = _join(mesh, _cutter(problem, starts, stretch, gather), starts)
     model, penalty = replicate(mesh, (_common_model(model, n, gather), problem.penalty))
-    return Sharded(model, cast("Array | None", y), cast(Array, shares), penalty, rows, None, mesh)
+    return Sharded(model, cast("Array | None", y), cast(Array, scaled), penalty, rows, None, mesh)
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh:
@@ -95,6 +103,28 @@ def flat_mesh(mesh: Mesh | None) -> Mesh:
             f"not {mesh!r}."
         )
     return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (AXIS,))
+
+
+def _mesh_along(mesh: Mesh | None, axis: str) -> Mesh:
+    """The user's devices in the same order, with that axis under our name for the rows."""
+    flat = flat_mesh(mesh)
+    if mesh is None:
+        raise ValueError(f"axis={axis!r} names an axis of a mesh: pass the mesh too.")
+    check_choice("axis", axis, mesh.axis_names)
+    if mesh.shape[axis] == mesh.size:
+        return flat
+    names = [AXIS if name == axis else f"copies_{i}" for i, name in enumerate(mesh.axis_names)]
+    along = Mesh(mesh.devices, tuple(names))
+    if any(len(held) * mesh.shape[axis] != mesh.size for held in _own_shares(along)):
+        raise ValueError(f"With axis={axis!r}, all the copies of a row must be in one process.")
+    return along
+
+
+def _own_shares(mesh: Mesh) -> list[list[jax.Device]]:
+    """For each stretch of rows that this process holds, in order, its devices that do."""
+    by_share = np.moveaxis(mesh.devices, mesh.axis_names.index(AXIS), 0)
+    local = ([d for d in np.ravel(share) if d in mesh.local_devices] for share in by_share)
+    return [devices for devices in local if devices]
 
 
 def replicate(mesh: Mesh, tree: Tree) -> Tree:
@@ -152,9 +182,10 @@ def _check_agreement(problem: _Whole, model: SumProblem, gather: _Gather) -> Non
     """Refuse, in every process, problems that are not parts of one."""
     layout = type(getattr(problem, "X", None)) is Sparse
     shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(model)]
-    loss = model.loss.name if isinstance(model, GLM) else ""
+    loss = Frozen(type(model).loss_value, model, model.params_shape()).digest
+    term = type(problem.penalty.term).__name__
     penalty = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem.penalty)]
-    summary = repr((layout, shapes, loss, model.params_shape(), penalty))
+    summary = repr((layout, shapes, loss, term, penalty))
     if np.ptp(gather(np.uint32(zlib.crc32(summary.encode())))):
         raise ValueError(
             "The processes' problems differ in more than their rows. Each needs the same loss, "
@@ -224,13 +255,13 @@ def _sparse_cutter(
 
 def _join(mesh: Mesh, cut: Callable[[int], Tree], starts: np.ndarray) -> Tree:
     """Send this process's devices their parts, one at a time, and view them all as one array."""
-    parts = [
-        jax.device_put(cut(start), device)
-        for start, device in zip(starts, mesh.local_devices, strict=True)
-    ]
+    parts = []
+    for start, devices in zip(starts, _own_shares(mesh), strict=True):
+        part = cut(start)
+        parts += [jax.device_put(part, device) for device in devices]
 
     def join(*arrays: Array) -> Array:
-        shape = (len(arrays[0]) * mesh.size, *arrays[0].shape[1:])
+        shape = (len(arrays[0]) * mesh.shape[AXIS], *arrays[0].shape[1:])
         layout = NamedSharding(mesh, SPLIT)
         return jax.make_array_from_single_device_arrays(shape, layout, list(arrays))
 

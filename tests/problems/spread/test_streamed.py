@@ -175,3 +175,23 @@ def test_bad_sources_are_refused(tmp_path):
         vrjax.glm(Rows(np.array([[1.0], [1.0, 2.0]], object)), y[:2])
     with pytest.raises(ValueError, match="np.asarray"):
         vrjax.glm(Rows(X), y, "hinge")
+
+
+@pytest.mark.parametrize("bound", [True, False], ids=["to its maker", "to its first reader"])
+def test_a_source_that_serves_one_thread_is_solved(bound):
+    X, y = support.data()
+    threads = {threading.get_ident()} if bound else set()
+
+    class Rows:
+        def __len__(self):
+            return len(X)
+
+        def __getitem__(self, row):
+            if threads - {threading.get_ident()}:
+                raise RuntimeError("another thread")
+            threads.add(threading.get_ident())
+            return X[int(row)]
+
+    problem = vrjax.glm(Rows(), y, "logistic", l1=support.L1, l2=support.L2)
+    best, optimum = support.logistic_optimum()
+    assert problem.objective(best) == pytest.approx(optimum, rel=1e-12)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._types import DType, Examples, Params, Rows, Tree
+from vrjax.backend.meshes import automatic
 from vrjax.data.dense import Dense
 from vrjax.penalties.penalty import Penalty
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
@@ -87,24 +88,29 @@ class Pieces(SumProblem):
 
     # These are jitted so that a call from outside `jit` compiles once, not each time.
 
+    @automatic
     @jax.jit
     def loss_value(self, params: Params) -> Array:
         return self.over_pieces(lambda piece, x: (piece.loss_value(x), None), params)[0]
 
+    @automatic
     @jax.jit
     def slopes(self, params: Params) -> Params:
         return self.over_pieces(lambda piece, x: (None, piece.slopes(x)), params)[1]
 
+    @automatic
     @jax.jit
     def combine(self, slopes: Params) -> Params:
         return self.over_pieces(lambda piece, u: (piece.combine(u), None), slopes, cut=True)[0]
 
+    @automatic
     @jax.jit
     def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         if indices is not None:
             return self.take(jnp.asarray(indices)).gradient(params)
         return self.over_pieces(lambda piece, x: (piece.gradient(x), None), params)[0]
 
+    @automatic
     @jax.jit
     def evaluate(self, params: Params) -> Evaluation:
         def visit(piece: SumProblem, x: Params) -> tuple[Params, tuple[Array | None, ...]]:
@@ -115,6 +121,7 @@ class Pieces(SumProblem):
         loss, gradient = cast(tuple[Array, Params], terms)
         return Evaluation(params, loss + self.penalty.value(params), gradient, *per_row)
 
+    @automatic
     @jax.jit
     def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         whole = self._as_glm() if self.linear else self.model

@@ -43,6 +43,11 @@ class Sharded(Pieces):
         return f"Sharded({self.describe()} {self.dtype}, on {self.mesh.size} devices)"
 
     @property
+    def shares(self) -> int:
+        """How many stretches the rows are cut into. Any other axis of the mesh has copies."""
+        return self.mesh.shape[AXIS]
+
+    @property
     def split(self) -> bool:
         """Whether each device has an equal stretch of these rows."""
         return self.owners is None
@@ -51,16 +56,21 @@ class Sharded(Pieces):
         self, function: Callable[..., Tree], inputs: _Layout, outputs: _Layout
     ) -> Callable[..., Tree]:
         """Run a function on every device's part of its arguments, given their layouts."""
-        return jax.shard_map(
-            function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
-        )
+
+        def run(*arguments: object) -> Tree:
+            with jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh):  # and not the user's
+                return jax.shard_map(
+                    function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+                )(*arguments)
+
+        return run
 
     def over_pieces(
         self, visit: Visit[Tree, Terms, Outputs], argument: Tree, *, cut: bool = False
     ) -> tuple[Terms, Outputs]:
         def local(own: Sharded, argument: Tree) -> tuple[Terms, Outputs]:
             if self.split:
-                piece = own.piece(own.rows, own.y, own.weights / self.mesh.size)
+                piece = own.piece(own.rows, own.y, own.weights / self.shares)
                 terms, outputs = visit(piece, argument)
                 return _add_up(terms), outputs
             mine = jnp.asarray(own.owners == jax.lax.axis_index(AXIS))
@@ -83,7 +93,7 @@ class Sharded(Pieces):
     def take(self, indices: Array, scale: Array | None = None) -> "Sharded":
         indices = jnp.clip(indices, 0, self.num_examples - 1)
         if self.owners is None:
-            owners, places = jnp.divmod(indices, self.num_examples // self.mesh.size)
+            owners, places = jnp.divmod(indices, self.num_examples // self.shares)
             y, weights = self.read((self.y, self.weights), indices, own=False)
         else:
             places = indices
@@ -94,7 +104,7 @@ class Sharded(Pieces):
 
     def take_own(self, indices: Array, scale: Array | None = None) -> "Sharded":
         """`take` with no communication, where device k has the k-th stretch of the indices."""
-        places = indices % (self.num_examples // self.mesh.size)
+        places = indices % (self.num_examples // self.shares)
         rows = self.each_device(self._take_rows, SPLIT, SPLIT)(self.rows, places)
         y, weights = self.read((self.y, self.weights), indices, own=True)
         weights = weights if scale is None else weights * scale
@@ -126,7 +136,7 @@ class Sharded(Pieces):
         if sampling == "uniform" or not self.split:
             return expected
         # Each device weighs only its own rows, so the one with the largest mean sets the variance.
-        means = jnp.mean(self.example_smoothness().reshape(self.mesh.size, -1), axis=1)
+        means = jnp.mean(self.example_smoothness().reshape(self.shares, -1), axis=1)
         return expected + (jnp.max(means) - jnp.mean(means)) / batch_size
 
     def _layout(self) -> "Sharded":
@@ -151,7 +161,8 @@ def lay_out(problem: object, tree: Tree, *, per_example: bool = True) -> Tree:
         layout = NamedSharding(problem.mesh, SPLIT if split else WHOLE)
         return jax.lax.with_sharding_constraint(leaf, layout)
 
-    return jax.tree.map(place, tree)
+    with jax.sharding.use_abstract_mesh(problem.mesh.abstract_mesh):
+        return jax.tree.map(place, tree)
 
 
 def _add_up(terms: Tree) -> Tree:
