@@ -113,7 +113,22 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
 
         return _in_a_branch(lambda: _shared_dots(factors, *columns.shape), columns)
 
-    return _where_large(vector.ndim == 1 and columns.size >= LARGE, on_cpu, plain)
+    def slot_by_slot() -> Array:
+        # A TPU pads a short row to 128 entries, and under `vmap` would store each for every lane.
+        def add(slot: Array, total: Array) -> Array:
+            places, entries = (
+                jax.lax.dynamic_index_in_dim(a.T, slot, keepdims=False) for a in (columns, values)
+            )
+            return total + per_row(entries.astype(vector.dtype) ** power, total) * _read(
+                vector, places
+            )
+
+        zeros = jnp.zeros(columns.shape[:1] + vector.shape[1:], vector.dtype)
+        return jax.lax.fori_loop(0, columns.shape[1], add, zeros)
+
+    if columns.size < LARGE:
+        return plain()
+    return by_platform(cpu=on_cpu if vector.ndim == 1 else plain, other=slot_by_slot)
 
 
 def _read(vector: Array, places: Array) -> Array:
