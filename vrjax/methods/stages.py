@@ -198,7 +198,7 @@ class Stages(Generic[State, Point]):
             state, new = jax.lax.cond(any_lane(over), turn, lambda: (state, new))
             return like(optax.tree.sub(new, params), params), state
 
-        pair = optax_pair(self.name, init, update)
+        pair = optax_pair(self.name, init, update, params_shape=self.problem.params_shape)
         pair.update.stages = self  # type: ignore[attr-defined]
         return pair
 

@@ -6,7 +6,8 @@ from vrjax.methods.variance_reduction.k_svrg import k_svrg
 from vrjax.methods.variance_reduction.links.k_svrg import k_svrg_gradient
 from vrjax.methods.variance_reduction.links.saga import saga_gradient
 from vrjax.methods.variance_reduction.links.scsg import scsg_gradient
-from vrjax.methods.variance_reduction.links.svrg import svrg_gradient
+from vrjax.methods.variance_reduction.links.storm import mars_gradient, storm_gradient
+from vrjax.methods.variance_reduction.links.svrg import set_snapshot, svrg_gradient
 from vrjax.methods.variance_reduction.proximal import proximal
 from vrjax.methods.variance_reduction.s2gd import s2gd, s2gd_plus
 from vrjax.methods.variance_reduction.saga import saga
@@ -17,6 +18,7 @@ __all__ = [
     "dasvrda",
     "k_svrg",
     "k_svrg_gradient",
+    "mars_gradient",
     "proximal",
     "s2gd",
     "s2gd_plus",
@@ -24,6 +26,8 @@ __all__ = [
     "saga_gradient",
     "scsg",
     "scsg_gradient",
+    "set_snapshot",
+    "storm_gradient",
     "svrg",
     "svrg_gradient",
 ]

@@ -9,14 +9,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import any_lane, like
-from vrjax._types import Params, Rows
+from vrjax._checks import check_real
+from vrjax._tree import any_lane, like, mix
+from vrjax._types import Params, Rows, Scalar
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.stages import StagedState, Stages, Tick
-from vrjax.methods.step_size import LearningRate, StepSize, step_size
+from vrjax.methods.step_size import LearningRate, Schedule, StepSize, step_size
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
 
@@ -82,7 +84,23 @@ class Supply(NamedTuple):
     gradient: bool = False
 
 
-def link(make: Callable[[Supply], Stages[State, Params]]) -> optax.GradientTransformationExtraArgs:
+def weighted(gradient: Params, estimate: Params, weight: Scalar) -> Params:
+    """The gradient plus `weight` times the estimate's correction to it, as in α-SVRG."""
+    return estimate if _is_one(weight) else mix(gradient, estimate, weight)
+
+
+def at_step(option: Scalar | Schedule, step: Array) -> Scalar:
+    """The value of an option that may be a schedule."""
+    return jnp.asarray(option(step)) if callable(option) else option
+
+
+def _is_one(weight: Scalar | Schedule) -> bool:
+    return isinstance(weight, int | float) and weight == 1
+
+
+def link(
+    make: Callable[[Supply], Stages[State, Params]], weight: Scalar | Schedule
+) -> optax.GradientTransformationExtraArgs:
     """The transformation whose updates are an estimator's gradients.
 
     A link learns where a step has led only at its next call, so that is when it ends a stage.
@@ -90,7 +108,10 @@ def link(make: Callable[[Supply], Stages[State, Params]]) -> optax.GradientTrans
     Args:
         make: Builds the estimator, with the stage length and cost that suit what the caller
             supplies. The shapes of its state must not depend on that.
+        weight: The `correction_weight`.
     """
+    if not callable(weight):
+        check_real("correction_weight", weight)
     own = make(Supply())
     begin = own.transformation().init
 
@@ -116,7 +137,10 @@ def link(make: Callable[[Supply], Stages[State, Params]]) -> optax.GradientTrans
             return optax.tree.where(over, stages._begin_afresh(*stages.end(run, x))[0], run)
 
         run = jax.lax.cond(any_lane(over), turn, lambda: run)
-        run, gradient = stages._step(run, x, stages._given_minibatch(run, updates, indices))
+        batch, share = stages._given_minibatch(run, updates, indices), at_step(weight, run.count)
+        run, gradient = stages._step(run, x, batch)
+        if not _is_one(weight):
+            gradient = weighted(batch.gradient(x), gradient, share)
         return like(gradient, params), EstimatorState(tuple(run), stages.spent(run))
 
-    return optax_pair(own.name, init, update)
+    return optax_pair(own.name, init, update, params_shape=own.problem.params_shape)
