@@ -21,6 +21,7 @@ from vrjax.problems.glm import glm
 from vrjax.problems.shard import shard
 from vrjax.screening import screen
 from vrjax.solvers.cross_validate import cross_validate
+from vrjax.solvers.grid.result import Sweep, load
 from vrjax.solvers.null_model import l1_max
 from vrjax.solvers.path import path
 from vrjax.solvers.solve import solve

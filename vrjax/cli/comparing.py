@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import numpy as np
 
-from vrjax.cli.output import Row, check_destination, note, print_json, print_table, replacing
+from vrjax.cli.output import Row, check_destination, note, print_json, print_table
 from vrjax.cli.task import outcome, read_task
+from vrjax.data.files import replacing
 from vrjax.engine.job import make_job
 from vrjax.methods import registry
 from vrjax.methods.record import option_names

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from vrjax.cli.output import Row, replacing
+from vrjax.cli.output import Row
+from vrjax.data.files import replacing
 from vrjax.losses.catalogue import NAMED
 
 FORMAT_VERSION = 1

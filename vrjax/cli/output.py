@@ -1,14 +1,12 @@
 """What the commands write: notes, tables, JSON and files."""
 
-import contextlib
 import json
 import math
 import os
 import pathlib
-import secrets
 import sys
-from collections.abc import Iterator, Sequence
-from typing import BinaryIO, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 Row: TypeAlias = dict[str, str | float]
 """Some figures by name, as one line of a table shows them."""
@@ -60,22 +58,3 @@ def check_destination(path: pathlib.Path, source: pathlib.Path | None) -> None:
         raise ValueError(f"{path} is the data file: name another.")
     if not os.access(target.parent, os.W_OK):
         raise ValueError(f"{path}: the folder {target.parent} cannot be written.")
-
-
-@contextlib.contextmanager
-def replacing(path: pathlib.Path) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` only once it is whole and on the disk."""
-    target = pathlib.Path(os.path.realpath(path))
-    draft = target.with_name(f".vrjax-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)

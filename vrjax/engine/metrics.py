@@ -14,6 +14,9 @@ from vrjax.problems.base import Problem
 Metrics: TypeAlias = Mapping[str, Callable[[Any], Scalar]]
 """The `metrics` argument: functions of the params, by name."""
 
+_TAKEN = ("passes", "objective", "gap", "excess", "status", "converged", "violation", "active")
+"""What a trace, a table or a plot already means by these names."""
+
 
 def read_metrics(metrics: Metrics | None, problem: Problem) -> dict[str, Partial]:
     """Check the argument. Another problem's method keeps its data as inputs of the program."""
@@ -27,8 +30,16 @@ def read_metrics(metrics: Metrics | None, problem: Problem) -> dict[str, Partial
 def _read(name: str, metric: Callable[..., Scalar], problem: Problem) -> Partial:
     if not callable(metric):
         raise TypeError(f"metrics[{name!r}] must be a function of the params, not {metric!r}.")
+    if name in _TAKEN:
+        raise ValueError(f"A result has its own {name!r}: give the metric another name.")
     owner = getattr(metric, "__self__", None)
     if isinstance(owner, Problem):
+        ours, theirs = (jax.tree.map(jnp.shape, p.params_shape()) for p in (problem, owner))
+        if ours != theirs:
+            raise ValueError(
+                f"metrics[{name!r}] takes params of shape {theirs}, but this problem's have shape "
+                f"{ours}. Give both problems the same features, classes and fit_intercept."
+            )
         metric = Partial(getattr(type(owner), metric.__name__), owner)
     if not isinstance(metric, Partial):
         metric = Partial(Frozen(metric, problem.params_shape()))

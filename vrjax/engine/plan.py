@@ -15,8 +15,9 @@ from vrjax._tree import is_traced
 from vrjax._types import Key, Scalar
 from vrjax.engine import auto
 from vrjax.methods.feeding import feed
-from vrjax.methods.record import Method, option_names
+from vrjax.methods.record import Method
 from vrjax.methods.registry import methods
+from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, stages_of
 from vrjax.problems.base import Problem, SumProblem
 
@@ -30,10 +31,19 @@ Inputs: TypeAlias = list[Scalar | None]
 
 _Resolved: TypeAlias = Method | Stages | Callable[..., _Optax] | _Optax
 
-_REAL = {"learning_rate", "smoothness", "radius", "gamma", "momentum", "strong_convexity", "nu"}
+REAL = {"learning_rate", "smoothness", "radius", "gamma", "momentum", "strong_convexity", "nu"}
 """Options that are real numbers even when written as integers."""
 
-_OF_SOLVE = ("params", "tol", "max_passes", "screening", "progress", "checkpoint", "check_every")
+_OF_SOLVE = (
+    "params",
+    "tol",
+    "max_passes",
+    "screening",
+    "progress",
+    "checkpoint",
+    "check_every",
+    "metrics",
+)
 """The arguments of `solve` itself, which arrive among the options when they are misspelt."""
 
 _FED_BATCH_SIZE = 32
@@ -57,9 +67,7 @@ class Plan(NamedTuple):
     @property
     def opaque(self) -> bool:
         """Whether it runs code of the user's own."""
-        ours = isinstance(self.method, Method) and self.method.factory.__module__.startswith(
-            "vrjax."
-        )
+        ours = isinstance(self.method, Method) and self.method.built_in
         return not ours or any(map(callable, self.fixed))
 
     def options(self, inputs: Inputs) -> Options:
@@ -71,32 +79,81 @@ class Plan(NamedTuple):
         """Build the method. With concrete inputs, this is also what checks its options."""
         options, method = self.options(inputs), self.method
         if isinstance(method, Stages):
-            return dataclasses.replace(method, problem=problem)
+            return _seeded(dataclasses.replace(method, problem=problem), key)
         if isinstance(method, Method):
             built = method.build(problem, **options, **({"key": key} if method.seeded else {}))
             stages = stages_of(built)
             assert stages is not None, "a registered method is made by Stages, or binds to one"
             return stages
-        if not isinstance(method, optax.GradientTransformation):
-            method, options = _call_factory(method, problem, options, key)
-            stages = stages_of(method)
-            if stages is not None and stages.problem is problem and not options:
-                return stages
-        return self._fed(cast(SumProblem, problem), method, options, key)
+        return stages_from(method, self.name, problem, options, key)
 
-    def _fed(self, problem: SumProblem, optimiser: _Optax, options: Options, key: Key) -> Stages:
+    def takes(self, option: str) -> bool:
+        """Whether the method has an option of this name."""
+        method = self.method
+        if isinstance(method, Method) and method.options is not None:
+            return option in method.options
+        factory = method.factory if isinstance(method, Method) else method
+        return callable(factory) and option in inspect.signature(factory).parameters
+
+    def check_follows(self, problem: Problem, inputs: Inputs, strength: str) -> None:
+        """Refuse a method that would keep its own penalty when the problem's `strength` varies."""
+        method, options = self.method, self.options(inputs)
+        if isinstance(method, Method) and not isinstance(method.bind, Adapter):
+            return
+        factory = method.factory if isinstance(method, Method) else method
+        if callable(factory) and (strength in options or _takes_problem(factory, options)):
+            return
+        if not isinstance(method, Stages):
+            stages = self.stages(problem, inputs, None)
+            state = jax.eval_shape(stages.blank_state, problem.params_shape())
+            if not states_with("applies_penalty", state.inner):
+                return
+        raise ValueError(
+            f"{strength} cannot be varied around a transformation that already holds a penalty. "
+            "Pass a function that builds it from each problem, such as `lambda problem: "
+            "optax.chain(vrjax.svrg_gradient(problem), vrjax.proximal(0.1, problem.penalty))`."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Adapter:
+    """The `bind` of a user's registered factory, which may return any optax transformation."""
+
+    factory: Callable[..., _Optax]
+    name: str
+
+    def __call__(
+        self, problem: Problem, *, key: Key = None, batch_size: object = None, **options: object
+    ) -> optax.GradientTransformationExtraArgs:
+        options |= {} if batch_size is None else {"batch_size": batch_size}
+        return stages_from(self.factory, self.name, problem, options, key).transformation()
+
+
+def stages_from(
+    method: Callable[..., _Optax] | _Optax, name: str, problem: Problem, options: Options, key: Key
+) -> Stages:
+    """Run a user's factory, or what one built, on a problem. Any but a `Stages` is fed batches."""
+    size = cast(int | None, options.get("batch_size"))  # `feed` checks it
+    if isinstance(method, optax.GradientTransformation):
+        optimiser = method
         for option in options.keys() - {"batch_size"}:
             raise TypeError(
                 f"The option {option!r} has no effect on a transformation that is already built. "
                 "Give it to the factory, or pass solve the method's name."
             )
-        size = cast(int | None, options.get("batch_size"))  # `feed` checks it
-        size = min(problem.num_examples, _FED_BATCH_SIZE) if size is None else size
-        fed = stages_of(
-            feed(problem, lambda *_: optimiser, name=self.name, batch_size=size, key=key)
-        )
-        assert fed is not None
-        return fed
+    else:
+        optimiser, unused = _call_factory(method, problem, options, key)
+        stages = stages_of(optimiser)
+        if stages is not None and stages.problem is problem and not unused:
+            return _seeded(stages, key)
+    size = min(problem.num_examples, _FED_BATCH_SIZE) if size is None else size
+    fed = feed(cast(SumProblem, problem), lambda *_: optimiser, name=name, batch_size=size, key=key)
+    return cast(Stages, stages_of(fed))
+
+
+def _seeded(stages: Stages, key: Key) -> Stages:
+    """A method that was built with no key takes the run's."""
+    return dataclasses.replace(stages, key=key) if stages.key is None else stages
 
 
 def make_plan(problem: Problem, method: MethodLike, options: Options) -> tuple[Plan, Inputs]:
@@ -113,7 +170,7 @@ def make_plan(problem: Problem, method: MethodLike, options: Options) -> tuple[P
 
 
 def _refuse_unknown(method: Method, options: Options) -> None:
-    valid = option_names(*filter(None, (method.bind, method.factory)))
+    valid = method.options
     for option in options:
         if valid is not None and option not in valid:
             nearest = suggestion(option, [*valid, *(n for n in _OF_SOLVE if n != option)])
@@ -125,7 +182,7 @@ def _plain(option: str, value: object) -> object:
     shape = getattr(value, "shape", ())
     if shape or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         return value
-    kinds = "iuf" if option in _REAL else "f"
+    kinds = "iuf" if option in REAL else "f"
     dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
     if not isinstance(dtype, np.dtype) or dtype.kind not in kinds:
         return value
@@ -135,6 +192,11 @@ def _plain(option: str, value: object) -> object:
 def _resolve(problem: Problem, method: MethodLike, options: Options) -> tuple[str, _Resolved]:
     records = methods()
     if isinstance(method, str):
+        if method not in records and _is_optimiser(method.lower()):
+            raise ValueError(
+                f"Unknown method {method!r}. For optax's, pass the function optax.{method.lower()} "
+                "itself, with its options such as learning_rate=."
+            )
         check_choice("method", method, ["auto", *records])
         name = auto.choose(problem) if method == "auto" else method
         return name, records[name]
@@ -155,23 +217,36 @@ def _resolve(problem: Problem, method: MethodLike, options: Options) -> tuple[st
     return getattr(getattr(method, "func", method), "__name__", "factory"), method
 
 
-def _call_factory(
-    factory: Callable[..., object], problem: Problem, options: Options, key: Key
-) -> tuple[optax.GradientTransformation, Options]:
-    """Call a factory from outside the registry. Also return the options left for feeding it."""
-    parameters = inspect.signature(factory).parameters
-    first = next(iter(parameters.values()), None)
-    takes_problem = (
+def _is_optimiser(name: str) -> bool:
+    """Whether optax has an optimiser of this name, and vrjax has none."""
+    found = getattr(optax, name, None)
+    if name in methods() or not inspect.isfunction(found):
+        return False
+    return "learning_rate" in inspect.signature(found).parameters
+
+
+def _takes_problem(factory: Callable[..., object], options: Options) -> bool:
+    first = next(iter(inspect.signature(factory).parameters.values()), None)
+    return (
         first is not None
         and first.kind in (first.POSITIONAL_ONLY, first.POSITIONAL_OR_KEYWORD)
         and first.default is first.empty
-        and first.name not in (*options, *_REAL)
+        and first.name not in (*options, *REAL)
     )
-    left = {o: v for o, v in options.items() if o == "batch_size" and o not in parameters}
-    given = {option: value for option, value in options.items() if option not in left}
+
+
+def _call_factory(
+    factory: Callable[..., object], problem: Problem, options: Options, key: Key
+) -> tuple[optax.GradientTransformation, bool]:
+    """Call a factory from outside the registry. Also say if it had no use for a `batch_size`."""
+    parameters = inspect.signature(factory).parameters
+    takes_problem, given = _takes_problem(factory, options), dict(options)
+    unused = "batch_size" in options and "batch_size" not in parameters
+    if unused:
+        del given["batch_size"]
     if takes_problem and "key" in parameters:
         given["key"] = key
     built = factory(problem, **given) if takes_problem else factory(**given)
     if not isinstance(built, optax.GradientTransformation):
         raise TypeError(f"method must return an optax transformation, but returned {built!r}.")
-    return built, left
+    return built, unused

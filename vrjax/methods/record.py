@@ -70,6 +70,7 @@ class Method:
         requirements: What it asks of a problem.
         bind: For a factory that takes no problem, `(problem, **options) -> transformation`: the
             method as `solve` runs it, with smoothness and penalty taken from the problem.
+        alias: The name that `vrjax.extend.register` gave it.
     """
 
     factory: Factory
@@ -78,10 +79,21 @@ class Method:
     memory: str
     requirements: Sequence[Need] = dataclasses.field(default=(SUM, SMOOTH), repr=False)
     bind: Factory | None = dataclasses.field(default=None, repr=False)
+    alias: str | None = dataclasses.field(default=None, repr=False)
 
     @property
     def name(self) -> str:
-        return self.factory.__name__
+        return self.alias or self.factory.__name__
+
+    @property
+    def built_in(self) -> bool:
+        """Whether it is one of vrjax's own."""
+        return self.alias is None and self.factory.__module__.startswith("vrjax.")
+
+    @property
+    def options(self) -> tuple[str, ...] | None:
+        """The names of its options; None if it takes any."""
+        return option_names(*filter(None, (self.bind, self.factory)))
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -91,7 +103,7 @@ class Method:
     @property
     def seeded(self) -> bool:
         """Whether it takes a `key`."""
-        return "key" in (option_names(*filter(None, (self.bind, self.factory))) or ("key",))
+        return "key" in (self.options or ("key",))
 
     def suits(self, problem: Problem) -> bool:
         """Whether the method can run on the problem."""

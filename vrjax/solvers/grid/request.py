@@ -1,0 +1,178 @@
+"""Read the arguments of `sweep` and `tune` as a grid, and as the few programs that run it."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from vrjax._checks import array_module, as_array, check_count, check_real
+from vrjax._tree import is_traced
+from vrjax._types import Key, NDArray
+from vrjax.engine.job import Job
+from vrjax.engine.lanes import STRENGTHS, Values, with_strengths
+from vrjax.engine.plan import REAL, MethodLike, Options, make_plan
+from vrjax.methods.stages import stages_of
+from vrjax.problems.base import Problem, SumProblem
+from vrjax.problems.shard import flat_mesh
+from vrjax.problems.spread.sharded import Sharded
+from vrjax.sampling.draws import key_data
+from vrjax.solvers.grid.axes import Axis, is_number, label_of, make_axis
+
+Methods: TypeAlias = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike]
+"""One method as `solve` takes it, a list of them, or a dict from label to method."""
+
+MakeJob: TypeAlias = Callable[[Problem, MethodLike, Options], Job[Problem]]
+"""`make_job`, with the arguments that every lane has in common."""
+
+
+class Request(NamedTuple):
+    """A grid whose every lane has been checked.
+
+    Attributes:
+        axes: In the order of the result's, each with what a result stores for its values.
+        lanes: The axes that are vmapped, with their values as a program takes them.
+        jobs: One for each combination of the other axes' values, the last varying fastest.
+    """
+
+    axes: dict[Axis, NDArray]
+    lanes: Values
+    jobs: list[Job[Problem]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    def places(self) -> np.ndarray:
+        """For each lane of the grid, its number when they are counted job after job."""
+        sizes = {axis.name: len(stored) for axis, stored in self.axes.items()}
+        order = [*(name for name in sizes if name not in self.lanes), *self.lanes]
+        numbers = np.arange(np.prod(self.shape, dtype=int)).reshape([sizes[n] for n in order])
+        return numbers.transpose([order.index(name) for name in sizes])
+
+
+def read_request(
+    problem: Problem, method: Methods, options: Mapping[str, Any], key: Key, make: MakeJob
+) -> Request:
+    """Sort the options into lanes, programs and constants, and check them before any compiles."""
+    axes: list[tuple[Axis, NDArray]] = []
+    lanes: Values = {}
+    choices: dict[str, list[Any]] = {"method": listed(method)}
+    if isinstance(method, Mapping):
+        axes.append(make_axis("method", map(str, method)))
+    elif is_vector(method):
+        axes.append(make_axis("method", map(_method_label, choices["method"])))
+    for name, value in options.items():
+        if name == "seeds":
+            if value is not None:
+                seeds, lanes[name] = _seeds(value, key)
+                axes.append(make_axis(name, seeds))
+        elif not is_vector(value):
+            choices[name] = [value]
+        elif is_real(name, value):
+            values = as_array(value)
+            axes.append(make_axis(name, values))
+            lanes[name] = values.astype(problem.dtype)
+        elif len(value) == 0 or name in STRENGTHS:
+            raise ValueError(f"{name} must be a vector of real numbers to be swept: {value!r}.")
+        else:
+            choices[name] = value.tolist() if hasattr(value, "tolist") else list(value)
+            axes.append(make_axis(name, choices[name]))
+    jobs = [
+        _job(problem, dict(zip(choices, choice, strict=True)), lanes, make)
+        for choice in itertools.product(*choices.values())
+    ]
+    return Request(dict(axes), lanes, jobs)
+
+
+def read_mesh(problem: Problem, mesh: Mesh | None, chunk_size: int | None) -> Mesh | None:
+    """Check how the lanes are to be spread. The lanes lie along the result's first axis."""
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size)
+    mesh = None if mesh is None else flat_mesh(mesh)
+    if mesh is not None and isinstance(problem, Sharded):
+        raise ValueError(
+            "mesh spreads the lanes, but this problem's rows are spread already. Leave out mesh, "
+            "or pass the problem as it was before shard."
+        )
+    return mesh
+
+
+def listed(method: Any) -> list[MethodLike]:
+    """The methods that the `method` argument holds."""
+    if not isinstance(method, Mapping) and not is_vector(method):
+        return [method]
+    if len(method) == 0:
+        raise ValueError("method is empty: give at least one.")
+    return list(method.values() if isinstance(method, Mapping) else method)
+
+
+def is_vector(value: object) -> bool:
+    """Whether an option is given several values."""
+    return type(value) in (list, tuple, range) or getattr(value, "ndim", None) == 1
+
+
+def is_real(name: str, values: Any) -> bool:
+    """Whether a vector can be an input of one program. Integers may fix shapes, so they cannot."""
+    if len(values) == 0 or not (isinstance(values, jax.Array) or all(map(is_number, values))):
+        return False
+    kind = as_array(values).dtype.kind
+    return kind in "fV" or kind in "iu" and (name in (*REAL, *STRENGTHS) or is_traced(values))
+
+
+def _job(problem: Problem, options: Options, lanes: Values, make: MakeJob) -> Job[Problem]:
+    method: Any = options.pop("method")
+    swept = {name: values for name, values in lanes.items() if name != "seeds"}
+    strengths: dict[str, Any] = {
+        name: swept.get(name, options.get(name)) for name in STRENGTHS if name in options | swept
+    }
+    for name, values in strengths.items():
+        if not isinstance(problem, SumProblem):
+            raise ValueError(f"{name} can be swept only for a glm or finite_sum problem.")
+        check_real(name, values, scalar=False)
+        weakest = as_array(values).min() if name in swept else values
+        problem = with_strengths(problem, {name: jax.device_put(as_array(weakest, problem.dtype))})
+    if strengths:  # a function that names one is given it, besides the problem
+        plan = make_plan(problem, method, {})[0]
+        hidden = {name for name in strengths if not plan.takes(name)}
+        options = {name: value for name, value in options.items() if name not in hidden}
+        swept = {name: value for name, value in swept.items() if name not in hidden}
+    # Both ends of each range are checked, and the last job made stands for all the lanes.
+    for end in ("max", "min")[not swept :]:
+        job = make(problem, method, options | {n: getattr(v, end)() for n, v in swept.items()})
+    for name in strengths:
+        job.plan.check_follows(problem, job.inputs, name)
+    built = stages_of(method) if isinstance(method, optax.GradientTransformation) else None
+    if "seeds" in lanes and built and built.problem is problem and built.key is not None:
+        raise ValueError("seeds cannot vary a method that was built with a key: leave that out.")
+    return job
+
+
+def _method_label(method: MethodLike) -> object:
+    if isinstance(method, optax.GradientTransformation):
+        stages = stages_of(method)
+        return "optax" if stages is None else stages.name
+    return label_of(method)
+
+
+def _seeds(seeds: Any, key: Key) -> tuple[Sequence[Any], NDArray]:
+    """What the seeds are called, and each one's key as words. Keys are called by their place.
+
+    With no `key`, seed s is what `solve` makes of `key=s`.
+    """
+    if isinstance(seeds, int | np.integer):
+        seeds = range(check_count("seeds", seeds))
+    if not hasattr(seeds, "__len__") or len(seeds) == 0:
+        raise ValueError(f"seeds must be a count, or a vector of integers or keys, not {seeds!r}.")
+    keys = [key_data(seed) for seed in seeds]
+    names = seeds if all(map(is_number, seeds)) and not is_traced(seeds) else range(len(keys))
+    words = array_module(keys).stack(keys)
+    if key is None:
+        return names, words
+    base = jax.random.wrap_key_data(jax.numpy.asarray(key_data(key)), impl="threefry2x32")
+    return names, as_array(
+        jax.vmap(lambda w: key_data(jax.random.fold_in(base, w[0] ^ w[1])))(words)
+    )
