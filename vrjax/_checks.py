@@ -1,7 +1,9 @@
 """Argument checks. They run on the host, and pass over values that are being traced."""
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Callable, Iterable
 from types import ModuleType
 
@@ -13,6 +15,14 @@ from jax.typing import DTypeLike
 
 from vrjax._tree import is_traced
 from vrjax._types import NDArray, Numbers, Params
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in vrjax or JAX the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("vrjax", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def array_module(*values: object) -> ModuleType:

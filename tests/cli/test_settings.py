@@ -26,6 +26,8 @@ def configure(monkeypatch, tmp_path):
         return changed
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    for name in [name for name in os.environ if name.startswith("JAX_PERSISTENT_CACHE")]:
+        monkeypatch.delenv(name)
     return configure
 
 

@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 from vrjax._checks import check_finite, check_real, check_shape, refuse_traced, refuse_unless
 from vrjax._tree import is_traced
 from vrjax._types import DType, Examples, NDArray, Numbers, SparseMatrix, Tree
+from vrjax.backend.meshes import untyped
 from vrjax.data import packing, sparse
 from vrjax.data.dense import Dense, aligned_empty
 
@@ -72,7 +73,7 @@ def as_design(X: Any) -> tuple[Design, Array]:
     if not np.isfinite(squares).all():
         check_finite("X", X)
         _refuse_overflow(dtype)
-    return Dense(given if keep else jax.device_put(X)), jax.device_put(squares)
+    return Dense(untyped(given) if keep else jax.device_put(X)), jax.device_put(squares)
 
 
 def _ingest(

@@ -2,13 +2,13 @@
 
 import dataclasses
 import enum
-import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from vrjax._checks import warn
 from vrjax._tree import is_traced
 from vrjax._types import DType, Scalar
 
@@ -130,7 +130,7 @@ def advice(status: Status, dtype: DType) -> str:
     )
 
 
-def warn_unless_converged(result: Result, tol: Scalar | None, stacklevel: int = 3) -> None:
+def warn_unless_converged(result: Result, tol: Scalar | None) -> None:
     """Warn about a concrete run that did not converge; about a stack, once for each cause.
 
     `tol=0` asks for the whole budget, so using it up is no failure.
@@ -149,4 +149,4 @@ def warn_unless_converged(result: Result, tol: Scalar | None, stacklevel: int = 
                 f"{float(result.objective):.9g} and the gap {float(result.gap):.2g}; tol is "
                 f"{float(np.asarray(result.tol)):g}."
             )
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+        warn(message, ConvergenceWarning)

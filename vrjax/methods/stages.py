@@ -17,6 +17,7 @@ from jax import Array
 
 from vrjax._tree import any_lane, like
 from vrjax._types import Key, Params, Rows, Scalar
+from vrjax.backend.meshes import automatically
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.step_size import Guard, StepSize, empty_guard
@@ -179,12 +180,7 @@ class Stages(Generic[State, Point]):
             return self._begin_afresh(self.blank_state(start), start)[0]
 
         def update(
-            updates: Params | None,
-            state: StagedState[State],
-            params: Any,
-            *,
-            indices: Rows | None = None,
-            **extra: object,
+            updates: Params | None, state: StagedState[State], params: Any, indices: Rows | None
         ) -> tuple[Params, StagedState]:
             batch = self._given_minibatch(state, updates, indices)
             state, new = self._step(state, like(params, self.problem.params_shape()), batch)
@@ -198,7 +194,17 @@ class Stages(Generic[State, Point]):
             state, new = jax.lax.cond(any_lane(over), turn, lambda: (state, new))
             return like(optax.tree.sub(new, params), params), state
 
-        pair = optax_pair(self.name, init, update, params_shape=self.problem.params_shape)
+        def spread_init(params: Params) -> StagedState[State]:
+            return automatically(init, params, like=(self.problem, params))
+
+        def spread_update(
+            updates: Params | None, state: StagedState[State], params: Params, **extra: object
+        ) -> tuple[Params, StagedState]:
+            given = (updates, state, params, extra.get("indices"))
+            return automatically(update, *given, like=(self.problem, params))
+
+        shapes = self.problem.params_shape
+        pair = optax_pair(self.name, spread_init, spread_update, params_shape=shapes)
         pair.update.stages = self  # type: ignore[attr-defined]
         return pair
 

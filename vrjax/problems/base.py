@@ -11,6 +11,7 @@ from jax import Array
 
 from vrjax._tree import like, ratio
 from vrjax._types import DType, Params, Rows, Scalar, Tree
+from vrjax.backend.meshes import automatic
 from vrjax.data.inputs import as_params
 from vrjax.penalties.penalty import Penalty
 
@@ -91,10 +92,12 @@ class Problem(Protocol):
         """Move a point into the objective's domain; one that is inside stays as it is."""
         return params
 
+    @automatic
     def objective(self, params: Params) -> Array:
         """The value that is minimised."""
         return self.evaluate(params).objective
 
+    @automatic
     def gap(self, params: Params) -> Array:
         """A proven bound on `objective(params) - optimum`; inf where the problem has none."""
         return self.certify(self.evaluate(self.as_params(params))).gap
@@ -173,6 +176,7 @@ class SumProblem(Problem):
         """The mean weighted gradient that those slopes stand for. It is linear in them."""
         raise NotImplementedError
 
+    @automatic
     def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         """The mean gradient of the loss term, over the given rows or all of them."""
         rows = self if indices is None else self.take(jnp.asarray(indices))
@@ -208,6 +212,7 @@ class SumProblem(Problem):
         whole = jnp.minimum(self.smoothness(rows=2048), jnp.mean(constants))
         return single / batch_size + (1 - 1 / batch_size) * whole
 
+    @automatic
     def objective(self, params: Params) -> Array:
         return self.loss_value(params) + self.penalty.value(params)
 

@@ -11,9 +11,10 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_finite, check_real
-from vrjax._tree import entries, like
-from vrjax._types import Examples, Numbers, Params, Rows, Scalar
+from vrjax._tree import entries, is_traced, like
+from vrjax._types import Examples, NDArray, Numbers, Params, Rows, Scalar
 from vrjax.backend.frozen import Frozen
+from vrjax.backend.meshes import automatic, untyped
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.penalties.penalty import Penalty, assemble
@@ -57,6 +58,7 @@ class FiniteSum(SumProblem):
         weights = weights if scale is None else weights * scale
         return dataclasses.replace(self, data=data, weights=weights)
 
+    @automatic
     def loss_value(self, params: Params) -> Array:
         with jax.default_matmul_precision("highest"):
             losses = jax.vmap(self.loss_fn, (None, 0))(params, self.data)
@@ -72,6 +74,7 @@ class FiniteSum(SumProblem):
         )
         return like(total, self.start)
 
+    @automatic
     def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         rows = self if indices is None else self.take(jnp.asarray(indices))
         return jax.grad(rows.loss_value)(params)
@@ -178,4 +181,9 @@ def _as_examples(data: Examples) -> tuple[Examples, int]:
         raise ValueError("data has no rows.")
     for leaf in jax.tree.leaves(arrays):
         check_finite("data", leaf)
-    return jax.device_put(arrays, may_alias=False), n
+
+    def placed(given: Examples, checked: NDArray) -> Array:
+        spread = isinstance(given, Array) and not is_traced(given) and len(given.devices()) > 1
+        return untyped(given) if spread else jax.device_put(checked, may_alias=False)
+
+    return jax.tree.map(placed, data, arrays), n

@@ -9,6 +9,7 @@ from jax import Array
 
 from vrjax._tree import blocked_sum, entries, per_row
 from vrjax._types import Matrix, Numbers, Params, Scalar
+from vrjax.backend.meshes import automatic
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.losses.catalogue import Loss, LossLike, as_loss
@@ -99,6 +100,7 @@ class GLM(SumProblem):
         weights = weights if scale is None else weights * scale
         return dataclasses.replace(self, X=self.X.take(indices), y=y, weights=weights)
 
+    @automatic
     def loss_value(self, params: Params) -> Array:
         return self.mean(self.loss.value(self.y, self.margins(params)))
 

@@ -147,7 +147,7 @@ class PartitionSampler(RowSampler):
         return self.problem.each_device(lottery, SPLIT, SPLIT)(self.problem.example_smoothness())
 
     def draw(self, table: Lottery | None, seed: draws.Seed) -> Array:
-        shape, stretch = (self.batch_size // self.problem.mesh.size,), self._stretch
+        shape, stretch = (self.batch_size // self.problem.shares,), self._stretch
 
         def local(table: Lottery | None, seed: draws.Seed) -> Array:
             device = jax.lax.axis_index(AXIS)
@@ -175,7 +175,7 @@ class PartitionSampler(RowSampler):
 
     @property
     def _stretch(self) -> int:
-        return self.problem.num_examples // self.problem.mesh.size
+        return self.problem.num_examples // self.problem.shares
 
 
 def row_sampler(
@@ -190,7 +190,7 @@ def row_sampler(
         batch_size = min(default or default_batch_size(problem), problem.num_examples)
     batch_size = check_count("batch_size", batch_size)
     if isinstance(problem, Sharded) and problem.split:
-        return PartitionSampler(problem, batch_size + -batch_size % problem.mesh.size, sampling)
+        return PartitionSampler(problem, batch_size + -batch_size % problem.shares, sampling)
     return RowSampler(problem, batch_size, sampling)
 
 
@@ -201,7 +201,7 @@ def default_batch_size(problem: SumProblem) -> int:
     cost of a step, which is far larger on an accelerator or with an all-reduce.
     """
     if isinstance(problem, Sharded):
-        return int(np.clip(problem.num_examples // 256, 1, 256 * problem.mesh.size))
+        return int(np.clip(problem.num_examples // 256, 1, 256 * problem.shares))
     steps = 4096 if lives_on_cpu(problem) else 256
     return int(np.clip(problem.num_examples // steps, 1, 256))
 

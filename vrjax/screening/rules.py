@@ -12,6 +12,7 @@ from jax import Array
 
 from vrjax._tree import per_row, ratio
 from vrjax._types import Params
+from vrjax.backend.meshes import in_any_mesh
 from vrjax.penalties.elastic_ball import ElasticNetBall
 from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Groups, L1Ball, Simplex, soft_threshold
@@ -36,6 +37,7 @@ class Screening(NamedTuple):
     gap: Array
 
 
+@in_any_mesh
 def screen(problem: GLM | QuadraticDual, params: Params) -> Screening:
     """Find the variables that are proven to be at zero or at a bound in the optimum.
 

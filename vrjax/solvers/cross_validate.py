@@ -16,6 +16,7 @@ from vrjax._checks import check_count, check_real, refuse_traced
 from vrjax._tree import is_traced, ratio
 from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
 from vrjax.backend.devices import lives_on_cpu
+from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers, check_length
 from vrjax.engine.job import MAX_PASSES, Job, job_program, make_job, run_whole
@@ -56,6 +57,7 @@ class CrossValidation:
         )
 
 
+@in_any_mesh
 def cross_validate(
     problem: SumProblem,
     method: MethodLike = "auto",

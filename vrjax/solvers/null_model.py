@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from vrjax._checks import array_module, refuse_unless
 from vrjax._tree import is_traced, ratio
 from vrjax._types import Params, Scalar
+from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.engine.job import make_job, run_traced
 from vrjax.engine.rounds import run_job
@@ -26,6 +27,7 @@ from vrjax.problems.glm import GLM
 Sum = TypeVar("Sum", bound=SumProblem)
 
 
+@in_any_mesh
 def l1_max(problem: SumProblem) -> Array:
     """The least l1 strength at which every penalised coefficient of the optimum is zero.
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from vrjax._checks import as_array, check_count, check_real, refuse_unless
 from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
+from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers
 from vrjax.engine.implicit import differentiable
@@ -35,6 +36,7 @@ from vrjax.solvers.shrinking.search import Search
 __all__ = ["l1_max", "path"]
 
 
+@in_any_mesh
 def path(
     problem: SumProblem,
     method: MethodLike = "auto",

@@ -3,6 +3,7 @@
 import functools
 
 from vrjax._types import Key, Params, Scalar
+from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.engine.checkpoint import Folder
 from vrjax.engine.implicit import detached, differentiable
@@ -16,6 +17,7 @@ from vrjax.problems.base import Problem
 from vrjax.solvers.shrinking.screened import rebuildable, run_masked, run_screened
 
 
+@in_any_mesh
 def solve(
     problem: Problem,
     method: MethodLike = "auto",
@@ -78,7 +80,7 @@ def solve(
             result = with_trial(functools.partial(run_job, progress=progress), job)
         else:
             result = run_job(job, progress=progress, checkpoint=checkpoint)
-        warn_unless_converged(result, detached(tol), stacklevel=5)
+        warn_unless_converged(result, detached(tol))
         return result
 
     return differentiable(run, job)

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from vrjax._types import Key, Params, Scalar
+from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.engine import tiles
 from vrjax.engine.job import MAX_PASSES, make_job
@@ -23,6 +24,7 @@ from vrjax.solvers.grid.request import Methods, Request, read_mesh, read_request
 from vrjax.solvers.grid.result import Sweep
 
 
+@in_any_mesh
 def sweep(
     problem: Problem,
     method: Methods = "auto",

@@ -1,11 +1,10 @@
 """Which of some runs is the best."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from vrjax._checks import check_choice
+from vrjax._checks import check_choice, warn
 from vrjax.engine.result import Result, Status
 
 
@@ -66,9 +65,9 @@ def edge(name: str, values: np.ndarray, winner: object) -> str | None:
     return "largest" if winner == values.max() else None
 
 
-def warn_of_edges(found: list[str], stacklevel: int) -> None:
+def warn_of_edges(found: list[str]) -> None:
     """Warn once of all the winners that lie at an edge."""
     if found:
         listed = "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if found[4:] else "")
         message = f"The best run is at the edge of the grid, so widen it: {listed}."
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warn(message)

@@ -5,14 +5,13 @@ import html
 import math
 import operator
 import os
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import jax
 import numpy as np
 
-from vrjax._checks import check_choice, refuse_traced, suggestion
+from vrjax._checks import check_choice, refuse_traced, suggestion, warn
 from vrjax._tree import is_traced
 from vrjax._types import NDArray
 from vrjax.engine.lanes import STRENGTHS
@@ -145,9 +144,9 @@ class Sweep(Result):
         score = ranking.score(self._take(lanes, ()), by)
         if np.isinf(score.value).all(axis=-1).any():
             message = f"Some choices of {rivals} had no run that could be ranked: all failed."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         winners = np.take_along_axis(lanes, score.order()[..., :1, None], axis=-2)[..., 0, :]
-        ranking.warn_of_edges(self._edges(winners[..., 0], rivals, kept), stacklevel=2)
+        ranking.warn_of_edges(self._edges(winners[..., 0], rivals, kept))
         left, order = [name for name in axes if name not in rivals], [*kept, *seeds]
         winners = winners if seeds else winners[..., 0]
         return self._take(winners.transpose([order.index(name) for name in left]), left)

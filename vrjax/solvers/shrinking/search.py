@@ -6,7 +6,6 @@ those columns alone. Only the whole problem's gap ever ends the run.
 """
 
 import dataclasses
-import pathlib
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -18,6 +17,7 @@ from vrjax.engine.checkpoint import Folder
 from vrjax.engine.job import Job
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.engine.rounds import run_job
+from vrjax.engine.storage import inside
 from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Simplex
 from vrjax.problems.glm import GLM
@@ -149,7 +149,7 @@ class Search:
         part = dataclasses.replace(
             job, problem=smaller.problem, params=smaller.params, key=key, limits=limits
         )
-        folder = self.checkpoint and pathlib.Path(self.checkpoint) / f"round-{task.number}"
+        folder = self.checkpoint and inside(self.checkpoint, f"round-{task.number}")
         result = run_job(part, progress=self.progress, checkpoint=folder)
         extras = {name: np.asarray(column)[-1] for name, column in result.trace.extras.items()}
         diverged = int(result.status) == Status.DIVERGED
