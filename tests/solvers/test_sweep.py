@@ -102,7 +102,7 @@ def test_a_diverging_lane_harms_no_other_and_strengths_can_be_swept():
         ({"learning_rate": [0.1, -1]}, ValueError, "negative"),
         ({"learning_rate": [0.1, np.nan]}, ValueError, "finite"),
         ({"learning_rte": [0.1, 1]}, TypeError, "Did you mean 'learning_rate'"),
-        ({"batch_size": [1, 2]}, TypeError, "cannot be traced or swept"),
+        ({"batch_size": [1, 2.5]}, TypeError, "batch_size must be a Python integer"),
         ({"l1": [0.1, -1]}, ValueError, "l1 must not be negative"),
         ({"seeds": 0}, ValueError, "seeds must be at least 1"),
         ({"seeds": 2, "chunk_size": 0}, ValueError, "chunk_size"),

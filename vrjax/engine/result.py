@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     INFEASIBLE = 4
     """No point meets the problem's constraints."""
+    UNFINISHED = 5
+    """A lane of a sweep was interrupted, or was dropped by `tune`."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -104,6 +106,7 @@ _WORDS = {
     Status.STALLED: "stalled",
     Status.DIVERGED: "diverged",
     Status.INFEASIBLE: "infeasible",
+    Status.UNFINISHED: "unfinished",
 }
 
 
@@ -121,6 +124,8 @@ def advice(status: Status, dtype: DType) -> str:
         )
     if status == Status.INFEASIBLE:
         return "found that no point meets the constraints. Widen the bounds, or add features."
+    if status == Status.UNFINISHED:
+        return "was interrupted. What had been done is returned."
     stalled = f"stalled at the precision of {np.dtype(dtype)}. Raise tol"
     if np.dtype(dtype) == np.float64:
         return f"{stalled}, or centre and scale the features."
