@@ -10,7 +10,7 @@ FLOOR := .venv-floor
 SMOKE := tests/backend tests/sklearn tests/test_released.py tests/engine/test_rounds.py \
 	tests/engine/test_stored_checkpoints.py tests/solvers/test_sweep.py tests/test_manual.py
 
-.PHONY: demo test test-all smoke lint
+.PHONY: demo test test-all smoke lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/vrjax demo
@@ -30,6 +30,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build -q -E --fail-on-warning docs build/html
+	@echo "Open build/html/index.html"
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -39,6 +43,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[test,lint]"
+	touch $@
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@
 
 # The second install has no pins, as a user's has none. It must replace nothing of the first.

@@ -1,11 +1,7 @@
-"""Write methods.md and api.md from the registry and the docstrings: `python -m docs.build`."""
+"""Write the table of methods from the registry: `python -m docs.build`."""
 
-import importlib
 import inspect
 import pathlib
-import re
-import textwrap
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,13 +9,7 @@ import numpy as np
 import vrjax
 
 NOTICE = "<!-- Written by `python -m docs.build`. Edit the source, not this page. -->"
-MODULES = ("penalties", "losses", "sampling", "theory", "datasets", "plot", "sklearn", "extend")
-SECTIONS = {
-    "problems": "Problems",
-    "solvers": "Running",
-    "engine": "Running",
-    "screening": "Screening",
-}
+PAGE = pathlib.Path(__file__).with_name("methods.md")
 
 
 def methods_page() -> str:
@@ -28,10 +18,12 @@ def methods_page() -> str:
     header = ["Method", "Rate", "Memory", *probes, "Needs", "Paper"]
     rows = [header, ["---"] * len(header)]
     for name, record in vrjax.methods().items():
-        link = f"[`{name}`](api.md#vrjax{name})" + " †" * (record.bind is not None)
+        if not record.built_in:
+            continue
+        title = f"`{name}`" + " †" * (record.bind is not None)
         ticks = ["✓" * any(map(record.suits, problems)) for problems in probes.values()]
         rows.append(
-            [link, record.rate, record.memory, *ticks, "; ".join(record.needs), record.paper]
+            [title, record.rate, record.memory, *ticks, "; ".join(record.needs), record.paper]
         )
     table = ("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
     introduction = """
@@ -71,73 +63,5 @@ def _probes() -> dict[str, list[Any]]:
     }
 
 
-def api_page() -> str:
-    """Every public name, with its signature and docstring."""
-    sections: dict[str, list[tuple[str, Any]]] = {title: [] for title in SECTIONS.values()}
-    for name, value in _public(vrjax):
-        title = SECTIONS.get(value.__module__.split(".")[1], "Methods")
-        sections.setdefault(title, []).append((f"vrjax.{name}", value))
-    summaries = {}
-    for name in MODULES:
-        module = importlib.import_module(f"vrjax.{name}")
-        sections[module.__name__] = [(f"{module.__name__}.{n}", v) for n, v in _public(module)]
-        summaries[module.__name__] = _markdown(inspect.getdoc(module) or "")
-
-    contents = (f"[{title}](#{title.lower().replace('.', '')})" for title in sections)
-    parts = [NOTICE, "# API reference", " · ".join(contents)]
-    for title, entries in sections.items():
-        parts += [f"## {title}", summaries.get(title, "")]
-        for name, value in entries:
-            parts += [f"### {name}", _signature(name, value), _markdown(value.__doc__ or "")]
-            parts += _members(value) if inspect.isclass(value) else []
-    return "\n\n".join(filter(None, parts)) + "\n"
-
-
-def _public(module: Any) -> Iterator[tuple[str, Any]]:
-    names = getattr(module, "__all__", None) or [n for n in vars(module) if n[0] != "_"]
-    for name in sorted(names, key=str.lower):
-        value = getattr(module, name)
-        if callable(value) and getattr(value, "__module__", "").startswith("vrjax."):
-            yield name, value
-
-
-def _signature(name: str, value: Any) -> str:
-    """The call, without annotations. A class that users do not construct has none."""
-    if inspect.isclass(value) and not hasattr(value, "fit"):
-        return ""
-    parameters = inspect.signature(value).parameters.values()
-    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
-    call = re.sub(r"<function (\S+) at \w+>", r"\1", f"{name}{bare}")
-    return f"```text\n{textwrap.fill(call, 100, subsequent_indent='    ')}\n```"
-
-
-def _members(cls: type) -> list[str]:
-    """A list of a class's own methods, or of an enumeration's values."""
-    lines = [f"- `{name}` = {int(v)}" for name, v in getattr(cls, "__members__", {}).items()]
-    for name, member in inspect.getmembers(cls, inspect.isfunction):
-        if name[0] != "_" and member.__module__.startswith("vrjax.") and member.__doc__:
-            arguments = ", ".join(list(inspect.signature(member).parameters)[1:])
-            lines.append(f"- `{name}({arguments})`: {member.__doc__.splitlines()[0]}")
-    return ["\n".join(lines)]
-
-
-def _markdown(docstring: str) -> str:
-    """Turn a docstring's Args and like sections into lists, and its example into a code block."""
-    headings = r"^(Args|Attributes|Returns|Raises|Examples?):\n"
-    text, *rest = re.split(headings, inspect.cleandoc(docstring), flags=re.MULTILINE)
-    parts = [text.strip("\n")]
-    for heading, body in zip(rest[::2], rest[1::2], strict=True):
-        body = textwrap.dedent(body).strip("\n")
-        if heading.startswith("Example"):
-            parts.append(f"```pycon\n{body}\n```")
-        else:
-            body = re.sub(r"\n +", " ", body)
-            parts += [f"{heading}:", re.sub(r"^([*\w]+): ", r"- `\1`: ", body, flags=re.MULTILINE)]
-    return "\n\n".join(parts)
-
-
-PAGES = {"methods.md": methods_page, "api.md": api_page}
-
 if __name__ == "__main__":
-    for file, page in PAGES.items():
-        pathlib.Path(__file__).with_name(file).write_text(page(), encoding="utf-8")
+    PAGE.write_text(methods_page(), encoding="utf-8")

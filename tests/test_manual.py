@@ -5,6 +5,7 @@ import json
 import pathlib
 import re
 import subprocess
+import sys
 import textwrap
 
 import jax
@@ -12,7 +13,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import vrjax
-from docs import build
+from docs import build, reference
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -69,17 +70,35 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", build.PAGES)
-def test_the_built_pages_are_current(name):
-    current = (ROOT / "docs" / name).read_text(encoding="utf-8") == build.PAGES[name]()
+def test_the_table_of_methods_is_current():
+    current = build.PAGE.read_text(encoding="utf-8") == build.methods_page()
     assert current, "run `python -m docs.build`"
 
 
-def test_the_built_pages_hold_every_method():
-    table, reference = build.methods_page(), build.api_page()
-    for name, record in vrjax.methods().items():
-        assert f"[`{name}`]" in table and record.paper in table
-        assert f"### vrjax.{name}\n" in reference
+def test_the_reference_holds_every_public_name_once():
+    listed = [name for names in reference.contents().values() for name in names]
+    assert len(listed) == len(set(listed))
+    wanted = [name for name, record in vrjax.methods().items() if record.built_in]
+    wanted += ["glm", "solve", "Result", "svrg_gradient", "penalties.l1", "sklearn.Lasso"]
+    assert {f"vrjax.{name}" for name in wanted} <= set(listed)
+
+
+def test_a_docstring_keeps_its_formulas_in_the_reference():
+    given = "Take `a`s, |w|_1 and x*:\n\n    x <- |x|\n\nArgs:\n    **options: Of `coef_`, n_."
+    assert reference.as_rst(given) == (
+        "Take ``a``\\ s, \\|w\\|_1 and x\\*:\n\n.. code-block:: text\n\n    x <- |x|\n\n"
+        "Args:\n    **options: Of ``coef_``, n\\_."
+    )
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_no_warning_and_loads_nothing_from_elsewhere(tmp_path):
+    pytest.importorskip("myst_nb", reason="needs the docs extra")
+    subprocess.run([sys.executable, "-m", "sphinx", "-qW", ROOT / "docs", tmp_path], check=True)
+    assert 'id="vrjax.svrg"' in (tmp_path / "reference/variance-reduction.html").read_text("utf-8")
+    assert "variance-reduction.html#vrjax.svrg" in (tmp_path / "methods.html").read_text("utf-8")
+    for page in tmp_path.rglob("*.html"):
+        assert not re.search(r'<(script|link|img)[^>]*="https?:', page.read_text("utf-8")), page
 
 
 @pytest.mark.parametrize("notebook", each(NOTEBOOKS))
