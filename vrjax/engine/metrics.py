@@ -5,9 +5,10 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
-from vrjax._types import Scalar
+from vrjax._types import Params, Scalar
 from vrjax.backend.frozen import Frozen
 from vrjax.problems.base import Problem
 
@@ -25,6 +26,17 @@ def read_metrics(metrics: Metrics | None, problem: Problem) -> dict[str, Partial
     if not isinstance(metrics, Mapping) or not all(isinstance(name, str) for name in metrics):
         raise TypeError(f"metrics must map names to functions of the params, not {metrics!r}.")
     return {name: _read(name, metric, problem) for name, metric in metrics.items()}
+
+
+def measure(metrics: dict[str, Partial], params: Params) -> dict[str, np.ndarray]:
+    """The metrics at one point, for a run that the host drives."""
+    return jax.device_get(_values(metrics, params)) if metrics else {}
+
+
+@jax.jit
+def _values(metrics: dict[str, Partial], params: Params) -> dict[str, jax.Array]:
+    dtype = jnp.result_type(*jax.tree.leaves(params))
+    return {name: jnp.asarray(metric(params), dtype) for name, metric in metrics.items()}
 
 
 def _read(name: str, metric: Callable[..., Scalar], problem: Problem) -> Partial:
