@@ -16,7 +16,7 @@ import optax
 from jax import Array
 
 from vrjax._tree import any_lane, like
-from vrjax._types import Key, Params, Rows, Scalar
+from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatically
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
@@ -194,19 +194,27 @@ class Stages(Generic[State, Point]):
             state, new = jax.lax.cond(any_lane(over), turn, lambda: (state, new))
             return like(optax.tree.sub(new, params), params), state
 
-        def spread_init(params: Params) -> StagedState[State]:
-            return automatically(init, params, like=(self.problem, params))
-
-        def spread_update(
-            updates: Params | None, state: StagedState[State], params: Params, **extra: object
-        ) -> tuple[Params, StagedState]:
-            given = (updates, state, params, extra.get("indices"))
-            return automatically(update, *given, like=(self.problem, params))
-
-        shapes = self.problem.params_shape
-        pair = optax_pair(self.name, spread_init, spread_update, params_shape=shapes)
+        pair = self.pair(init, update)
         pair.update.stages = self  # type: ignore[attr-defined]
         return pair
+
+    def pair(
+        self,
+        init: Callable[[Params], Tree],
+        update: Callable[[Params | None, Tree, Params, Rows | None], tuple[Params, Tree]],
+    ) -> optax.GradientTransformationExtraArgs:
+        """An optax pair on the problem's params, which works inside any mesh of the user's."""
+
+        def begin(params: Params) -> Tree:
+            return automatically(init, params, like=(self.problem, params))
+
+        def step(
+            updates: Params | None, state: Tree, params: Params, **extra: object
+        ) -> tuple[Params, Tree]:
+            given = updates, state, params, extra.get("indices")
+            return automatically(update, *given, like=(self.problem, params))
+
+        return optax_pair(self.name, begin, step, params_shape=self.problem.params_shape)
 
     @property
     def evaluates(self) -> bool:
