@@ -129,7 +129,8 @@ def test_options_line_a_test_file_up_with_its_training_file(read):
         ("1 -2:1", "bad token '-2:1'"),
         ("1 2.5:1", "bad token '2.5:1'"),
         ("cat 2:1", "bad token 'cat'"),
-        ("1,2 2:1", "bad token '1,2': expected one numeric label"),
+        ("1,2 2:1", "'1,2' is a list of labels, so this is a multi-label file"),
+        ("1, 2, 14 2:1 3:1", "multi-label"),
         ("2:1 3:1", "label is missing"),
         ("1 2:nan", "'2:nan' is not finite"),
         ("-inf 2:1", "'-inf' is not finite"),
@@ -151,6 +152,16 @@ def test_a_bad_line_is_refused_with_its_number(read, blocks, line, cause):
 def test_a_table_is_told_what_is_accepted(read, table):
     with pytest.raises(ValueError, match="line 1: .*CSV.*What is accepted: LIBSVM"):
         read(table)
+
+
+@pytest.mark.parametrize("first", [([1.0, 2], [1, 1, 0]), ([0, 0], [1, 0, 1]), ([1, 0], [0, 0, 0])])
+def test_a_multi_label_file_is_named_as_one(tmp_path, first):
+    path = str(tmp_path / "tags.svm")
+    sklearn.datasets.dump_svmlight_file(
+        [first[0], [3, 4]], [first[1], [0, 1, 1]], path, multilabel=True
+    )
+    with pytest.raises(ValueError, match="line 1: .*multi-label file"):
+        load_libsvm(path)
 
 
 @pytest.mark.parametrize("name", ARCHIVES)

@@ -30,6 +30,8 @@ _FORMAT = "LIBSVM text, plain or as gz, bz2 or xz, with lines such as '-1 3:0.5 
 _NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++|)"
 _BAD_LABEL = re.compile(rf"\n(?!{_NUMBER}[ \n]|\n|\Z)")
 _BAD_ENTRY = re.compile(rf" (?![0-9]++:{_NUMBER}[ \n]|[ \n])")
+_ROW = re.compile(rf"\n[0-9,]++ ++[0-9]++:{_NUMBER}[ \n]")
+_MULTI_LABEL = re.compile(rf"{_NUMBER}(?:, *+{_NUMBER})++,?+(?: ++[0-9]++:\S++)++")
 _INDENT, _COMMENT, _QUERY = re.compile(r"\n +"), re.compile(r"#.*"), re.compile(r" qid:[^ \n]+")
 # Besides tabs: what editors, web pages and the joining of marked files leave behind.
 _PLAIN = str.maketrans(dict.fromkeys("\t\v\f\x1a\xa0\u200b\u202f\ufeff", " ") | {"\u2212": "-"})
@@ -62,7 +64,8 @@ def load_libsvm(
 
     Raises:
         ValueError: With the file's name and the line, for a bad token, a repeated index, an index
-            above 2²⁸, a line of more than 2²⁶ characters, a damaged archive or another format.
+            above 2²⁸, a line of more than 2²⁶ characters, a damaged archive, a multi-label file
+            or another format.
 
     Example:
         >>> import pathlib, tempfile, vrjax
@@ -208,6 +211,14 @@ def _describe(lines: str, position: int) -> str:
     is_label = lines[position] == "\n"
     if not token.isprintable():
         return f"{token!r} is not text. What is accepted: {_FORMAT}."
+    # Labels with no entries are a row of a table, unless the lines around them have entries.
+    bare_labels = is_label and re.fullmatch("[0-9]+(,[0-9]+)+ *", line)
+    if is_label and (_MULTI_LABEL.fullmatch(line.rstrip()) or bare_labels and _ROW.search(lines)):
+        return (
+            f"{token!r} is a list of labels, so this is a multi-label file (or the label has a "
+            "decimal comma). vrjax takes one label for each row. Read the file with "
+            "sklearn.datasets.load_svmlight_file(..., multilabel=True), and fit each label apart."
+        )
     if not re.search("(^| )[0-9]+:", line) and re.search("[,;]| .* ", line.rstrip()):
         return (
             f"this looks like CSV or another table. What is accepted: {_FORMAT}. "
@@ -216,6 +227,9 @@ def _describe(lines: str, position: int) -> str:
     if re.fullmatch(r"(.*:)?[-+]?(nan|inf|infinity)", token, re.IGNORECASE):
         return f"{token!r} is not finite."
     if is_label and re.match("[0-9]+:", token):
-        return f"the label is missing before {token!r}. Write 0 where it is unknown."
+        return (
+            f"the label is missing before {token!r}. Write 0 where it is unknown. If this is a "
+            "multi-label file, whose rows may have no label: vrjax takes one for each row."
+        )
     wanted = "one numeric label" if is_label else "index:value, a whole number and a number"
     return f"bad token {token!r}: expected {wanted}, as in the LIBSVM line '-1 3:0.5 17:2'."
