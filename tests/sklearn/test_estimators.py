@@ -1,14 +1,17 @@
 """The estimators against scikit-learn's own."""
 
 import pickle
+import re
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
 from sklearn import datasets, exceptions, linear_model, svm
 from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -16,7 +19,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import vrjax
 from experiments.benchmarks.peers import logistic_strength
 from tests.support import N, data
-from vrjax.sklearn import ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge
+from vrjax.sklearn import ElasticNet, Lasso, LinearSVC, LogisticRegression, PoissonRegressor, Ridge
 
 X, SIGNS = data()
 X = X + 0.5
@@ -25,7 +28,9 @@ REAL = X @ RNG.normal(size=X.shape[1]) + RNG.normal(size=N) + 3
 TWO = np.where(SIGNS > 0, "yes", "no")
 THREE = np.array(["a", "b", "c"])[np.digitize(REAL, np.quantile(REAL, [0.2, 0.6]))]
 WEIGHTS = RNG.integers(0, 4, N) * 1.5
-ESTIMATORS = [ElasticNet, Lasso, LinearSVC, LogisticRegression, Ridge]
+COUNTS = RNG.poisson(np.exp(REAL / 4))
+ESTIMATORS = [ElasticNet, Lasso, LinearSVC, LogisticRegression, PoissonRegressor, Ridge]
+TARGETS = {LinearSVC: TWO, LogisticRegression: TWO, PoissonRegressor: COUNTS}
 
 
 def reference(ours, **changes):
@@ -36,6 +41,7 @@ def reference(ours, **changes):
         alpha, ratio = ours.alpha / ours.C, ours.l1_ratio
         given = {k: v for k, v in given.items() if known[k] != "deprecated" or v not in (1, False)}
         given = {k: v for k, v in given.items() if k not in ("penalty", "alpha", "C", "l1_ratio")}
+        given.pop("multi_class", None)
         given |= logistic_strength(alpha, ratio)
     return theirs(**given | {"tol": 1e-10, "max_iter": 10**5} | changes)
 
@@ -59,6 +65,8 @@ def slow(*values):
         (Ridge(5.0), REAL),
         (Ridge(0.0), REAL),
         (Ridge(np.array([1.0, 30.0])), np.c_[REAL, SIGNS]),
+        (PoissonRegressor(alpha=0.1), COUNTS),
+        slow(PoissonRegressor(alpha=0.0, fit_intercept=False), COUNTS / 3),
         slow(Lasso(0.05, positive=True, fit_intercept=False), REAL),
         (LogisticRegression(C=0.3, class_weight="balanced"), TWO),
         (LogisticRegression(l1_ratio=0.6, solver="saga", class_weight={"no": 2}), TWO),
@@ -89,8 +97,45 @@ def test_every_parameter_of_scikit_learns_is_accepted(estimator):
     given = type(reference(estimator()))().get_params()
     model, default = estimator(**given), estimator()
     assert model.get_params() == default.get_params() | given
-    y = REAL if estimator in (ElasticNet, Lasso, Ridge) else TWO
+    y = TARGETS.get(estimator, REAL)
     assert_same_model(model.set_params(tol=default.tol).fit(X, y), default.fit(X, y))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_every_fitted_attribute_of_scikit_learns_is_offered(estimator):
+    documented = type(reference(estimator())).__doc__.partition("Attributes\n")[2]
+    names = re.findall(r"^ *(\w+_) :", documented, re.MULTILINE)
+    model = estimator().fit(pd.DataFrame(X, columns=list("abcdef")), TARGETS.get(estimator, REAL))
+    assert "coef_" in names and [name for name in names if not hasattr(model, name)] == []
+    assert model.solver_ == "proximal_newton"
+
+
+def test_each_class_against_the_rest():
+    ours = LogisticRegression(C=0.5, multi_class="ovr").fit(X, THREE)
+    theirs = OneVsRestClassifier(reference(LogisticRegression(C=0.5))).fit(X, THREE)
+    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)
+
+
+def test_two_classes_under_the_multinomial_loss():
+    model = LogisticRegression(l1_ratio=0.5, multi_class="multinomial").fit(X, TWO)
+    problem = vrjax.glm(X, TWO, "multinomial", l1=0.5 / N, l2=0.5 / N, fit_intercept=True)
+    both = model.coef_.T * [-1, 1], model.intercept_ * [-1, 1]
+    assert problem.gap(problem.pack(*both)) < 1e-9
+    chances = scipy.special.softmax(X @ both[0] + both[1], axis=1)
+    np.testing.assert_allclose(model.predict_proba(X), chances)
+
+
+def test_sparse_coefficients():
+    lasso = Lasso(0.5).fit(X, REAL, check_input=False)
+    assert 0 < lasso.sparse_coef_.nnz < 6
+    np.testing.assert_array_equal(lasso.sparse_coef_.toarray(), [lasso.coef_])
+    model = LogisticRegression(l1_ratio=1, warm_start=True).fit(X, TWO)
+    coef, chances = model.coef_, model.predict_proba(X)
+    assert scipy.sparse.issparse(model.sparsify().coef_)
+    for data_ in (X, scipy.sparse.csr_array(X)):
+        np.testing.assert_allclose(model.predict_proba(data_), chances)
+    np.testing.assert_array_equal(model.densify().coef_, coef)
+    np.testing.assert_allclose(model.sparsify().fit(X, TWO).coef_, coef, atol=1e-9)
 
 
 def test_the_older_spelling_of_the_penalty():
@@ -160,6 +205,12 @@ def test_too_small_a_budget_warns_as_both_libraries_do(category):
     assert model.dual_gap_ > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::vrjax.ConvergenceWarning")
+@pytest.mark.parametrize("budget", [0, 1, 2, 5])
+def test_the_count_of_passes_ends_at_the_budget(budget):
+    assert LogisticRegression(max_iter=budget).fit(X, TWO).n_iter_.tolist() == [budget]
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -174,6 +225,8 @@ def test_too_small_a_budget_warns_as_both_libraries_do(category):
         (LogisticRegression("l3"), "Unknown penalty"),
         (LogisticRegression(class_weight="even"), "Unknown class_weight"),
         (LogisticRegression(class_weight={1: 0}), "only one class"),
+        (LogisticRegression(multi_class="ovo"), "Unknown multi_class"),
+        (PoissonRegressor(), "y must not be negative"),
         (LinearSVC("l1", "hinge"), "needs loss='squared_hinge'"),
         (LinearSVC(multi_class="crammer_singer"), "Unknown multi_class"),
         (LinearSVC(intercept_scaling=0), "intercept_scaling must be positive"),

@@ -4,24 +4,19 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from vrjax._checks import check_choice, check_real
 from vrjax.engine.plan import MethodLike
-from vrjax.sklearn.base import (
-    MAX_ITER,
-    TOL,
-    Checked,
-    LinearEstimator,
-    Seed,
-    Table,
-    Task,
-    check_ratio,
-)
+from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Seed, Table, check_ratio, dense
+from vrjax.sklearn.design import Checked
+from vrjax.sklearn.solving import Task
 
 ClassWeight = Mapping[Any, float] | str | None
 
@@ -66,6 +61,18 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         margins = self.decision_function(X)
         return self.classes_[(margins > 0).astype(int) if margins.ndim == 1 else margins.argmax(1)]
 
+    def sparsify(self) -> Self:
+        """Store `coef_` as a sparse matrix, which is smaller if most of it is zero."""
+        check_is_fitted(self)
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again."""
+        check_is_fitted(self)
+        self.coef_ = dense(self.coef_)
+        return self
+
 
 class LogisticRegression(_Classifier):
     """Minimise `sum_i s_i loss_i + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2)`.
@@ -73,7 +80,8 @@ class LogisticRegression(_Classifier):
     The loss is logistic for two classes and multinomial for more. The parameters are
     scikit-learn's, and `method`. Give `alpha` or its inverse `C`, not both. A `penalty` of "l1",
     "l2" or None overrides `l1_ratio`. `dual` and `n_jobs` have no effect, nor has `solver`, except
-    that "liblinear" penalises the intercept of a two-class model as it does in scikit-learn.
+    that "liblinear" penalises the intercept of a logistic loss as it does in scikit-learn.
+    `multi_class` may be "ovr", for each class against the rest, or "multinomial" even for two.
 
     Example:
         >>> from vrjax.sklearn import LogisticRegression
@@ -82,7 +90,7 @@ class LogisticRegression(_Classifier):
         ['yes']
     """
 
-    alpha = 1.0  # for an estimator that was pickled without one
+    alpha, multi_class = 1.0, "auto"  # for an estimator that was pickled without them
 
     def __init__(
         self,
@@ -99,6 +107,7 @@ class LogisticRegression(_Classifier):
         random_state: Seed = None,
         solver: str = "lbfgs",
         max_iter: int = MAX_ITER,
+        multi_class: str = "auto",
         verbose: int = 0,
         warm_start: bool = False,
         n_jobs: int | None = None,
@@ -116,6 +125,7 @@ class LogisticRegression(_Classifier):
         self.random_state = random_state
         self.solver = solver
         self.max_iter = max_iter
+        self.multi_class = multi_class
         self.verbose = verbose
         self.warm_start = warm_start
         self.n_jobs = n_jobs
@@ -124,30 +134,36 @@ class LogisticRegression(_Classifier):
     def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model."""
         check_choice("penalty", self.penalty, ("elasticnet", "l1", "l2", None, _UNSET))
+        check_choice("multi_class", self.multi_class, ("auto", "ovr", "multinomial", _UNSET))
         alpha = self._alpha()
         ratio = check_ratio(0 if self.l1_ratio is None else self.l1_ratio)
         ratio = {"l1": 1.0, "l2": 0.0}.get(str(self.penalty), ratio)
         X, labels, weights, factors = self._read_classes(X, y, sample_weight)
         weights = weights * factors
         strength = 0.0 if self.penalty is None else alpha / weights.sum()
-        strengths = ratio * strength, (1 - ratio) * strength
+        l1, l2 = ratio * strength, (1 - ratio) * strength
 
-        binary = len(self.classes_) == 2
-        previous = self._previous(1 if binary else len(self.classes_), X.shape[1])
-        if binary:
-            start = previous and (previous[0][0], previous[1][0])
+        classes = len(self.classes_)
+        outputs = 1 if classes == 2 else classes
+        previous = self._previous(outputs, X.shape[1])
+        if classes == 2 or self.multi_class == "ovr":
+            # Two multinomial classes have coefficients -w and w, which is a logistic model in 2 w.
+            scale = 2 if self.multi_class == "multinomial" else 1
+            tasks = []
+            for row, label in enumerate(range(classes - outputs, classes)):
+                start = previous and (scale * previous[0][row], scale * previous[1][row])
+                tasks.append(Task(labels == label, weights, "logistic", l1, l2 / scale, start))
             constant = _given(self.intercept_scaling) if self.solver == "liblinear" else None
-            task = Task(labels, weights, "logistic", *strengths, start)
-            fit = self._solve(X, [task], constant=constant)
-            self.coef_, self.intercept_ = fit.coef, fit.intercept
+            fit = self._solve(X, tasks, constant=constant)
+            self.coef_, self.intercept_ = fit.coef / scale, fit.intercept / scale
         else:
             start = previous and (previous[0].T, previous[1])
-            fit = self._solve(X, [Task(labels, weights, "multinomial", *strengths, start)])
+            fit = self._solve(X, [Task(labels, weights, "multinomial", l1, l2, start)])
             # A shift common to the classes changes no probability, so what is free is centred.
             coef, intercept = fit.coef[0].T, fit.intercept[0]
             self.coef_ = coef if strength else coef - coef.mean(axis=0)
             self.intercept_ = intercept - intercept.mean()
-        self.dual_gap_, self.n_iter_ = fit.gap[0], fit.passes
+        self.dual_gap_, self.n_iter_ = fit.gap.max(), fit.passes
         return self
 
     def _alpha(self) -> float:
@@ -170,7 +186,10 @@ class LogisticRegression(_Classifier):
 
     def _logits(self, X: Table) -> np.ndarray:
         margins = self._margins(X)
-        return np.hstack([np.zeros_like(margins), margins]) if margins.shape[1] == 1 else margins
+        if margins.shape[1] > 1:
+            return scipy.special.log_expit(margins) if self.multi_class == "ovr" else margins
+        other = -margins if self.multi_class == "multinomial" else np.zeros_like(margins)
+        return np.hstack([other, margins])
 
 
 class LinearSVC(_Classifier):

@@ -3,20 +3,15 @@
 from typing import Self
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.metadata_routing import UNUSED
 
 from vrjax._checks import check_real
 from vrjax.engine.plan import MethodLike
-from vrjax.sklearn.base import (
-    MAX_ITER,
-    TOL,
-    LinearEstimator,
-    Seed,
-    Table,
-    Task,
-    check_ratio,
-)
+from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Seed, Table, check_ratio
+from vrjax.sklearn.solving import Task
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
@@ -51,7 +46,26 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
         return self._margins(X)
 
 
-class ElasticNet(_Regressor):
+class _SparseRegressor(_Regressor):
+    __metadata_request__fit = {"check_input": UNUSED}
+
+    def fit(
+        self,
+        X: Table,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        check_input: bool = True,
+    ) -> Self:
+        """Fit one model to each column of `y`. The input is checked whatever `check_input` is."""
+        return super().fit(X, y, sample_weight)
+
+    @property
+    def sparse_coef_(self) -> scipy.sparse.csr_matrix:
+        """`coef_` as a sparse matrix, with a row for each target."""
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+
+class ElasticNet(_SparseRegressor):
     """Minimise `|y - X w - b|² / 2n + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2)`.
 
     The parameters are scikit-learn's, and `method`. `precompute`, `copy_X` and `selection` are
@@ -92,7 +106,7 @@ class ElasticNet(_Regressor):
         return alpha * ratio, alpha * (1 - ratio)
 
 
-class Lasso(_Regressor):
+class Lasso(_SparseRegressor):
     """Minimise `|y - X w - b|² / 2n + alpha |w|_1`.
 
     The parameters are scikit-learn's, and `method`. `precompute`, `copy_X` and `selection` are

@@ -1,0 +1,146 @@
+"""Solve the `glm` problems that an estimator's parameters stand for."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import sklearn.exceptions
+
+from vrjax._checks import warn
+from vrjax._types import Params
+from vrjax.backend.precision import float64_on_host
+from vrjax.data.inputs import as_weights
+from vrjax.engine import result
+from vrjax.engine.job import make_job
+from vrjax.engine.plan import MethodLike
+from vrjax.engine.rounds import run_job
+from vrjax.penalties import nonnegative
+from vrjax.penalties.penalty import coefficients, penalised
+from vrjax.problems.glm import GLM, glm
+from vrjax.sklearn.design import Checked, Design, design
+
+Start: TypeAlias = tuple[np.ndarray, np.ndarray | float]
+
+_POLISH = 6
+"""The passes of three Newton steps."""
+
+
+class ConvergenceWarning(result.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """Caught by a filter for either library's warning."""
+
+
+class Task(NamedTuple):
+    """One `glm` on the estimator's X. Its start is `(coef, intercept)`, or None for zero."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    loss: str
+    l1: float
+    l2: float
+    start: Start | None = None
+
+
+class Fit(NamedTuple):
+    """A solved task. Several are stacked along a leading axis."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
+    gap: np.ndarray
+    passes: np.ndarray
+    method: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver:
+    """What the tasks of one fit have in common.
+
+    Attributes:
+        name: The estimator's, for warnings.
+        constant: If given, the intercept is the penalised coefficient of a column of this value.
+    """
+
+    name: str
+    method: MethodLike
+    tol: float
+    budget: int
+    key: int | None
+    progress: bool
+    fit_intercept: bool
+    positive: bool
+    constant: float | None
+
+    def solve(self, X: Checked, tasks: Sequence[Task]) -> Fit:
+        """Solve each task. The coefficients take the dtype of X."""
+        live = np.any([task.weights > 0 for task in tasks], axis=0)
+        newton = self.method == "auto" and tasks[0].loss != "hinge"
+        with float64_on_host():
+            data = design(X, live, self.constant, newton=newton)
+            fits = [self._solve_one(data, X.shape[1], task) for task in tasks]
+        fit = Fit._make(map(np.array, zip(*fits, strict=True)))
+        return fit._replace(coef=fit.coef.astype(X.dtype), intercept=fit.intercept.astype(X.dtype))
+
+    def _solve_one(self, data: Design, features: int, task: Task) -> Fit:
+        problem = self._problem(data, task)
+        coef = np.zeros(coefficients(problem.params_shape()).shape)
+        intercept = np.zeros(coef.shape[1:])
+        if task.start is not None:
+            coef[:features], intercept[...] = task.start
+        if self.constant:
+            coef[features] = intercept / self.constant
+
+        found, passes = self._run(problem, problem.pack(*jax.device_put((coef, intercept))))
+        params = jax.device_get(found.params)
+        coef, intercept = penalised(params), np.zeros_like(intercept) + problem.intercept(params)
+        if self.constant:
+            intercept = coef[features] * self.constant
+        # A step that has begun is finished, but as in scikit-learn the count ends at the budget.
+        count = min(math.ceil(passes), self.budget)
+        return Fit._make(
+            map(np.asarray, (coef[:features], intercept, found.gap, count, found.method))
+        )
+
+    def _problem(self, data: Design, task: Task) -> GLM:
+        height, n = len(data.rows), len(task.y)
+        weights = np.pad(task.weights, (0, height - n))
+        # A label is no placeholder, and a class with no weight must keep its column.
+        y = task.y[data.rows if task.y.dtype.kind == "f" else np.arange(height) % n]
+        # `glm` refuses one class against the rest if it has no weight, but that has an optimum.
+        one_sided = y.dtype == bool and np.ptp(y[weights > 0].astype(int)) == 0
+        problem = glm(
+            data.matrix,
+            y,
+            task.loss,
+            l1=task.l1,
+            l2=task.l2,
+            penalty=nonnegative() if self.positive else None,
+            fit_intercept=self.fit_intercept and not self.constant,
+            sample_weight=None if one_sided else weights,
+            num_classes=int(y.max()) + 1 if task.loss == "multinomial" else None,
+        )
+        if one_sided:
+            return dataclasses.replace(problem, weights=as_weights(weights, height, problem.dtype))
+        return problem
+
+    def _run(self, problem: GLM, start: Params) -> tuple[result.Result, float]:
+        """Solve, and warn in the estimator's own terms. Also return the passes."""
+
+        def run(params: Params, tol: float, passes: float) -> result.Result:
+            job = make_job(problem, self.method, {}, params, tol, passes, self.key)
+            return run_job(job, progress=self.progress)
+
+        found = run(start, self.tol, self.budget)
+        passes, status = float(found.passes), result.Status(int(found.status))
+        if status != result.Status.CONVERGED:
+            advice = result.advice(status, problem.dtype).replace("max_passes", "max_iter")
+            gap = f"The gap is {float(found.gap):.2g}."
+            warn(f"{self.name} did not converge: {found.method} {advice} {gap}", ConvergenceWarning)
+        elif found.method == "proximal_newton" and passes + 2 * _POLISH <= self.budget:
+            # A gap fixes only half as many digits of the coefficients. Newton's doubles them.
+            finer = run(found.params, 0.0, _POLISH)
+            passes += float(finer.passes)
+            if float(finer.gap) <= 2 * float(found.gap):
+                found = finer
+        return found, passes
