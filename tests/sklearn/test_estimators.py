@@ -43,6 +43,8 @@ def reference(ours, **changes):
         given = {k: v for k, v in given.items() if k not in ("penalty", "alpha", "C", "l1_ratio")}
         given.pop("multi_class", None)
         given |= logistic_strength(alpha, ratio)
+    if theirs is linear_model.PoissonRegressor:  # the oldest has no solver called "auto"
+        del given["solver"]
     return theirs(**given | {"tol": 1e-10, "max_iter": 10**5} | changes)
 
 
