@@ -3,7 +3,7 @@
 import numpy as np
 
 from vrjax._tree import is_traced
-from vrjax.methods.newton.descent import NEEDS
+from vrjax.methods.newton.descent import NEEDS, as_glm
 from vrjax.methods.newton.proximal_newton import num_params
 from vrjax.methods.registry import methods
 from vrjax.problems.base import Problem
@@ -20,12 +20,12 @@ _OTHERWISE = (
 
 def choose(problem: Problem) -> str:
     """Name the method to run."""
-    if isinstance(problem, GLM) and all(need.met_by(problem) for need in NEEDS):
+    if all(need.met_by(problem) for need in NEEDS):
         p = num_params(problem)
         # Beyond a thousand params, a factorisation must cost no more than a few passes.
         if p <= 1100 or (p <= 4096 and p**3 <= 200 * problem.size):
             return "proximal_newton"
-        return "dasvrda" if _is_tall_and_well_conditioned(problem) else "newton_cg"
+        return "dasvrda" if _is_tall_and_well_conditioned(as_glm(problem)) else "newton_cg"
     suited = methods(problem)
     for name in (*_OTHERWISE, *suited):
         if name in suited:

@@ -1,7 +1,7 @@
 """What the Newton methods share: a step minimises a quadratic model, then searches a line."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,26 @@ from jax.typing import ArrayLike
 from vrjax._tree import any_lane, like, per_row, ratio
 from vrjax._types import Key, Params
 from vrjax.backend.products import exact_dot
-from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH
+from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
 from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Box
-from vrjax.problems.base import Evaluation
+from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.certificates.duality import rounding_noise
 from vrjax.problems.glm import GLM
+from vrjax.problems.spread.pieces import Pieces
 from vrjax.sampling.rows import Minibatch
 
-NEEDS = (LINEAR, SMOOTH, SEPARABLE)
+
+def as_glm(problem: Problem) -> GLM:
+    """A linear problem as Newton's methods see it, wherever its rows are."""
+    return problem.as_glm() if isinstance(problem, Pieces) else cast(GLM, problem)
+
+
+_LINEAR_ANYWHERE = Need(
+    LINEAR.words, lambda p: p.linear if isinstance(p, Pieces) else LINEAR.met_by(p)
+)
+NEEDS = (_LINEAR_ANYWHERE, SMOOTH, SEPARABLE)
 
 Model = TypeVar("Model")
 """What a method keeps of its quadratic model from one step to the next."""
@@ -162,7 +172,7 @@ def _guess_length(problem: GLM, at: Evaluation, end: Array, slope: Array, ridge:
 
 def newton_method(
     name: str,
-    problem: GLM,
+    given: Problem,
     *,
     model: Callable[[Evaluation], Model],
     propose: Callable[[Model, Evaluation, Array, Tick], Proposal[Model]],
@@ -173,12 +183,13 @@ def newton_method(
 
     Args:
         name: For messages.
-        problem: What it minimises.
+        given: The problem that it minimises.
         model: `evaluation ->` what the method keeps between steps, before the first.
         propose: `(model, evaluation, each row's curvature, tick) ->` a `Proposal`.
         prepare: Computes `tick.constants` once.
         key: Seeds `tick.seed`.
     """
+    problem = as_glm(given)
 
     def init(params: Params, constants: object) -> NewtonState[Model]:
         params = problem.restore(params)
@@ -219,7 +230,7 @@ def newton_method(
 
     return Stages(
         name=name,
-        problem=problem,
+        problem=given,
         init=init,
         step=step,
         run=lambda state, params, steps, draw: descend(state, draw(jnp.int32(0))[1]),

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import any_lane, ratio
+from vrjax._tree import any_lane, entries, ratio
 from vrjax.backend.products import exact_dot
 from vrjax.data.sparse import Sparse
-from vrjax.problems.base import spread_rows
 from vrjax.problems.glm import GLM
+from vrjax.problems.spread.pieces import sum_over_pieces
 from vrjax.sampling import draws
 
 
@@ -20,7 +20,7 @@ class Frame(NamedTuple):
     """What is known of the data beforehand.
 
     Attributes:
-        centre: Near the columns' means if the model has an intercept, and else zero. The Hessian
+        centre: The columns' means if the model has an intercept, and else zero. The Hessian
             is that of the centred data, where a large mean cannot swamp a small spread.
         scores: Each row's squared norm once the columns have one scale. It stands in for the
             row's leverage, and is large for a row that holds a rare feature.
@@ -35,10 +35,7 @@ def frame(problem: GLM, size: int) -> Frame:
     n, d = problem.X.shape
     centre, scores = jnp.zeros(d, problem.dtype), jnp.ones(n, problem.dtype)
     if problem.fit_intercept:
-        count = min(n, 256)
-        centre = problem.X.take(spread_rows(n, count)).rmatvec(
-            jnp.full(count, 1 / count, problem.dtype)
-        )
+        centre = problem.X.rmatvec(problem.weights / n)
     if size < n:
         ridge = problem.l2 / jnp.mean(problem.curvature_bounds())
         scores = (
@@ -46,6 +43,35 @@ def frame(problem: GLM, size: int) -> Frame:
             + problem.fit_intercept
         )
     return Frame(centre, scores)
+
+
+def sampled_hessian(
+    problem: GLM,
+    at: tuple[Array, Array],
+    known: Frame,
+    size: int,
+    seed: draws.Seed,
+    precise: Array,
+) -> Array:
+    """Estimate the loss's Hessian from `size` rows, given every row's margins and curvatures.
+
+    Each piece of a sharded or streamed problem draws its share from its own rows, so that only the
+    sum has to travel.
+    """
+
+    def of_piece(piece: GLM, own: tuple[tuple[Array, Array], Array]) -> Array:
+        (at, scores), n = own, piece.num_examples
+        shares, count = piece.weights / n, -(-size * n // problem.num_examples)
+        if count >= n:
+            return gram(piece, slice(None), shares, at, known.centre, precise)
+        # Score times curvature overstates a large leverage: use powers of 7/8 and 3/4.
+        bends = at[1].reshape(n, -1).sum(axis=1)
+        excess = jnp.sqrt(jnp.sqrt(jnp.sqrt(scores) * bends))
+        rows, factors = systematic_sample(shares * ratio(scores * bends, excess), count, seed)
+        shares, at = entries((shares, at), rows)
+        return gram(piece, rows, shares * factors, at, known.centre, precise)
+
+    return sum_over_pieces(problem, of_piece, (at, known.scores))
 
 
 def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[Array, Array]:
@@ -92,7 +118,7 @@ def gram(
     def taken_in(dtype: DTypeLike) -> Array:
         product = _symmetric_product if problem.num_classes is None else _product_over_classes
         hessian = product([factor.astype(dtype) for factor in factors]).astype(problem.dtype)
-        return hessian + jnp.diag(4 * jnp.finfo(dtype).eps * jnp.diag(hessian))
+        return hessian * (1 + 4 * jnp.finfo(dtype).eps * jnp.eye(len(hessian), dtype=problem.dtype))
 
     if dtype == problem.dtype:
         return taken_in(dtype)

@@ -14,18 +14,19 @@ from vrjax._tree import any_lane, per_row, ratio
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
-from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
+from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
 from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
 from vrjax.methods.stages import Tick
-from vrjax.problems.base import Evaluation
+from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.glm import GLM
+from vrjax.problems.spread.pieces import sum_over_pieces
 
 _ACCURACY = 0.25
 """Conjugate gradients stop when the residual has shrunk by this factor."""
 
 
-def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransformationExtraArgs:
+def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTransformationExtraArgs:
     """Truncated proximal Newton, for any number of params. Each step roughly finds
 
         argmin_u  ∇F(x)·(u - x) + (u - x)·H (u - x) / 2 + penalty(u)
@@ -39,7 +40,7 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
     ℓ1-Regularized Optimization".
 
     Args:
-        problem: A `glm` with a separable penalty.
+        problem: A `glm` with a separable penalty: in memory, sharded or on disk.
         inner_steps: The most conjugate-gradient steps in one Newton step.
 
     Example:
@@ -50,6 +51,7 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
     """
     require("newton_cg", problem, NEEDS)
     check_count("inner_steps", inner_steps)
+    given, problem = problem, as_glm(problem)
     layout = Layout(problem)
 
     def propose(model: None, at: Evaluation, curvature: Array, tick: Tick) -> Proposal[None]:
@@ -79,7 +81,7 @@ def newton_cg(problem: GLM, *, inner_steps: int = 100) -> optax.GradientTransfor
             target, passes = jax.lax.cond(any_lane(~narrowed.fits), on_all, on_some)
         return Proposal(target, model, passes)
 
-    return newton_method("newton_cg", problem, model=lambda at: None, propose=propose)
+    return newton_method("newton_cg", given, model=lambda at: None, propose=propose)
 
 
 def _quadratic(
@@ -90,8 +92,11 @@ def _quadratic(
     ridge, (spread, centre, mass) = layout.spread(problem.l2, 0), _moments(problem, curvature)
 
     def product(move: Array) -> Array:
-        change = _curve(problem, at, curvature, problem.margins(layout.split(move)))
-        return layout.join(problem.combine(change)) + ridge * move
+        def of_piece(piece: GLM, own: tuple[Array | None, Array]) -> Array:
+            change = _curve(piece, *own, piece.margins(layout.split(move)))
+            return layout.join(piece.combine(change))
+
+        return sum_over_pieces(problem, of_piece, (at.margins, curvature)) + ridge * move
 
     # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
     clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
@@ -100,12 +105,12 @@ def _quadratic(
     return Quadratic(x, gradient, product, inverse, _preconditioner(problem, inverse, centre, mass))
 
 
-def _curve(problem: GLM, at: Evaluation, curvature: Array, change: Array) -> Array:
+def _curve(problem: GLM, margins: Array | None, curvature: Array, change: Array) -> Array:
     """Multiply by each row's Hessian in its margins, whose diagonal is `curvature`."""
     if problem.num_classes is None:
         return curvature * change
-    assert at.margins is not None
-    p = jax.nn.softmax(at.margins)
+    assert margins is not None
+    p = jax.nn.softmax(margins)
     return curvature * change - p * (jnp.sum(p * change, axis=1, keepdims=True) - p * change)
 
 
@@ -114,11 +119,16 @@ def _moments(problem: GLM, curvature: Array) -> tuple[Array, Array | None, Array
 
     Sparse columns with no intercept have means too small to be worth a product.
     """
-    weights = problem.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
-    squares, mass = problem.X.squares_rmatvec(weights), jnp.sum(weights)
-    if not (problem.fit_intercept or isinstance(problem.X, Dense)):
+
+    def of_piece(piece: GLM, curvature: Array) -> tuple[Array, Array | None, Array]:
+        X, weights = piece.X, piece.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
+        centred = problem.fit_intercept or isinstance(X, Dense)
+        return X.squares_rmatvec(weights), X.rmatvec(weights) if centred else None, jnp.sum(weights)
+
+    squares, total, mass = sum_over_pieces(problem, of_piece, curvature)
+    if total is None:
         return squares, None, mass
-    centre = problem.X.rmatvec(weights) / mass
+    centre = total / mass
     return (
         jnp.maximum(squares - mass * centre**2, 64 * jnp.finfo(mass.dtype).eps * squares),
         centre,

@@ -1,5 +1,6 @@
 """Proximal Newton with an explicit, subsampled Hessian."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,18 +12,17 @@ from vrjax._checks import check_count
 from vrjax._tree import any_lane, per_row, ratio
 from vrjax._types import Key
 from vrjax.backend.products import exact_dot
-from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, newton_method
-from vrjax.methods.newton.hessian import Frame, frame, gram, systematic_sample
+from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
+from vrjax.methods.newton.hessian import Frame, frame, sampled_hessian
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.methods.record import Need, require
 from vrjax.methods.stages import Tick
-from vrjax.problems.base import Evaluation
-from vrjax.problems.glm import GLM
+from vrjax.problems.base import Evaluation, Problem
 
 
-def num_params(problem: GLM) -> int:
+def num_params(problem: Problem) -> int:
     """The order of the Hessian."""
-    return (problem.num_features + problem.fit_intercept) * (problem.num_classes or 1)
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem.params_shape()))
 
 
 FEW_PARAMS = Need("at most 8192 params", lambda problem: num_params(problem) <= 8192)
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
 
 def proximal_newton(
-    problem: GLM, *, batch_size: int | None = None, key: Key = None
+    problem: Problem, *, batch_size: int | None = None, key: Key = None
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal Newton, for up to a few thousand params. The scales of the features do not matter.
 
@@ -65,7 +65,7 @@ def proximal_newton(
     Superlinear Convergence".
 
     Args:
-        problem: A `glm` with a separable penalty.
+        problem: A `glm` with a separable penalty: in memory, sharded or on disk.
         batch_size: The rows in each sample; n or more gives the exact Hessian. The default is a
             few times the number of params, or all the rows if that is cheap.
         key: Seeds the samples.
@@ -77,6 +77,7 @@ def proximal_newton(
         [100.0, 3.0]
     """
     require("proximal_newton", problem, (*NEEDS, FEW_PARAMS))
+    given, problem = problem, as_glm(problem)
     n, p, layout = problem.num_examples, num_params(problem), Layout(problem)
     if batch_size is None:
         # On large data, a sample may take half the time of a pass.
@@ -98,17 +99,10 @@ def proximal_newton(
 
     def sampled(at: Evaluation, curvature: Array, tick: Tick) -> Array:
         assert at.margins is not None
-        rows: Array | slice = slice(None)
-        shares = problem.weights / n
-        if size < n:
-            # Score times curvature overstates a large leverage: use powers of 7/8 and 3/4.
-            scores, bends = tick.constants.scores, curvature.reshape(n, -1).sum(axis=1)
-            excess = jnp.sqrt(jnp.sqrt(jnp.sqrt(scores) * bends))
-            importance = shares * ratio(scores * bends, excess)
-            rows, factors = systematic_sample(importance, size, tick.seed)
-            shares = shares[rows] * factors
-        own, precise = (at.margins[rows], curvature[rows]), tick.count >= _PATIENCE
-        hessian = gram(problem, rows, shares, own, tick.constants.centre, precise)
+        precise = tick.count >= _PATIENCE
+        hessian = sampled_hessian(
+            problem, (at.margins, curvature), tick.constants, size, tick.seed, precise
+        )
         return hessian + jnp.diag(layout.spread(problem.l2, 0).ravel())
 
     def propose(old: Estimate, at: Evaluation, curvature: Array, tick: Tick) -> Proposal[Estimate]:
@@ -151,7 +145,7 @@ def proximal_newton(
 
     return newton_method(
         "proximal_newton",
-        problem,
+        given,
         model=model,
         propose=propose,
         prepare=lambda: frame(problem, size),

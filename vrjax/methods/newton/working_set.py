@@ -33,9 +33,9 @@ class Narrowing(NamedTuple):
 
 
 def working_set(problem: GLM, x: Array, gradient: Array, corners: Corners) -> Narrowing | None:
-    """The working set at x; None if the problem is too narrow to gain from one."""
+    """The working set at x; None if the problem is too narrow for one, or is in pieces."""
     X, d = problem.X, problem.num_features
-    if d < _FEWEST_COLUMNS:
+    if d < _FEWEST_COLUMNS or not isinstance(X, Dense | Sparse):
         return None
 
     def by_column(entries: Array) -> Array:

@@ -124,15 +124,16 @@ class Pieces(SumProblem):
     @automatic
     @jax.jit
     def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
-        whole = self._as_glm() if self.linear else self.model
-        return dataclasses.replace(whole, penalty=self.penalty).certify(evaluation, dual)
+        if self.linear:
+            return self.as_glm().certify(evaluation, dual)
+        return dataclasses.replace(self.model, penalty=self.penalty).certify(evaluation, dual)
 
     def curvature_product(self, direction: Params) -> Params:
         return self.over_pieces(lambda piece, v: (piece.curvature_product(v), None), direction)[0]
 
     def example_smoothness(self) -> Array:
         if self.linear:
-            return self._as_glm().example_smoothness()
+            return self.as_glm().example_smoothness()
         unweighted = dataclasses.replace(self.model, weights=jnp.ones_like(self.model.weights))
         return self.weights * jnp.max(unweighted.example_smoothness())
 
@@ -144,12 +145,22 @@ class Pieces(SumProblem):
         estimate = super().smoothness(rows=rows)
         return jnp.where(estimate > 0, estimate, 1)
 
-    def _as_glm(self) -> Any:
-        return self.piece(_Matrix(self), self.y, self.weights)
+    def as_glm(self) -> Any:
+        """The same problem as a `GLM` whose matrix offers products, and nothing else."""
+        whole = self.piece(_Matrix(self), self.y, self.weights)
+        return dataclasses.replace(whole, penalty=self.penalty)
+
+
+def sum_over_pieces(problem: Any, term: Callable[[Any, Tree], Terms], per_row: Tree) -> Terms:
+    """Add up `term(piece, its entries of per_row)`. A GLM that is in one place is its own piece."""
+    if not isinstance(problem.X, _Matrix):
+        return term(problem, per_row)
+    pieces = problem.X.problem
+    return pieces.over_pieces(lambda piece, own: (term(piece, own), None), per_row, cut=True)[0]
 
 
 class _Matrix(NamedTuple):
-    """As much of a design matrix as the gap and the smoothness constants use."""
+    """As much of a design matrix as the gap, the smoothness and Newton's methods use."""
 
     problem: Pieces
 
@@ -157,11 +168,18 @@ class _Matrix(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.problem.num_examples, self.problem.model.num_features
 
+    @property
+    def size(self) -> int:
+        return self.problem.size
+
     def matvec(self, w: Array) -> Array:
         return self.problem.over_pieces(lambda piece, w: (None, piece.X.matvec(w)), w)[1]
 
     def rmatvec(self, u: Array) -> Array:
         return self.problem.over_pieces(lambda piece, u: (piece.X.rmatvec(u), None), u, cut=True)[0]
+
+    def squares_matvec(self, w: Array) -> Array:
+        return self.problem.over_pieces(lambda piece, w: (None, piece.X.squares_matvec(w)), w)[1]
 
     def row_squares(self, dtype: DType) -> Array:
         return self.problem.row_squares()
