@@ -1,5 +1,7 @@
 """The choice that `method="auto"` makes."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from vrjax._tree import is_traced
@@ -8,6 +10,7 @@ from vrjax.methods.newton.proximal_newton import num_params
 from vrjax.methods.registry import methods
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
+from vrjax.problems.spread.pieces import Pieces
 
 _OTHERWISE = (
     "dasvrda",
@@ -18,9 +21,11 @@ _OTHERWISE = (
 )
 
 
-def choose(problem: Problem) -> str:
-    """Name the method to run."""
-    if all(need.met_by(problem) for need in NEEDS):
+def choose(problem: Problem, options: Collection[str] = ()) -> str:
+    """Name the method to run. With options, sharded or streamed rows get a minibatch method."""
+    if not (options and isinstance(problem, Pieces)) and all(
+        need.met_by(problem) for need in NEEDS
+    ):
         p = num_params(problem)
         # Beyond a thousand params, a factorisation must cost no more than a few passes.
         if p <= 1100 or (p <= 4096 and p**3 <= 200 * problem.size):

@@ -198,7 +198,7 @@ def _resolve(problem: Problem, method: MethodLike, options: Options) -> tuple[st
                 "itself, with its options such as learning_rate=."
             )
         check_choice("method", method, ["auto", *records])
-        name = auto.choose(problem) if method == "auto" else method
+        name = auto.choose(problem, options) if method == "auto" else method
         return name, records[name]
     if isinstance(method, Method):
         return method.name, method
