@@ -1,6 +1,5 @@
 """Write the table of methods from the registry: `python -m docs.build`."""
 
-import inspect
 import pathlib
 from typing import Any
 
@@ -11,34 +10,55 @@ import vrjax
 NOTICE = "<!-- Written by `python -m docs.build`. Edit the source, not this page. -->"
 PAGE = pathlib.Path(__file__).with_name("methods.md")
 
+_TEXT = """
+# Methods
+
+Run any of these with `vrjax.solve(problem, name)`, or call `vrjax.<name>` for the optax
+transformation. A method marked † takes no problem: it needs only gradients, so it fits any optax
+loop.
+
+## Papers and rates
+
+A rate is either the work to reach an error ε or the error after t steps, under the paper's
+assumptions, for n rows, d params and condition number κ. Memory is what the method holds besides
+the data.
+
+{papers}
+
+## What each accepts
+
+A tick says that the method accepts some problem with that feature. `vrjax.methods(problem)` lists
+those that suit a given problem.
+
+{features}
+
+These are the exact conditions:
+
+{needs}
+"""
+
 
 def methods_page() -> str:
-    """One row for each registered method."""
+    """The page, with a row in its tables for each of vrjax's own methods."""
     probes = _probes()
-    header = ["Method", "Rate", "Memory", *probes, "Needs", "Paper"]
-    rows = [header, ["---"] * len(header)]
+    papers, features = [["Method", "Rate", "Memory", "Paper"]], [["Method", *probes]]
+    by_needs: dict[str, list[str]] = {}
     for name, record in vrjax.methods().items():
         if not record.built_in:
             continue
         title = f"`{name}`" + " †" * (record.bind is not None)
+        papers.append([title, record.rate, record.memory, record.paper])
         ticks = ["✓" * any(map(record.suits, problems)) for problems in probes.values()]
-        rows.append(
-            [title, record.rate, record.memory, *ticks, "; ".join(record.needs), record.paper]
-        )
-    table = ("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows)
-    introduction = """
-        # Methods
+        features.append([f"`{name}`", *ticks])
+        by_needs.setdefault("; ".join(record.needs), []).append(f"`{name}`")
+    needs = [["Needs", "Methods"], *([need, ", ".join(names)] for need, names in by_needs.items())]
+    tables = {"papers": papers, "features": features, "needs": needs}
+    return f"{NOTICE}\n" + _TEXT.format(**{name: _table(rows) for name, rows in tables.items()})
 
-        Run any of these with `vrjax.solve(problem, name)`, or call `vrjax.<name>` for the optax
-        transformation. `vrjax.methods(problem)` lists those that suit a problem.
 
-        A rate is either the work to reach an error ε or the error after t steps, under the paper's
-        assumptions, for n rows, d params and condition number κ. Memory is what the method holds
-        besides the data. A tick says that the method accepts some problem with that feature, and
-        "Needs" gives the exact conditions. A method marked † takes no problem: it needs only
-        gradients, so it fits any optax loop.
-    """
-    return "\n\n".join([NOTICE, inspect.cleandoc(introduction).strip(), "\n".join(table)]) + "\n"
+def _table(rows: list[list[str]]) -> str:
+    rows = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return "\n".join("| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in rows)
 
 
 def _probes() -> dict[str, list[Any]]:

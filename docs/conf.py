@@ -36,7 +36,7 @@ maximum_signature_line_length = 160
 toc_object_entries_show_parents = "hide"
 
 NAMES = {name for page in reference.contents().values() for name in page}
-BARE = {*vrjax.methods(), "glm", "finite_sum", "solve", "sweep"}
+BARE = {*vrjax.methods(), "glm", "finite_sum", "solve", "sweep", "tune", "path", "cross_validate"}
 BARE |= {name.removeprefix("vrjax.") for name in NAMES if name.endswith("_gradient")}
 """What is linked to the reference even without `vrjax.` before it."""
 

@@ -104,5 +104,8 @@ def as_rst(docstring: str) -> str:
             text = f".. code-block:: text\n\n{text}"
         elif not (section and section[1].startswith("Example")):
             text = _MARKUP.sub(escape, text)
+        if text.startswith("Returns:\n"):  # Sphinx would take what stands before a colon for a type
+            text = re.sub(r"\n {8}", " ", text.replace("Returns:", ":returns:", 1))
+            text = re.sub(r"\n {4}(\w+): ", r"\n    - **\1** – ", text)
         paragraphs.append(text)
     return "\n\n".join(paragraphs)
