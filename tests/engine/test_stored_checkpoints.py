@@ -6,6 +6,7 @@ migrate the old one on reading. Only a new method may add a line to `entries-v1.
 
 import json
 import pathlib
+import re
 import shutil
 
 import jax
@@ -50,4 +51,15 @@ def test_a_format_1_file_resumes_to_the_optimum(method, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", vrjax.methods())
 def test_every_method_keeps_the_entries_of_format_1(name):
-    assert entries(name) == json.loads((STORED / "entries-v1.json").read_text())[name]
+    stored = json.loads((STORED / "entries-v1.json").read_text())[name]
+    assert set(re.findall(r".+?\] ?", stored + " ")) <= set(
+        re.findall(r".+?\] ?", entries(name) + " ")
+    )
+
+
+def test_entries_that_a_file_lacks_start_as_in_a_fresh_run(tmp_path):
+    saved = dict(np.load(STORED / "svrg-v1.npz"))
+    kept = {name: array for name, array in saved.items() if not name.startswith("state.guard")}
+    np.savez(tmp_path / "checkpoint.npz", **kept)
+    assert len(kept) < len(saved)
+    assert vrjax.solve(problem("svrg"), "svrg", tol=1e-10, checkpoint=tmp_path).converged

@@ -95,9 +95,10 @@ class Checkpoint:
         progress = {name for name in wanted if name.startswith(("params", "monitor.last.params"))}
         if has_moved(identity, self._identity) and progress <= fitting.keys():
             return self._restarted(_filled(fresh, fitting))
-        if not fitting.keys() == wanted.keys() == arrays.keys():
+        # A later release may keep more, or keep more room. Those entries start as in a fresh run.
+        if not progress <= fitting.keys() or not arrays.keys() <= wanted.keys():
             raise self._refusal(f"holds a state that {self._job.plan.name} does not have")
-        return _filled(fresh, arrays)
+        return _filled(fresh, fitting)
 
     def _restarted(self, saved: Run) -> Run:
         """On other devices the batches differ, so the method begins again at the last point."""

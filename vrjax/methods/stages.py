@@ -20,8 +20,8 @@ from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatically
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
-from vrjax.methods.step_size import Guard, StepSize, empty_guard
-from vrjax.problems.base import Evaluation, Problem, SumProblem
+from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
+from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
 from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
@@ -72,12 +72,13 @@ class Sampler(Protocol):
 
 
 class Setup(NamedTuple):
-    """What is computed once, by `init`, and then only read."""
+    """What is computed once, by `init`, and then only read. `evenness` is the sampler's."""
 
     seed: draws.Seed
     base_rate: Array | None
     table: Lottery | None
     constants: object
+    evenness: Array | None = None
 
 
 class StagedState(NamedTuple, Generic[State]):
@@ -93,7 +94,7 @@ class StagedState(NamedTuple, Generic[State]):
     step: Array
     count: Array  # type: ignore[assignment]
     passes: Array
-    guard: Guard | None
+    guard: Guard | Watch | None
     setup: Setup
 
     @property
@@ -141,6 +142,8 @@ class Stages(Generic[State, Point]):
         needs_indices: False if a method with `rows` can use a gradient without knowing them.
         run: `(inner, params, steps, draw) -> (inner, params)`, a faster way to take the first
             `steps` steps of a stage, where `draw(step) -> (minibatch, tick)`.
+        recover: `(inner, fresh, evaluation) -> inner`, if `init` alone is a poor way to go on from
+            the point that a guard went back to. It may take the slopes that the evaluation lacks.
         latest: `inner ->` an evaluation at the reported point, for a method that takes one in
             `init` and keeps it current. `solve` then certifies after every stage, with no
             further pass.
@@ -166,6 +169,7 @@ class Stages(Generic[State, Point]):
     takes_gradients: bool = True
     needs_indices: bool = True
     run: Callable[[State, Point, Array, Draw], tuple[State, Point]] | None = None
+    recover: Callable[[State, State, Any], State] | None = None
     latest: Callable[[State], Evaluation] | None = None
     dual: Callable[[State], Array | Multipliers] | None = None
     diagnostics: Callable[[State], dict[str, Array]] | None = None
@@ -182,8 +186,13 @@ class Stages(Generic[State, Point]):
         def update(
             updates: Params | None, state: StagedState[State], params: Any, indices: Rows | None
         ) -> tuple[Params, StagedState]:
+            setup, supplied = state.setup, updates is not None or indices is not None
+            if supplied and setup.evenness is not None and setup.base_rate is not None:
+                rate = setup.base_rate * setup.evenness  # the caller has drawn uniformly
+                state = state._replace(setup=setup._replace(base_rate=rate, table=None))
             batch = self._given_minibatch(state, updates, indices)
             state, new = self._step(state, like(params, self.problem.params_shape()), batch)
+            state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
 
             def turn() -> tuple[StagedState[State], Point]:
@@ -229,8 +238,11 @@ class Stages(Generic[State, Point]):
             rate.base().astype(dtype) if rate and rate.base else None,
             self.rows.prepare() if self.rows else None,
             self.prepare() if self.prepare else None,
+            self.rows.evenness() if isinstance(self.rows, RowSampler) else None,
         )
-        guard = None
+        guard: Guard | Watch | None = None
+        if rate and rate.watched:
+            guard = new_watch(params, self._watched(params))
         if rate and rate.guarded:
             guard = empty_guard(jax.eval_shape(self.problem.evaluate, params))
         inner = self.init(params, setup.constants)
@@ -248,13 +260,13 @@ class Stages(Generic[State, Point]):
     ) -> tuple[StagedState[State], Point, Array]:
         """Start a stage. Also say whether the guard went back to an earlier snapshot for it."""
         inner, refused = state.inner, jnp.array(False)
-        if state.guard is not None:
+        if isinstance(state.guard, Guard):
             assert evaluation is not None
             guard, refused = state.guard.review(evaluation, first=state.stage == 0)
             evaluation, state = guard.accepted, state._replace(guard=guard)
-            back = cast(Point, evaluation.params)
-            afresh = like(self.init(back, state.setup.constants), inner)
-            inner, params = optax.tree.where(refused, (afresh, back), (inner, params))
+            inner, params = self._go_back(refused, state, params, evaluation.params, evaluation)
+            if self.recover and evaluation.slopes is None:
+                state = state._replace(passes=state.passes + refused)
         tick = self.tick(state, purpose=1)
         started = self.start(inner, params, evaluation if self.snapshot else None, tick)
         inner, params = like(started, (state.inner, params))
@@ -300,7 +312,13 @@ class Stages(Generic[State, Point]):
         finished = self.finish(state.inner, params, self.tick(state, purpose=2))
         inner, params = like(finished, (state.inner, params))
         stage, step, passes = state.stage + 1, state.step * 0, self.spent(state)
-        return state._replace(inner=inner, stage=stage, step=step, passes=passes), params
+        state = state._replace(inner=inner, stage=stage, step=step, passes=passes)
+        if isinstance(state.guard, Watch) and self.rate is not None:
+            watch, refused = state.guard.review(params, self._watched(params))
+            inner, params = self._go_back(refused, state, params, watch.accepted, None)
+            passes += self.rate.watched / self.problem.num_examples
+            state = state._replace(inner=inner, guard=like(watch, state.guard), passes=passes)
+        return state, params
 
     def stage_length(self, state: StagedState[State]) -> Array:
         """The number of steps in the stage that has begun."""
@@ -335,6 +353,31 @@ class Stages(Generic[State, Point]):
     def _whole(self) -> SumProblem:
         """A method on another kind of problem reads no batch that it did not draw."""
         return cast(SumProblem, self.problem)
+
+    def _watched(self, params: Params) -> Array:
+        assert self.rate is not None
+        rows = spread_rows(self.problem.num_examples, self.rate.watched)
+        return self._whole.take(rows).objective(params)
+
+    def _go_back(
+        self,
+        refused: Array,
+        state: StagedState[State],
+        params: Point,
+        back: Params,
+        evaluation: Evaluation | None,
+    ) -> tuple[State, Point]:
+        """If a stage was refused, begin again at an earlier point."""
+        now = state.inner, params
+
+        def choose() -> tuple[State, Point]:
+            fresh = self.init(cast(Point, back), state.setup.constants)
+            fresh = self.recover(state.inner, fresh, evaluation) if self.recover else fresh
+            return optax.tree.where(refused, like((fresh, back), now), now)
+
+        if evaluation is not None and self.recover is None:  # cheap beside the pass just taken
+            return choose()
+        return jax.lax.cond(any_lane(refused), choose, lambda: now)
 
     def _indices(self, state: StagedState[State]) -> Array:
         if self.pick is not None:

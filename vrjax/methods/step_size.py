@@ -1,4 +1,4 @@
-"""The `learning_rate` option, and the guard that keeps a default one safe."""
+"""The `learning_rate` option, and the guards that keep a default one safe."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
-from vrjax._types import Scalar
-from vrjax.problems.base import Evaluation, Problem
+from vrjax._types import Params, Scalar
+from vrjax.problems.base import Evaluation, Problem, SumProblem
 
 Schedule: TypeAlias = Callable[[Array], ArrayLike]
 """A function of the number of steps taken, such as one of optax's."""
@@ -28,11 +28,13 @@ class StepSize(NamedTuple):
         base: Computes the constant factor. It is called once, by `init`, and None means 1.
         schedule: The factor that the user gave or that changes with the step count.
         guarded: Whether a stage that raises the objective is undone, and the step halved.
+        watched: How many rows a `Watch` reads after each stage; 0 if there is none.
     """
 
     base: Callable[[], Array] | None
     schedule: Schedule
     guarded: bool
+    watched: int = 0
 
 
 def step_size(
@@ -47,7 +49,7 @@ def step_size(
     """Read a `learning_rate` option. A step that the user gave is never changed.
 
     Args:
-        problem: The problem. If its smoothness is only an estimate, the default is guarded.
+        problem: The problem. If its smoothness is only an estimate, both named steps are guarded.
         learning_rate: The option.
         default: Computes the *inverse* of the default step, such as a smoothness constant.
         theory: The same for the paper's safe step, if that is another one.
@@ -57,9 +59,8 @@ def step_size(
     if learning_rate is None or isinstance(learning_rate, str):
         check_choice("learning_rate", learning_rate, (None, "theory"))
         inverse = theory if learning_rate == "theory" and theory else default
-        guarded = learning_rate is None and (
-            bold or not getattr(problem, "smoothness_is_bound", False)
-        )
+        estimated = not getattr(problem, "smoothness_is_bound", False)
+        guarded = estimated or (bold and learning_rate is None)
         return StepSize(lambda: ratio(1, inverse(), 1), lambda count: 1.0, guarded)
     if callable(learning_rate):
         if not schedules:
@@ -67,6 +68,25 @@ def step_size(
         return StepSize(None, learning_rate, False)
     check_real("learning_rate", learning_rate, positive=True)
     return StepSize(None, lambda count: learning_rate, False)
+
+
+def watched_step_size(
+    problem: SumProblem,
+    learning_rate: LearningRate,
+    stage_rows: int,
+    *,
+    default: Callable[[], Array],
+    theory: Callable[[], Array],
+) -> StepSize:
+    """`step_size` for a method that cannot afford the guard's full pass after each stage.
+
+    Where the smoothness is only an estimate, the default step is halved, and a `Watch` reads at
+    most a quarter as many rows as a stage does.
+    """
+    margin = 1 if problem.smoothness_is_bound else 2
+    rate = step_size(problem, learning_rate, default=lambda: margin * default(), theory=theory)
+    watched = min(max(stage_rows // 4, 4), 64, problem.num_examples) if rate.guarded else 0
+    return rate._replace(guarded=False, watched=watched)
 
 
 class Guard(NamedTuple):
@@ -92,4 +112,36 @@ class Guard(NamedTuple):
 def empty_guard(evaluation: Evaluation) -> Guard:
     """A guard that has seen nothing yet, for evaluations of the given shapes."""
     blank = jax.tree.map(jnp.zeros_like, evaluation)
+    blank = blank._replace(objective=blank.objective + jnp.inf)
     return Guard(blank, blank.objective, jnp.ones_like(blank.objective))
+
+
+class Watch(NamedTuple):
+    """A guard that reads a fixed sample of rows, and so can tell only a large rise from chance.
+
+    Attributes:
+        accepted: The last point that it let pass.
+        first: The sample's objective at the start.
+        room: How far above that is too far. It doubles with each refusal, since the optimum of
+            the whole problem may itself be that bad for the sample.
+        caution: The step's factor, which never grows again.
+    """
+
+    accepted: Params
+    first: Array
+    room: Array
+    caution: Array
+
+    def review(self, params: Params, objective: Array) -> tuple["Watch", Array]:
+        """Accept a point unless its objective on the sample is too high. Say if it was refused."""
+        rise = objective - self.first
+        room = jnp.where((self.room == 0) & jnp.isfinite(rise), jnp.abs(rise), self.room)
+        refused, wild = ~(rise <= room), ~(rise <= 1e3 * room)
+        caution = self.caution * jnp.where(wild, 0.125, jnp.where(refused, 0.5, 1))
+        accepted = optax.tree.where(refused, self.accepted, params)
+        return Watch(accepted, self.first, jnp.where(refused, 2 * room, room), caution), refused
+
+
+def new_watch(params: Params, objective: Array) -> Watch:
+    """A watch that lets the sample's objective double."""
+    return Watch(params, objective, jnp.abs(objective), jnp.ones_like(objective))

@@ -9,7 +9,7 @@ from jax import Array
 
 from vrjax._tree import entries, per_row
 from vrjax._types import Params
-from vrjax.problems.base import SumProblem
+from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch
 
 
@@ -36,9 +36,12 @@ class Table(NamedTuple):
         old, new = batch.read(slopes), batch.rows.slopes(params)
         change = optax.tree.sub(new, old)
         difference = distinct = batch.rows.combine(change)
+        change = batch.unscaled(change)
         if len(indices) > 1:  # a row drawn twice enters the table once
             first = batch.compare(first_occurrences)
             distinct = batch.rows.combine(jax.tree.map(lambda c: c * per_row(first, c), change))
+        elif batch.scale is not None:
+            distinct = batch.rows.combine(change)
         if batch.grads is not None:
             difference = batch.gradient_less(params, old)
         share = len(indices) / len(jax.tree.leaves(slopes)[0])
@@ -49,6 +52,11 @@ class Table(NamedTuple):
         return Table(
             slopes, mean, self.pending_rows, entries(slopes, self.pending_rows)
         ), difference
+
+    def refilled(self, problem: SumProblem, at: Evaluation) -> "Table":
+        """The table in which every row was last drawn at an evaluated point."""
+        slopes = problem.slopes(at.params) if at.slopes is None else at.slopes
+        return Table(slopes, at.gradient, self.pending_rows, entries(slopes, self.pending_rows))
 
 
 def empty_table(problem: SumProblem, params: Params, batch_size: int) -> Table:

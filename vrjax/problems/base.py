@@ -9,8 +9,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from vrjax._checks import known
 from vrjax._tree import like, ratio
-from vrjax._types import DType, Params, Rows, Scalar, Tree
+from vrjax._types import DType, Numbers, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatic
 from vrjax.data.inputs import as_params
 from vrjax.penalties.penalty import Penalty
@@ -133,6 +134,8 @@ class SumProblem(Problem):
     penalty: Penalty
     weights: Array
     """The sample weights, scaled to a mean of 1."""
+    heavy_weights: bool = False
+    """What `are_heavy` said of them when the problem was built."""
 
     @property
     def num_examples(self) -> int:
@@ -193,20 +196,24 @@ class SumProblem(Problem):
     def smoothness(self, *, rows: int | None = None) -> Array:
         """L, the Lipschitz constant of the whole loss term's gradient, by power iteration.
 
-        With `rows`, a quicker estimate from that many, which tends to be a little too large.
+        With `rows`, a quicker estimate from that many, which tends to be a little too large. They
+        are drawn in proportion to L_i, so that an outlying row is not missed.
         """
         problem = self
         if rows is not None and rows < self.num_examples:
-            problem = self.take(spread_rows(self.num_examples, rows))
+            scores = self.example_smoothness() if self.stores_slopes else self.weights
+            problem = self.take(*_rows_by_score(scores, rows))
         return top_eigenvalue(problem.curvature_product, self.initial_params()).astype(self.dtype)
 
     def batch_smoothness(self, batch_size: int, *, sampling: str = "uniform") -> Array:
         """The expected smoothness of the mean of `batch_size` rows drawn with replacement.
 
-        It falls from `max L_i` (or `mean L_i` under importance sampling) for one row towards L.
+        It falls towards L from its value for one row: `max L_i` under "uniform" sampling,
+        `mean L_i` under "importance", and twice that if half of the draws are of each ("mixed").
         """
         constants = self.example_smoothness()
         single = jnp.max(constants) if sampling == "uniform" else jnp.mean(constants)
+        single = 2 * single if sampling == "mixed" else single
         if batch_size == 1:
             return single
         whole = jnp.minimum(self.smoothness(rows=2048), jnp.mean(constants))
@@ -230,6 +237,20 @@ class SumProblem(Problem):
         # Written around the gradient, which a step too small to change the params would lose.
         pull = optax.tree.sub(moved, self.penalty.prox(moved, step))
         return optax.tree.add_scale(gradient, 1 / step, pull)
+
+
+def are_heavy(weights: Numbers) -> bool:
+    """Whether a few weights would set the step under uniform sampling. Traced ones are not."""
+    values = known(weights)
+    return values is not None and bool(values.max() > 8 * values.mean())
+
+
+def _rows_by_score(scores: Array, count: int) -> tuple[Array, Array]:
+    """A row from each of `count` equal shares of the scores, and the factors that undo the bias."""
+    n, ends = len(scores), jnp.cumsum(scores)
+    marks = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    rows = jnp.minimum(jnp.searchsorted(ends, jnp.asarray(marks, ends.dtype) * ends[-1]), n - 1)
+    return rows.astype(jnp.int32), ratio(ends[-1] / n, scores[rows])
 
 
 def spread_rows(n: int, count: int) -> Array:

@@ -18,7 +18,14 @@ from vrjax.backend.meshes import automatic, untyped
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.penalties.penalty import Penalty, assemble
-from vrjax.problems.base import Certificate, Evaluation, SumProblem, spread_rows, top_eigenvalue
+from vrjax.problems.base import (
+    Certificate,
+    Evaluation,
+    SumProblem,
+    are_heavy,
+    spread_rows,
+    top_eigenvalue,
+)
 from vrjax.problems.certificates import stationarity
 from vrjax.problems.spread.pieces import PROBES
 from vrjax.problems.spread.streamed import stored_examples, stream
@@ -35,6 +42,7 @@ class FiniteSum(SumProblem):
     penalty: Penalty
     smoothness_bound: Array | None
     loss_fn: Callable[[Params, Examples], Scalar] = dataclasses.field(metadata={"static": True})
+    heavy_weights: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __repr__(self) -> str:
         return f"FiniteSum({self.num_examples} examples, {optax.tree.size(self.start)} params)"
@@ -94,7 +102,9 @@ class FiniteSum(SumProblem):
             gradient = jax.grad(lambda params: self.loss_fn(params, example))
             return top_eigenvalue(lambda v: jax.jvp(gradient, (self.start,), (v,))[1], self.start)
 
-        largest = jnp.max(jax.vmap(of_one)(self._probes().data)).astype(self.dtype)
+        n = self.num_examples
+        rows = jnp.append(spread_rows(n, min(n, PROBES)), _longest_rows(self.data, n))
+        largest = jnp.max(jax.vmap(of_one)(entries(self.data, rows))).astype(self.dtype)
         return self.weights * jnp.where(largest > 0, largest, 1)
 
     def smoothness(self, *, rows: int | None = None) -> Array:
@@ -164,8 +174,15 @@ def finite_sum(
         bound = jnp.asarray(inputs.as_params("smoothness", smoothness, dtype))
     weights = inputs.as_weights(sample_weight, n, dtype)
     penalty = assemble(penalty, l1, l2, params, dtype)
-    problem = FiniteSum(data, params, weights, penalty, bound, loss_fn)
+    problem = FiniteSum(data, params, weights, penalty, bound, loss_fn, are_heavy(weights))
     return stream(problem, reader) if reader else problem
+
+
+def _longest_rows(data: Examples, n: int) -> Array:
+    """For each array of real numbers, its row of largest norm, which is often the most curved."""
+    arrays = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    squares = (jnp.sum(leaf.reshape(n, -1).astype(jnp.float32) ** 2, axis=1) for leaf in arrays)
+    return jnp.array([jnp.argmax(each) for each in squares], jnp.int32)
 
 
 def _as_examples(data: Examples) -> tuple[Examples, int]:

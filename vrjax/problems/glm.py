@@ -15,7 +15,7 @@ from vrjax.data.sources import is_source
 from vrjax.losses.catalogue import Loss, LossLike, as_loss
 from vrjax.losses.labels import as_labels
 from vrjax.penalties.penalty import LinearModel, LinearParams, Penalty, assemble
-from vrjax.problems.base import Certificate, Evaluation, SumProblem
+from vrjax.problems.base import Certificate, Evaluation, SumProblem, are_heavy
 from vrjax.problems.certificates import duality
 from vrjax.problems.spread.streamed import stored_design, stream
 
@@ -41,6 +41,7 @@ class GLM(SumProblem):
     loss: Loss = dataclasses.field(metadata=_STATIC)
     fit_intercept: bool = dataclasses.field(metadata=_STATIC)
     num_classes: int | None = dataclasses.field(metadata=_STATIC)
+    heavy_weights: bool = dataclasses.field(default=False, metadata=_STATIC)
 
     def __repr__(self) -> str:
         n, d = self.X.shape
@@ -202,5 +203,5 @@ def glm(
         design, labels, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
     )
     penalty = assemble(penalty, l1, l2, bare.params_shape(), bare.dtype)
-    problem = dataclasses.replace(bare, penalty=penalty)
+    problem = dataclasses.replace(bare, penalty=penalty, heavy_weights=are_heavy(weights))
     return stream(problem) if is_source(X) else problem

@@ -52,8 +52,9 @@ def run_in_blocks(
 
         def one_step(offset: Array, carry: Tree) -> Tree:
             places = offset * size + jnp.arange(size, dtype=jnp.int32)
-            taken = block.take(places, rows.scale(table, indices[offset]))
-            return take_step(first + offset, Minibatch(indices[offset], taken), carry)
+            scale = rows.scale(table, indices[offset])
+            batch = Minibatch(indices[offset], block.take(places, scale), None, scale)
+            return take_step(first + offset, batch, carry)
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.minimum(span, steps - first), one_step, carry)
 

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import array_module, check_choice, check_count, refuse_unless
-from vrjax._tree import entries, ratio
+from vrjax._tree import entries, per_row, ratio
 from vrjax._types import Numbers, Params, Tree
 from vrjax.backend.devices import lives_on_cpu
 from vrjax.problems.base import Evaluation, SumProblem
@@ -26,15 +26,24 @@ class Minibatch(NamedTuple):
         indices: Which rows they are; None if they are all the rows.
         rows: The problem on those rows, weighted so that its gradient is unbiased.
         grads: Their mean gradient at the current params, if the caller of `update` gave it.
+        scale: The factors in those weights that come from the sampling; None if all are 1.
     """
 
     indices: Any
     rows: SumProblem
     grads: Params | None = None
+    scale: Array | None = None
 
     def gradient(self, params: Params) -> Params:
         """The mean gradient at the current params."""
         return self.rows.gradient(params) if self.grads is None else self.grads
+
+    def unscaled(self, slopes: Tree) -> Tree:
+        """Slopes that `rows.combine` counts by the rows' own weights, however they were drawn."""
+        if self.scale is None:
+            return slopes
+        factors = ratio(1, self.scale)
+        return jax.tree.map(lambda leaf: leaf * per_row(factors, leaf).astype(leaf.dtype), slopes)
 
     def read(self, columns: Tree) -> Tree:
         """These rows' entries in a pytree of per-example arrays."""
@@ -81,11 +90,17 @@ class Minibatch(NamedTuple):
 
 
 class RowSampler(NamedTuple):
-    """`batch_size` rows with replacement: all alike, or by "importance", in proportion to L_i."""
+    """`batch_size` rows, with replacement.
+
+    Attributes:
+        sampling: "uniform"; "importance", in proportion to L_i; or "mixed", half of each.
+        unasked: Whether heavy weights chose that sampling, so that a caller knows nothing of it.
+    """
 
     problem: SumProblem
     batch_size: int
     sampling: str
+    unasked: bool = False
 
     @property
     def steps_per_pass(self) -> int:
@@ -108,7 +123,19 @@ class RowSampler(NamedTuple):
 
     def prepare(self) -> Lottery | None:
         """What `draw` and `gather` need, computed once."""
-        return None if self.sampling == "uniform" else lottery(self.problem.example_smoothness())
+        return None if self.sampling == "uniform" else lottery(self.scores())
+
+    def scores(self) -> Array:
+        """What each row's chance is in proportion to, unless the sampling is uniform."""
+        constants = self.problem.example_smoothness()
+        return constants + jnp.mean(constants) if self.sampling == "mixed" else constants
+
+    def evenness(self) -> Array | None:
+        """If the sampling was not asked for, the factor on the step that suits uniform draws."""
+        if not self.unasked:
+            return None
+        constants = self.problem.example_smoothness()
+        return ratio(jnp.mean(constants), jnp.max(constants), 1)
 
     def draw(self, table: Lottery | None, seed: draws.Seed) -> Array:
         """The indices of one minibatch."""
@@ -121,7 +148,7 @@ class RowSampler(NamedTuple):
     ) -> Minibatch:
         """Fetch rows. Given `grads` are a plain mean, so their rows count as drawn uniformly."""
         scale = self.scale(table, indices) if grads is None else None
-        return Minibatch(indices, self.problem.take(indices, scale), grads)
+        return Minibatch(indices, self.problem.take(indices, scale), grads, scale)
 
     def scale(self, table: Lottery | None, indices: Array) -> Array | None:
         """The factors that make a mean over drawn rows unbiased; None if they are all 1."""
@@ -144,7 +171,7 @@ class PartitionSampler(RowSampler):
     def prepare(self) -> Lottery | None:
         if self.sampling == "uniform":
             return None
-        return self.problem.each_device(lottery, SPLIT, SPLIT)(self.problem.example_smoothness())
+        return self.problem.each_device(lottery, SPLIT, SPLIT)(self.scores())
 
     def draw(self, table: Lottery | None, seed: draws.Seed) -> Array:
         shape, stretch = (self.batch_size // self.problem.shares,), self._stretch
@@ -171,7 +198,7 @@ class PartitionSampler(RowSampler):
 
         indices = self.draw(table, seed)
         scale = table and self.problem.each_device(local, SPLIT, SPLIT)(table, indices)
-        return Minibatch(indices, self.problem.take_own(indices, scale))
+        return Minibatch(indices, self.problem.take_own(indices, scale), None, scale)
 
     @property
     def _stretch(self) -> int:
@@ -181,17 +208,35 @@ class PartitionSampler(RowSampler):
 def row_sampler(
     problem: SumProblem,
     batch_size: int | None,
-    sampling: str = "uniform",
+    sampling: str | None = "uniform",
     default: int | None = None,
+    *,
+    own_step: bool = False,
+    revisits: bool = False,
 ) -> RowSampler:
-    """Read a method's `batch_size` and `sampling` options. `default` replaces the usual size."""
+    """Read a method's `batch_size` and `sampling` options.
+
+    Args:
+        problem: Whose rows are drawn.
+        batch_size: The option.
+        sampling: The option. None is "importance" if the weights are heavy and the method chooses
+            its own step, which can then be far longer. Otherwise it is "uniform".
+        default: Replaces the usual batch size.
+        own_step: Whether the method's `learning_rate` is None.
+        revisits: Whether the method remembers each row's gradient. Half of the draws then stay
+            uniform, so that no row's memory grows old.
+    """
+    unasked = sampling is None and own_step and problem.heavy_weights
+    if sampling is None:
+        sampling = "importance" if unasked else "uniform"
     check_choice("sampling", sampling, ("uniform", "importance"))
+    sampling = "mixed" if revisits and sampling == "importance" else sampling
     if batch_size is None:
         batch_size = min(default or default_batch_size(problem), problem.num_examples)
-    batch_size = check_count("batch_size", batch_size)
+    size = check_count("batch_size", batch_size)
     if isinstance(problem, Sharded) and problem.split:
-        return PartitionSampler(problem, batch_size + -batch_size % problem.shares, sampling)
-    return RowSampler(problem, batch_size, sampling)
+        return PartitionSampler(problem, size + -size % problem.shares, sampling, unasked)
+    return RowSampler(problem, size, sampling, unasked)
 
 
 def default_batch_size(problem: SumProblem) -> int:

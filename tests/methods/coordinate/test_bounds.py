@@ -116,6 +116,33 @@ def test_the_active_set_is_the_smallest_that_the_paper_allows():
         np.testing.assert_array_equal(ours, min(valid, key=sum))
 
 
+@pytest.mark.parametrize("variant", ["safe", "a"])
+def test_the_active_set_leaves_out_what_cannot_move(variant):
+    zeros = np.zeros(3)
+    assert active_set(variant, zeros, np.array([0.0, 2.0, 1.0])).tolist() == [False, True, True]
+    assert active_set(variant, zeros, zeros).all()
+
+
+def test_default_ascd_needs_fewer_passes_than_uniform_selection():
+    X, y = data(100, 40)
+    problem = vrjax.glm(X * np.geomspace(1, 0.03, 40), y, l2=0.05)
+    limits = {"tol": 0, "max_passes": 3, "seeds": 5}
+    ours = vrjax.sweep(problem, "ascd", **limits)
+    uniform = vrjax.sweep(problem, "coordinate_descent", selection="uniform", **limits)
+    assert ours.gap.max() < uniform.gap.min() / 10
+
+
+def test_with_one_common_smoothness_fixed_sampling_is_uniform_with_the_shortest_step():
+    X, y = data()
+    X = X * np.geomspace(1, 0.1, D)
+    opt = vrjax.safe_sampling_cd(vrjax.glm(X, y), sampling="fixed", common_smoothness=True)
+    points = np.vstack([np.zeros(D), loop(opt, np.zeros(D), 120).params])
+    moves, slopes = np.diff(points, axis=0), (points[:-1] @ X.T - y) @ X / len(y)
+    moved = moves != 0
+    assert moved[:, -1].sum() > 10
+    np.testing.assert_allclose(moves[moved], -slopes[moved] / np.mean(X[:, 0] ** 2), atol=1e-12)
+
+
 def test_ascd_reports_its_active_set_and_pays_for_its_first_gradient():
     result = vrjax.solve(logistic_problem(), "ascd", tol=0, max_passes=1, initial_gradient=True)
     assert np.count_nonzero(result.params) == 1  # the budget is spent, but one step is taken

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sklearn.linear_model
 
 import vrjax
 from tests.convex import Instance
@@ -61,13 +62,21 @@ def test_the_certificate_is_the_wolfe_gap():
     ],
 )
 def test_agrees_with_cvxpy(kind, loss, variant, sparse):
-    # The larger set holds the optimum inside it, where only a polytope gives a linear rate.
-    curved = kind in ("elastic_net_ball", "l2_ball")
-    for size, tol in ((0.5, 1e-7), (6.0, 1e-2 if curved else 1e-7)):
+    # The larger set holds the optimum inside it, where the plain variant has no linear rate.
+    for size, tol in ((0.5, 1e-7), (6.0, 1e-2 if variant == "plain" else 1e-7)):
         instance = Instance(kind, loss, size=size, l1=0.02, l2=0.05, intercept=True)
         limits = {"tol": tol, "max_passes": 20_000}
         result = vrjax.solve(instance.problem(sparse), "frank_wolfe", variant=variant, **limits)
         assert -1e-9 <= result.objective - instance.optimum <= result.gap + 1e-9
+
+
+@pytest.mark.parametrize("variant", ["pairwise", pytest.param("away", marks=slow)])
+def test_an_optimum_inside_a_curved_ball_is_the_lassos(variant):
+    lasso = sklearn.linear_model.Lasso(0.1, fit_intercept=False, tol=1e-14).fit(A, B).coef_
+    problem = vrjax.glm(A, B, l1=0.1, penalty=vrjax.penalties.l2_ball(10.0))
+    result = vrjax.solve(problem, "frank_wolfe", variant=variant, tol=1e-9)
+    np.testing.assert_allclose(result.params, lasso, atol=1e-8)
+    assert result.converged and not lasso.all() and np.array_equal(result.params == 0, lasso == 0)
 
 
 def test_stays_feasible_in_float32(float32):

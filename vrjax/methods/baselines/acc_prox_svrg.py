@@ -36,7 +36,7 @@ def acc_prox_svrg(
     inner_steps: int | None = None,
     momentum: Scalar | None = None,
     strong_convexity: Scalar | None = None,
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Acc-Prox-SVRG. Each stage starts from x = y = x̃, with the full gradient there, and repeats
@@ -57,7 +57,7 @@ def acc_prox_svrg(
         momentum: β. The default is the paper's `(1 - √(μ η)) / (1 + √(μ η))`, but at most
             `1 - η L / b`, beyond which it would amplify the estimate's noise.
         strong_convexity: μ. The default is the problem's `l2`.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform" or "importance", as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -67,14 +67,20 @@ def acc_prox_svrg(
         [0.5, 1.5]
     """
     require("acc_prox_svrg", problem)
-    rows = row_sampler(problem, batch_size, sampling, default=math.isqrt(problem.num_examples))
+    rows = row_sampler(
+        problem,
+        batch_size,
+        sampling,
+        default=math.isqrt(problem.num_examples),
+        own_step=learning_rate is None,
+    )
     length = 2 * rows.steps_per_pass if inner_steps is None else inner_steps
     mu, b = strong_convexity_of(problem, strong_convexity), rows.batch_size
     if momentum is not None:
         check_fraction("momentum", momentum)
 
     def row_smoothness() -> Array:
-        return problem.batch_smoothness(1, sampling=sampling)
+        return problem.batch_smoothness(1, sampling=rows.sampling)
 
     def theory() -> Array:
         smoothness = row_smoothness()

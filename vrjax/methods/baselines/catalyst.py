@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import jax.numpy as jnp
 import optax
@@ -56,7 +56,7 @@ def catalyst(
     learning_rate: LearningRate = None,
     kappa: Scalar | None = None,
     strong_convexity: Scalar | None = None,
-    restart: Restart = "gradient",
+    restart: Restart | Literal["auto"] = "auto",
     key: Key = None,
     **options: object,
 ) -> optax.GradientTransformationExtraArgs:
@@ -82,7 +82,8 @@ def catalyst(
         strong_convexity: μ. The default is the problem's `l2`.
         restart: When the momentum is dropped: never (None), after that many stages, when it points
             uphill ("gradient"), or when the objective rises ("function", which makes every stage
-            start with a pass over the data).
+            start with a pass over the data). "auto" is "gradient", but "function" around "sag",
+            whose lagging steps hide from the other test that the momentum has overshot.
         key: Seeds the inner method.
         **options: For the inner method.
 
@@ -94,11 +95,13 @@ def catalyst(
         [0.5, 1.5]
     """
     require("catalyst", problem)
-    restart, mu = read_restart(restart), strong_convexity_of(problem, strong_convexity)
+    mu = strong_convexity_of(problem, strong_convexity)
     if kappa is not None:
         check_real("kappa", kappa)
     build = _builder(inner_solver, learning_rate, key, options)
     plain = build(problem)
+    automatic: Restart = "function" if plain.name == "sag" else "gradient"
+    scheme = automatic if restart == "auto" else read_restart(restart)
 
     def method(state: CatalystState) -> Stages[object, Params]:
         return build(anchored(problem, state.centre, state.kappa))
@@ -111,7 +114,7 @@ def catalyst(
         state: CatalystState, params: Params, full: Evaluation, tick: Tick
     ) -> tuple[CatalystState, Params]:
         x, strength = state.iterate, kappa
-        objective = full.objective if restart == "function" else state.objective
+        objective = full.objective if scheme == "function" else state.objective
         if strength is None:
             typical = plain.length
             if not isinstance(typical, int):
@@ -123,7 +126,7 @@ def catalyst(
         def uphill() -> Array:
             return optax.tree.vdot(optax.tree.sub(state.centre, x), move) > 0
 
-        drop = restart_due(restart, state.age, uphill, lambda: objective > state.objective)
+        drop = restart_due(scheme, state.age, uphill, lambda: objective > state.objective)
         old = state.alpha
         alpha = (q - old**2 + jnp.sqrt((old**2 - q) ** 2 + 4 * old**2)) / 2
         beta = jnp.where(drop, 0, ratio(old * (1 - old), old**2 + alpha))
@@ -151,6 +154,10 @@ def catalyst(
         own, x = plain.finish(state.method, x, tick)
         return state._replace(method=own, iterate=x), x
 
+    def recover(old: CatalystState, fresh: CatalystState, at: Evaluation) -> CatalystState:
+        assert plain.recover is not None
+        return fresh._replace(method=plain.recover(old.method, fresh.method, at))
+
     length = plain.length
     return dataclasses.replace(
         cast(Stages[CatalystState, Params], plain),
@@ -161,7 +168,8 @@ def catalyst(
         finish=finish,
         length=(lambda state: length(state.method)) if callable(length) else length,
         passes=lambda state, steps: plain.passes(state.method, steps),
-        snapshot=plain.snapshot or restart == "function",
+        snapshot=plain.snapshot or scheme == "function",
+        recover=recover if plain.recover else None,
         run=run if plain.run else None,
     ).transformation()
 

@@ -58,7 +58,7 @@ def katyusha(
     inner_steps: int | None = None,
     strong_convexity: Scalar | None = None,
     restart: Restart = "gradient",
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Katyusha: accelerated SVRG, kept stable by a pull towards the snapshot x̃. Each step is
@@ -82,7 +82,7 @@ def katyusha(
             curved. Otherwise τ is the larger of its two values, and y, z and s start afresh after
             that many stages, when z - x̃ points uphill ("gradient"), or when the objective rises
             ("function").
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform" or "importance", as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -93,7 +93,7 @@ def katyusha(
     """
     require("katyusha", problem)
     restart = read_restart(restart)
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     m = check_count("inner_steps", 2 * rows.steps_per_pass if inner_steps is None else inner_steps)
     sigma = strong_convexity_of(problem, strong_convexity)
 

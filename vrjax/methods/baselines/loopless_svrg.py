@@ -33,7 +33,7 @@ def loopless_svrg(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     probability: Scalar | None = None,
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """L-SVRG. Each step is
@@ -51,7 +51,7 @@ def loopless_svrg(
             1 / L_b, halved whenever a new snapshot is worse; "theory" is 1 / (6 L_b).
         batch_size: b, the rows in each step, drawn with replacement.
         probability: p. The default is b / n.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform" or "importance", as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -61,7 +61,7 @@ def loopless_svrg(
         [0.5, 1.5]
     """
     require("loopless_svrg", problem)
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     p = 1 / rows.steps_per_pass if probability is None else probability
     check_fraction("probability", p, positive=True)
 

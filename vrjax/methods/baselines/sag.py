@@ -7,12 +7,12 @@ import optax
 from jax import Array
 
 from vrjax._types import Key, Params
-from vrjax.methods.options import check_flag
+from vrjax.methods.options import Sampling, check_flag
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.methods.table import Table, empty_table, first_occurrences
-from vrjax.problems.base import SumProblem
+from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 
 
@@ -34,6 +34,7 @@ def sag(
     *,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
+    sampling: Sampling | None = None,
     plus: bool = False,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -48,7 +49,8 @@ def sag(
         problem: A `glm` or `finite_sum`.
         learning_rate: η, or a schedule. With L_b the smoothness of a batch, the default is
             1 / (2 L_b), and "theory" is 1 / (16 L_b).
-        batch_size: The rows in each step, drawn uniformly with replacement.
+        batch_size: The rows in each step, drawn with replacement.
+        sampling: As for `saga`. SAG+ draws uniformly.
         plus: Whether to run SAG+, whose mean is over the rows drawn so far and not all n.
         key: Seeds the draws.
 
@@ -60,7 +62,10 @@ def sag(
     """
     require("sag", problem)
     check_flag("plus", plus)
-    rows, n = row_sampler(problem, batch_size), problem.num_examples
+    if plus and sampling == "importance":
+        raise ValueError("sampling must be 'uniform' with plus=True, which counts all rows alike.")
+    n, own_step = problem.num_examples, learning_rate is None and not plus
+    rows = row_sampler(problem, batch_size, sampling, own_step=own_step, revisits=True)
 
     def init(params: Params, constants: None) -> SagState:
         table = empty_table(problem, params, rows.batch_size)
@@ -79,11 +84,16 @@ def sag(
             gradient = optax.tree.scale(n / seen.astype(problem.dtype), gradient)
         return SagState(table, seen, arrival), problem.prox_step(x, gradient, tick.learning_rate)
 
+    def recover(old: SagState, state: SagState, at: Evaluation) -> SagState:
+        arrival = optax.tree.zeros_like(state.arrival)
+        return SagState(state.table.refilled(problem, at), jnp.int32(n), arrival)
+
     return Stages(
         name="sag",
         problem=problem,
         init=init,
         step=step,
+        recover=recover,
         length=rows.steps_per_pass,
         passes=lambda state, steps: steps * rows.passes,
         rows=rows,

@@ -17,7 +17,7 @@ def sgd(
     *,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal stochastic gradient descent: `x <- prox(x - η_t g)`, with g a minibatch gradient.
@@ -30,7 +30,7 @@ def sgd(
         learning_rate: η, or a schedule. After t steps and p passes the default (and "theory") is
             `1 / (L_b sqrt(1 + p) + l2 t / 2)`, with L_b the smoothness of a batch.
         batch_size: The rows in each step, drawn with replacement.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform" or "importance", as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -40,7 +40,7 @@ def sgd(
         True
     """
     require("sgd", problem)
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     rate = step_size(problem, learning_rate, default=rows.smoothness)
 
     def step(

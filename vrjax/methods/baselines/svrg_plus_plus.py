@@ -35,7 +35,7 @@ def svrg_plus_plus(
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG++. Stage s = 1, 2, ... goes on from the last iterate, and takes 2^s m_0 steps
@@ -51,7 +51,7 @@ def svrg_plus_plus(
             1 / L_b, halved whenever a stage raises the objective; "theory" is 1 / (7 L_b).
         batch_size: The rows in each step, drawn with replacement.
         inner_steps: m_0. The default covers n / 4 rows.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform" or "importance", as for `svrg`.
         key: Seeds the draws.
 
     Example:
@@ -61,7 +61,7 @@ def svrg_plus_plus(
         [0.5, 1.5]
     """
     require("svrg_plus_plus", problem)
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     first = -(-rows.steps_per_pass // 4) if inner_steps is None else inner_steps
     first = min(check_count("inner_steps", first), LONGEST)
 

@@ -22,6 +22,8 @@ from vrjax.problems.separable import separable_at
 from vrjax.sampling import draws
 from vrjax.sampling.rows import Minibatch
 
+_LARGEST_GRAM = 2048
+
 
 class AscdState(NamedTuple):
     """The bounds on the gradient, the last step's active set, and this stage's extra passes."""
@@ -37,21 +39,23 @@ def active_set(variant: str, lower: Array, upper: Array) -> Array:
         return upper == jnp.max(upper)
     if variant == "l":
         return lower == jnp.max(lower)
+    # To leave out a coordinate that is sure not to move can only raise the mean progress.
+    movable = (upper > 0) | jnp.all(upper == 0)
     if variant == "a":
-        return upper >= jnp.max(lower)
+        return (upper >= jnp.max(lower)) & movable
     # The smallest set whose mean lower bound beats every upper bound outside it. Swapping a
     # member for one with a greater upper bound never hurts, so it is a prefix in that order.
     keys, floors = jax.lax.sort((-upper, lower), num_keys=1)
     means = jnp.cumsum(floors) / jnp.arange(1, len(lower) + 1, dtype=lower.dtype)
     enough = jnp.append(-keys[1:] < means[:-1], True)
-    return upper >= -keys[jnp.argmax(enough)]
+    return (upper >= -keys[jnp.argmax(enough)]) & movable
 
 
 def ascd(
     problem: GLM | QuadraticDual,
     *,
     selection: str = "gs-s",
-    oracle: Literal["exact", "sketch", "zero", "random"] = "zero",
+    oracle: Literal["exact", "sketch", "zero", "random"] | None = None,
     variant: Literal["safe", "u", "l", "a"] = "safe",
     initial_gradient: bool = False,
     sketch_size: int = 32,
@@ -63,8 +67,8 @@ def ascd(
     It keeps an estimate g̃ of the gradient and a radius r that is sure to hold the truth. They
     bound the progress that each coordinate would make, between ℓ and u. The active set I is the
     smallest for which `u_j < mean_{i in I} ℓ_i` for every j outside it, so it holds the steepest
-    coordinate. A step draws i uniformly from I, moves it by γ as `coordinate_descent` would, and
-    asks an oracle for g_ij and its error δ_ij:
+    coordinate. Those with u = 0 are left out. A step draws i uniformly from I, moves it by γ as
+    `coordinate_descent` would, and asks an oracle for g_ij and its error δ_ij:
 
         g̃_j <- g̃_j + γ g_ij,    r_j <- r_j + |γ| δ_ij.
 
@@ -77,7 +81,8 @@ def ascd(
         selection: The rule that it approximates: "gs-s", "gs-r" or "gs-q".
         oracle: How the product of two columns is estimated: "exact" (from a d × d Gram matrix that
             `init` computes), "sketch" (from their projections on a few directions), "zero", or
-            "random". These are the paper's oracles 1 to 4.
+            "random". These are the paper's oracles 1 to 4. The default is "exact" for up to
+            2,048 coordinates, and "zero" beyond, which gains little unless l1 holds most at zero.
         variant: "safe" for the set above, or a heuristic: the greatest upper bounds ("u"), the
             greatest lower bounds ("l"), or all whose upper bound reaches those ("a").
         initial_gradient: Whether to pay a pass for the first gradient, or start with `r = inf`.
@@ -93,13 +98,16 @@ def ascd(
     """
     require("ascd", problem, steps.TRACKED)
     selection = steps.read_selection(selection, steps.STEEPEST)
+    whole = parts(problem)
+    glm, count = whole.glm, num_coordinates(whole.glm)
+    if oracle is None:
+        oracle = "exact" if count <= _LARGEST_GRAM else "zero"
     check_choice("oracle", oracle, ORACLES)
     check_choice("variant", variant, ("safe", "u", "l", "a"))
     check_count("sketch_size", sketch_size)
     if initial_gradient not in (True, False):
         raise TypeError(f"initial_gradient must be True or False, not {initial_gradient!r}.")
-    whole = parts(problem)
-    glm, tracker, count = whole.glm, Tracker(whole.glm, oracle), num_coordinates(whole.glm)
+    tracker = Tracker(glm, oracle)
 
     def init(params: Params, known: Known) -> AscdState:
         return AscdState(tracker.blank(params), jnp.ones(count, bool), jnp.zeros((), glm.dtype))

@@ -11,6 +11,7 @@ from vrjax._tree import ratio
 from vrjax._types import Key, Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.tracking import Known, Tracked, Tracker, magnitude_bounds
+from vrjax.methods.options import check_flag
 from vrjax.methods.record import LINEAR, SMOOTH, require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
@@ -39,6 +40,7 @@ def safe_sampling_cd(
     problem: GLM | QuadraticDual,
     *,
     sampling: Literal["safe", "optimal", "fixed"] = "safe",
+    common_smoothness: bool = False,
     learning_rate: LearningRate = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -59,6 +61,8 @@ def safe_sampling_cd(
         problem: A `glm` with a separable penalty, or the hinge `svm_dual`.
         sampling: "safe"; "optimal", which pays a pass in each step for the true gradient; or
             "fixed", in proportion to L.
+        common_smoothness: Whether every L_j is the largest, as in the paper's experiments. "fixed"
+            is then uniform, and the bounds have far more to gain.
         learning_rate: α, or a schedule. The default and "theory" are the adaptive `1 / v`.
         key: Seeds the draws.
 
@@ -70,6 +74,7 @@ def safe_sampling_cd(
     """
     require("safe_sampling_cd", problem, steps.TRACKED)
     check_choice("sampling", sampling, _SAMPLINGS)
+    check_flag("common_smoothness", common_smoothness)
     whole = parts(problem)
     glm, tracker, count = whole.glm, Tracker(whole.glm, "zero"), num_coordinates(whole.glm)
     rate = steps.coordinate_rate(glm, learning_rate)
@@ -85,6 +90,8 @@ def safe_sampling_cd(
     ) -> tuple[SafeCdState, Params]:
         w, known, penalty = stack(glm, params), tick.constants, steps.all_coordinates(whole)
         smoothness = known.data.smoothness + penalty.l2
+        if common_smoothness:
+            smoothness = jnp.full_like(smoothness, jnp.max(smoothness))
         # An empty column keeps a small chance, since its penalty may still have to be minimised.
         spare = jnp.where(jnp.any(smoothness > 0), jnp.mean(smoothness) / count, 1)
         smoothness, bounds = jnp.where(smoothness > 0, smoothness, spare), state.bounds

@@ -39,10 +39,16 @@ def atoms(term: Term, w: Array, gradient: Array, l1: Array) -> Atoms:
         return _box(term, w, gradient, l1)
     if isinstance(term, Simplex | L1Ball):
         return _polytope(term, w, gradient, l1)
+    ball = curved_ball(term)
+    assert ball is not None
+    return _curved(ball, w, gradient, l1)
+
+
+def curved_ball(term: Term) -> ElasticNetBall | None:
+    """An l2 or elastic-net ball as the latter; None for a polytope."""
     if isinstance(term, L2Ball):
-        term = ElasticNetBall(term.radius**2 / 2, 0.0)
-    assert isinstance(term, ElasticNetBall)
-    return _curved(term, w, gradient, l1)
+        return ElasticNetBall(term.radius**2 / 2, 0.0)
+    return term if isinstance(term, ElasticNetBall) else None
 
 
 def onto_set(term: Term, w: Array) -> Array:

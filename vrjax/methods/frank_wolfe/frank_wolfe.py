@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -11,13 +12,13 @@ from vrjax._checks import check_choice
 from vrjax._tree import ratio
 from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
-from vrjax.methods.frank_wolfe.atoms import SETS, Atoms, atoms, onto_set
+from vrjax.methods.frank_wolfe.atoms import SETS, Atoms, atoms, curved_ball, onto_set
 from vrjax.methods.frank_wolfe.line_search import line_minimum
 from vrjax.methods.record import SMOOTH, Need, may_hold, require
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
 from vrjax.penalties.penalty import coefficients
-from vrjax.penalties.terms import Box
+from vrjax.penalties.terms import Box, soft_threshold
 from vrjax.problems.glm import GLM
 from vrjax.problems.quadratic_duals import QuadraticDual, parts
 from vrjax.sampling.rows import Minibatch
@@ -80,6 +81,13 @@ def _segment(variant: str, w: Array, found: Atoms, gradient: Array, l1: Array) -
     return optax.tree.where((weight < 1) & (slope(away) < slope(plain)), away, plain)
 
 
+def _proximal_segment(w: Array, gradient: Array, l1: Array, step: Array) -> _Segment:
+    """The way to the proximal gradient point, which takes no notice of the constraint."""
+    # Two copies of it that were rounded differently would swamp the slope along a short segment.
+    end = jax.lax.optimization_barrier(soft_threshold(w - step * gradient, step * l1))
+    return _Segment(end - w, jnp.ones((), w.dtype), end, jnp.sum(l1 * (jnp.abs(end) - jnp.abs(w))))
+
+
 def frank_wolfe(
     problem: GLM | QuadraticDual,
     *,
@@ -94,9 +102,11 @@ def frank_wolfe(
         "pairwise":  d = s - v
 
     No step projects. The certificate is the Wolfe gap `∇F(w)·(w - s)`, or under l2 a smaller one.
-    The last two variants converge linearly on polytopes, and set coordinates exactly to zero. An
-    intercept gets a line search of its own. See Lacoste-Julien and Jaggi, "On the Global Linear
-    Convergence of Frank-Wolfe Optimization Variants".
+    The last two variants converge linearly on polytopes, and set coordinates exactly to zero. A
+    curved ball has no atoms that follow the kinks of an l1 penalty, so there they head for the
+    proximal gradient point whenever that is inside. An intercept gets a line search of its own. See
+    Lacoste-Julien and Jaggi, "On the Global Linear Convergence of Frank-Wolfe Optimization
+    Variants".
 
     Args:
         problem: A `glm` on a simplex, an l1, l2 or elastic-net ball, or a finite box; an
@@ -122,6 +132,7 @@ def frank_wolfe(
         learning_rate = _open_loop
     if learning_rate is not None:
         rate = step_size(glm, learning_rate, default=glm.smoothness)
+    ball = curved_ball(term) if rate is None and variant != "plain" else None
 
     def loss_slope(margins: Array, change: Array) -> Array:
         return jnp.sum(glm.mean(glm.loss.slope(glm.y, margins) * change))
@@ -136,9 +147,12 @@ def frank_wolfe(
         )
         slopes = glm.loss.slope(glm.y, margins)
         gradient = glm.X.rmatvec(glm.weighted(slopes)) + linear + ridge * w
-        direction, longest, end, l1_slope = _segment(
-            variant, w, atoms(term, w, gradient, l1), gradient, l1
-        )
+        segment = _segment(variant, w, atoms(term, w, gradient, l1), gradient, l1)
+        if ball is not None:
+            direct = _proximal_segment(w, gradient, l1, tick.constants)
+            inside = jnp.any(l1 > 0) & (ball.fit(direct.end) >= 1)
+            segment = optax.tree.where(inside, direct, segment)
+        direction, longest, end, l1_slope = segment
         change = glm.X.matvec(direction)
         if rate is None:
             rest = l1_slope + jnp.sum((linear + ridge * w) * direction)
@@ -172,6 +186,7 @@ def frank_wolfe(
         length=FULL_GRADIENT_STAGE,
         passes=lambda state, taken: taken,
         rate=rate,
+        prepare=None if ball is None else lambda: ratio(1, glm.smoothness() + jnp.max(ridge), 1),
         takes_gradients=False,
     ).transformation()
 

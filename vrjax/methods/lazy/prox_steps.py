@@ -73,7 +73,7 @@ def lazy_saga_steps(
         stored, share = table.flush(), len(slopes) / problem.num_examples
         change = optax.tree.sub(slopes, batch.read(stored))
         kept = share * per_row(first_occurrences(batch.indices), change) * change
-        return Table(stored, (), batch.indices, slopes), change, kept
+        return Table(stored, (), batch.indices, slopes), change, batch.unscaled(kept)
 
     memory = table._replace(mean=())
     x, mean, table = _run(problem, x, table.mean, memory, correct, rate, steps, draw)

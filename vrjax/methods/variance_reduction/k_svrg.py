@@ -13,15 +13,11 @@ from jax import Array
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import any_lane, like, mix, per_row
 from vrjax._types import Key, Params, Scalar
-from vrjax.methods.options import check_flag, strong_convexity_of
+from vrjax.methods.options import Sampling, check_flag, strong_convexity_of
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
-from vrjax.methods.step_size import LearningRate
-from vrjax.methods.variance_reduction.estimator import (
-    descend,
-    steady_smoothness,
-    unguarded_step_size,
-)
+from vrjax.methods.step_size import LearningRate, watched_step_size
+from vrjax.methods.variance_reduction.estimator import descend, steady_smoothness
 from vrjax.methods.variance_reduction.pool import Pool, new_pool, smallest_integer
 from vrjax.problems.base import SumProblem
 from vrjax.sampling import draws
@@ -96,6 +92,7 @@ def k_svrg(
     q: int | None = None,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
+    sampling: Sampling | None = None,
     strong_convexity: Scalar | None = None,
     pool_size: int | None = None,
     warm_start: bool = False,
@@ -121,7 +118,8 @@ def k_svrg(
         q: For "v2". The default is n / k.
         learning_rate: η, or a schedule. With L_b the smoothness of b rows, the default is
             1 / (L_b + L_1 / b), and "theory" is the largest that the paper's theorems allow.
-        batch_size: The rows in each step, drawn uniformly with replacement.
+        batch_size: The rows in each step, drawn with replacement.
+        sampling: How the steps draw them, as for `saga`.
         strong_convexity: μ. The default is the problem's `l2`.
         pool_size: How many points are stored. The default is 2 k for "k2", which is always enough,
             and at most k (ln k + 4) otherwise, with n / q for k under "v2". When all are in use,
@@ -139,7 +137,8 @@ def k_svrg(
     require("k_svrg", problem)
     layout = k_svrg_layout(problem, k, variant, q, batch_size, pool_size, warm_start)
     mu = strong_convexity_of(problem, strong_convexity)
-    n, rows = problem.num_examples, layout.rows
+    n, size = problem.num_examples, layout.rows.batch_size
+    rows = row_sampler(problem, size, sampling, own_step=learning_rate is None, revisits=True)
 
     def theory() -> Array:
         constant = mu * n / rows.batch_size + 2 * (rows.smoothness() + problem.l2)
@@ -156,8 +155,8 @@ def k_svrg(
         return {"reads": reads, "snapshots": jnp.sum(state.pool.counts > 0, dtype=jnp.int32)}
 
     estimator = k_svrg_estimator("k_svrg", problem, layout, rows, False, discount, key)
-    rate = unguarded_step_size(
-        problem, learning_rate, default=lambda: steady_smoothness(rows), theory=theory
+    rate = watched_step_size(
+        problem, learning_rate, layout.block, default=lambda: steady_smoothness(rows), theory=theory
     )
     return dataclasses.replace(
         descend(estimator, rate),
@@ -287,9 +286,9 @@ def _visit(visits: Visits, batch: Minibatch, old: Params, drawn: Array) -> Visit
     # Writing before reading lets XLA work in place, and settles repeats within the batch too.
     first = visits.first.at[batch.indices].min(jnp.minimum(places, room).astype(visits.first.dtype))
     new = (batch.read(first) == places) & (places < room)
-    share = batch.rows.combine(jax.tree.map(lambda s: jnp.where(per_row(new, s), s, 0), old))
+    old = jax.tree.map(lambda s: jnp.where(per_row(new, s), s, 0), batch.unscaled(old))
     return Visits(
         visits.rows.at[places].set(jnp.where(new, batch.indices, n), mode="drop"),
         first,
-        optax.tree.add_scale(visits.old_sum, count / n, share),
+        optax.tree.add_scale(visits.old_sum, count / n, batch.rows.combine(old)),
     )

@@ -17,8 +17,8 @@ from vrjax.methods.lengths import LONGEST, truncated_geometric
 from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
 from vrjax.methods.stages import Draw, Stages, Tick, blank_snapshot
-from vrjax.methods.step_size import LearningRate, step_size
-from vrjax.methods.variance_reduction.estimator import steady_smoothness, unguarded_step_size
+from vrjax.methods.step_size import LearningRate, step_size, watched_step_size
+from vrjax.methods.variance_reduction.estimator import steady_smoothness
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 
@@ -39,7 +39,7 @@ def s2gd(
     inner_steps: int | None = None,
     nu: Scalar | Literal["mu"] = "mu",
     perturbation: Scalar | None = None,
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     lazy: bool | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -64,8 +64,8 @@ def s2gd(
         perturbation: For a loss that is not strongly convex, add this times `|x - x_0|² / 2`, as
             in Section 6. The answer is then within as much times `|x* - x_0|² / 2` of the optimum;
             `solve` certifies the problem itself, so choose `tol` to match. The default step is
-            then 1 / (2 L_b), and is never halved.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+            then 1 / (2 L_b).
+        sampling: "uniform" or "importance", as for `svrg`.
         lazy: Whether `solve` updates only the coefficients that a batch touches, as for `svrg`.
         key: Seeds the draws.
 
@@ -76,7 +76,7 @@ def s2gd(
         [0.5, 1.5]
     """
     require("s2gd", problem)
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     m = check_count("inner_steps", 4 * rows.steps_per_pass if inner_steps is None else inner_steps)
     if m > LONGEST:
         raise ValueError(f"inner_steps must be at most {LONGEST}, not {m}.")
@@ -93,8 +93,8 @@ def s2gd(
     else:
         # The guard judges by the problem's own objective, which is not the one being minimised.
         check_real("perturbation", perturbation)
-        rate = unguarded_step_size(
-            problem, learning_rate, default=lambda: 2 * rows.smoothness(), theory=theory
+        rate = watched_step_size(
+            problem, learning_rate, m, default=lambda: 2 * rows.smoothness(), theory=theory
         )
 
     def target(state: S2gdState) -> SumProblem:
@@ -127,6 +127,7 @@ def s2gd(
         init=init,
         start=start,
         step=step,
+        recover=None if perturbation is None else lambda old, fresh, at: old,  # x_0 must stay
         length=lambda state: state.length,
         passes=lambda state, steps: steps * rows.corrected_passes,
         snapshot=True,
@@ -151,7 +152,7 @@ def s2gd_plus(
     sgd_learning_rate: Scalar | None = None,
     batch_size: int | None = None,
     inner_steps: int | None = None,
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     lazy: bool | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -167,7 +168,7 @@ def s2gd_plus(
         sgd_learning_rate: h_0. The default is h / 4.
         batch_size: The rows in each step, drawn with replacement.
         inner_steps: The steps in each later stage, α n in the paper. The default covers n rows.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform" or "importance", as for `svrg`.
         lazy: Whether `solve` updates only the coefficients that a batch touches, as for `svrg`.
         key: Seeds the draws.
 
@@ -178,7 +179,7 @@ def s2gd_plus(
         [0.5, 1.5]
     """
     require("s2gd_plus", problem)
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     m = check_count("inner_steps", rows.steps_per_pass if inner_steps is None else inner_steps)
     if sgd_learning_rate is not None:
         check_real("sgd_learning_rate", sgd_learning_rate, positive=True)

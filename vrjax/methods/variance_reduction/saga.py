@@ -8,6 +8,7 @@ from jax import Array
 from vrjax._types import Key, Params
 from vrjax.methods.lazy.columns import choose_lazy
 from vrjax.methods.lazy.prox_steps import PRICE, lazy_saga_steps
+from vrjax.methods.options import Sampling
 from vrjax.methods.record import require
 from vrjax.methods.stages import Draw, Stages, Tick
 from vrjax.methods.step_size import LearningRate, step_size
@@ -22,6 +23,7 @@ def saga(
     *,
     learning_rate: LearningRate = None,
     batch_size: int | None = None,
+    sampling: Sampling | None = None,
     lazy: bool | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -37,7 +39,8 @@ def saga(
         problem: A `glm` or `finite_sum`.
         learning_rate: η, or a schedule. With L_b the smoothness of b rows, the default is
             1 / (L_b + L_1 / b), and "theory" is 1 / (3 L_b).
-        batch_size: The rows in each step, drawn uniformly with replacement.
+        batch_size: The rows in each step, drawn with replacement.
+        sampling: As for `svrg`, but under "importance" half of the draws stay uniform.
         lazy: Whether `solve` updates only the coefficients that a batch touches, as for `svrg`.
         key: Seeds the draws.
 
@@ -48,8 +51,7 @@ def saga(
         [0.5, 1.5]
     """
     require("saga", problem)
-    rows = row_sampler(problem, batch_size)
-
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None, revisits=True)
     rate = step_size(
         problem,
         learning_rate,
@@ -62,7 +64,11 @@ def saga(
         return lazy_saga_steps(problem, table, x, draw(steps)[1].learning_rate, steps, draw)
 
     estimator = saga_estimator("saga", problem, rows, rows.batch_size, key)
-    return dataclasses.replace(descend(estimator, rate), run=run if lazy else None).transformation()
+    return dataclasses.replace(
+        descend(estimator, rate),
+        run=run if lazy else None,
+        recover=lambda old, fresh, at: fresh.refilled(problem, at),
+    ).transformation()
 
 
 def saga_estimator(

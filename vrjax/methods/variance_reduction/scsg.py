@@ -15,8 +15,8 @@ from vrjax._types import Key, Params, Scalar
 from vrjax.methods.lengths import failures
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages, Tick
-from vrjax.methods.step_size import LearningRate
-from vrjax.methods.variance_reduction.estimator import Supply, descend, unguarded_step_size
+from vrjax.methods.step_size import LearningRate, watched_step_size
+from vrjax.methods.variance_reduction.estimator import Supply, descend
 from vrjax.problems.base import SumProblem
 from vrjax.sampling import draws
 from vrjax.sampling.permutation import permuted
@@ -24,6 +24,9 @@ from vrjax.sampling.rows import Minibatch, RowSampler, default_batch_size, row_s
 
 _CHUNK = 2048
 """The most rows of a batch that are gathered at once."""
+
+_GROWTH, _DELAY = 1.25, 9
+"""The default batch keeps its size for ten stages, about a pass, and then grows."""
 
 _Batch: TypeAlias = tuple[Params, Array | None, Array | None]
 """The gradients summed over a batch so far, its members, and their slopes."""
@@ -80,39 +83,44 @@ def scsg(
 
         x <- prox(x - η (∇f_I(x) - ∇f_I(x̃) + g_j)).
 
-    A stage costs O(B) whatever n is. The error levels off unless the batch grows. The defaults are
-    the variant that the paper recommends; its theorems cover `length="geometric"` with
-    `sampling="uniform"`, which at B = n is R-SVRG. See Lei and Jordan, "Less than a Single Pass:
-    Stochastically Controlled Stochastic Gradient", and `vrjax.theory.scsg_plan`.
+    A stage costs O(B) whatever n is. With a fixed B, as in the paper, the error levels off, so the
+    default batch grows. Otherwise the defaults are the variant that the paper recommends; its
+    theorems cover `length="geometric"` with `sampling="uniform"`, which at B = n is R-SVRG. See Lei
+    and Jordan, "Less than a Single Pass: Stochastically Controlled Stochastic Gradient", and
+    `vrjax.theory.scsg_plan`.
 
     Args:
         problem: A `glm` or `finite_sum`.
         learning_rate: η, or a schedule. With L_b the smoothness of a minibatch, the default is
-            1 / (4 L_b). "theory" is 1 / (3 L_b) at B = n, and 1 / (26 L_b) below.
-        snapshot_size: B, at most n. The default is n / 20.
+            1 / (4 L_b), and nearly doubles as the default batch grows. "theory" is 1 / (3 L_b) at
+            B = n, and 1 / (26 L_b) below.
+        snapshot_size: The first stage's B, at most n. The default is n / 20.
         batch_size: b, the rows in each step, drawn with replacement.
         inner_steps: The mean of N_j. The default is B / b.
         length: Whether N_j is "fixed" or "geometric". A geometric one may be 0, and the stage is
             then one `update` that does not move.
         sampling: The steps draw their rows from the "batch", or "uniform" from all n.
         output: `eval_params` gives the "last" iterate, or the "average" of the stages' last ones.
-        growth: A factor of at least 1, by which B and N_j grow in each stage until B = n.
+        growth: A factor of at least 1, by which B and N_j grow in each stage until B = n. The
+            default is 1.25 after the first ten stages, or none if you give `snapshot_size`.
         key: Seeds the draws.
 
     Example:
         >>> import jax.numpy as jnp, vrjax
         >>> problem = vrjax.glm(jnp.eye(2), jnp.array([1.0, 3.0]), l2=0.5)
-        >>> vrjax.solve(problem, "scsg", growth=1.5).params.round(2).tolist()
+        >>> vrjax.solve(problem, "scsg").params.round(2).tolist()
         [0.5, 1.5]
     """
     require("scsg", problem)
     check_choice("output", output, ("last", "average"))
     size, rows = scsg_sizes(problem, snapshot_size, batch_size)
+    scheduled = growth is None and snapshot_size is None
+    growth = _GROWTH if scheduled else growth
     settings = size, inner_steps, length, sampling, growth, key
-
-    rate = unguarded_step_size(
+    rate = watched_step_size(
         problem,
         learning_rate,
+        size,
         default=lambda: 4 * rows.smoothness(),
         theory=lambda: (3 if size == problem.num_examples else 26) * rows.smoothness(),
     )
@@ -124,7 +132,7 @@ def scsg(
         return state, x
 
     def method(supply: Supply) -> optax.GradientTransformationExtraArgs:
-        estimator = scsg_estimator("scsg", problem, rows, supply, *settings)
+        estimator = scsg_estimator("scsg", problem, rows, supply, *settings, _DELAY * scheduled)
         stages = descend(estimator, rate)
 
         def init(params: Params, constants: None) -> ScsgState:
@@ -134,6 +142,9 @@ def scsg(
         def step(
             state: ScsgState, x: Params, batch: Minibatch, tick: Tick
         ) -> tuple[ScsgState, Params]:
+            if scheduled and learning_rate is None:  # the batch's own noise fades as it grows
+                share = (state.size - size).astype(problem.dtype) / problem.num_examples
+                tick = tick._replace(learning_rate=tick.learning_rate * (1 + share))
             state, moved = stages.step(state, x, batch, tick)
             return state, optax.tree.where(length == "fixed" or state.length > 0, moved, x)
 
@@ -173,6 +184,7 @@ def scsg_estimator(
     sampling: str,
     growth: Scalar | None,
     key: Key,
+    delay: int = 0,
 ) -> Stages[ScsgState, Params]:
     check_choice("length", length, ("fixed", "geometric"))
     check_choice("sampling", sampling, ("batch", "uniform"))
@@ -199,7 +211,8 @@ def scsg_estimator(
     def start(state: ScsgState, x: Params, full: None, tick: Tick) -> tuple[ScsgState, Params]:
         size: Any = first_size
         if growth is not None:
-            grown = first_size * jnp.asarray(growth, dtype) ** tick.stage.astype(dtype)
+            age = jnp.maximum(tick.stage - delay, 0).astype(dtype)
+            grown = first_size * jnp.asarray(growth, dtype) ** age
             size = jnp.where(grown < n, jnp.round(grown).astype(jnp.int32), n)
         steps = -(-size // rows.batch_size)
         if inner_steps is not None:

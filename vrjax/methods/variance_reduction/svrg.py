@@ -32,7 +32,7 @@ def svrg(
     batch_size: int | None = None,
     inner_steps: int | None = None,
     snapshot: Literal["last", "average"] = "last",
-    sampling: Sampling = "uniform",
+    sampling: Sampling | None = None,
     lazy: bool | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -51,7 +51,8 @@ def svrg(
         inner_steps: m. The default covers 2 n rows.
         snapshot: The next stage starts from the "last" iterate or from their "average", which
             is the choice that the paper's theorem covers.
-        sampling: "uniform", or "importance" for rows in proportion to their smoothness.
+        sampling: "uniform", or "importance" for rows in proportion to their smoothness. The default
+            is "uniform", unless the step is the default too and some weight is 8 times the mean.
         lazy: Whether `solve` updates only the coefficients that a batch touches, which gives the
             same iterates in time that follows the nonzeros. It needs a `glm` with no penalty but
             l1 and l2, and a constant step. The default is to do so when that is quicker.
@@ -66,7 +67,7 @@ def svrg(
     """
     require("svrg", problem)
     check_choice("snapshot", snapshot, ("last", "average"))
-    rows = row_sampler(problem, batch_size, sampling)
+    rows = row_sampler(problem, batch_size, sampling, own_step=learning_rate is None)
     m = check_count("inner_steps", 2 * rows.steps_per_pass if inner_steps is None else inner_steps)
     averaged = snapshot == "average"
     obstacle = "snapshot='last'" if averaged else None

@@ -1,3 +1,0 @@
-from tests.support import Case
-
-CASES = {"scsg": Case(options={"growth": 1.5})}
