@@ -1,20 +1,25 @@
 """Penalties and constraints, for `glm(penalty=)` and for the methods that take `penalty=`."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
 from vrjax._checks import as_array, check_real, check_shape, refuse_traced, refuse_unless
-from vrjax._types import NDArray, Numbers, Scalar
+from vrjax._types import NDArray, Numbers, Params, Scalar
+from vrjax.data.boxes import unboxed
 from vrjax.data.inputs import as_numbers
 from vrjax.penalties.elastic_ball import elastic_net_ball
-from vrjax.penalties.penalty import Penalty
+from vrjax.penalties.leaves import LeafL1, Masked, as_flags
+from vrjax.penalties.penalty import Penalty, as_penalty
 from vrjax.penalties.terms import Box, Groups, L1Ball, L2Ball, Simplex, as_floats
+from vrjax.penalties.user_defined import Custom
 
 __all__ = [
     "Penalty",
     "box",
+    "custom",
     "elastic_net",
     "elastic_net_ball",
     "group_lasso",
@@ -22,6 +27,7 @@ __all__ = [
     "l1_ball",
     "l2",
     "l2_ball",
+    "masked",
     "nonnegative",
     "simplex",
 ]
@@ -30,8 +36,11 @@ __all__ = [
 _Groups = Collection[Hashable] | Collection[Collection[int]] | NDArray
 
 
-def l1(strength: Numbers, *, weights: Numbers | None = None) -> Penalty:
-    """`strength * sum_j weights[j] |w_j|`. A feature of weight zero is not penalised."""
+def l1(strength: Numbers, *, weights: Numbers | Params | None = None) -> Penalty:
+    """`strength * sum_j weights[j] |w_j|`. A feature of weight zero is not penalised.
+
+    For params that are a pytree, `weights` may be one too, with a number or an array for each leaf.
+    """
     return elastic_net(strength, 0.0, weights=weights)
 
 
@@ -40,14 +49,20 @@ def l2(strength: Scalar) -> Penalty:
     return elastic_net(0.0, strength)
 
 
-def elastic_net(l1: Numbers, l2: Scalar, *, weights: Numbers | None = None) -> Penalty:
+def elastic_net(l1: Numbers, l2: Scalar, *, weights: Numbers | Params | None = None) -> Penalty:
     """`l1 * sum_j weights[j] |w_j| + l2 / 2 * |w|²`."""
     check_real("The l1 strength", l1, scalar=False)
     check_real("The l2 strength", l2)
     if weights is None:
         return Penalty(as_floats(l1), as_floats(l2))
-    check_real("weights", weights, scalar=False)
-    return Penalty(as_floats(l1) * as_floats(weights), as_floats(l2))
+
+    def strengths(weights: Any) -> Scalar:
+        check_real("weights", weights + 0 if isinstance(weights, bool) else weights, scalar=False)
+        return as_floats(l1) * as_floats(weights)
+
+    if _is_tree(weights):
+        return Penalty(0.0, as_floats(l2), LeafL1(jax.tree.map(strengths, unboxed(weights))))
+    return Penalty(strengths(weights), as_floats(l2))
 
 
 def group_lasso(strength: Scalar, groups: _Groups, *, weights: Numbers | None = None) -> Penalty:
@@ -102,6 +117,60 @@ def l1_ball(radius: Scalar = 1.0) -> Penalty:
 def l2_ball(radius: Scalar = 1.0) -> Penalty:
     """The constraint `|w|_2 <= radius`."""
     return Penalty(term=L2Ball(_radius(radius)))
+
+
+def masked(penalty: Penalty, mask: Params | Callable[..., object]) -> Penalty:
+    """A penalty on some leaves of a pytree, which leaves the others, such as biases, alone.
+
+    Args:
+        penalty: Any penalty. If the mask keeps one leaf, it acts on that array. Otherwise it acts
+            on the pytree, with None for each leaf that is left out.
+        mask: As for `optax.masked`: True for each leaf or subtree that is penalised, or a function
+            that makes such a pytree from the params.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, vrjax
+        >>> matrices = lambda params: jax.tree.map(lambda leaf: leaf.ndim > 1, params)
+        >>> penalty = vrjax.penalties.masked(vrjax.penalties.l1(1.0), matrices)
+        >>> float(penalty.value({"kernel": jnp.ones((2, 3)), "bias": jnp.ones(3)}))
+        6.0
+    """
+    # An Equinox module of booleans can be called too.
+    function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
+    return Penalty(term=Masked(as_penalty(penalty), mask if function else as_flags(mask)))  # type: ignore[arg-type]
+
+
+def custom(value: Callable[..., Scalar], prox: Callable[..., Params]) -> Penalty:
+    """Your own penalty or constraint.
+
+    A problem with it has no duality gap, so `solve` tests for stationarity. `l2` may be added to
+    it, but not `l1`. Both functions see the whole pytree, or a GLM's coefficients.
+
+    Args:
+        value: `params -> scalar`, and inf outside a constraint.
+        prox: `(params, step) ->` the minimiser of `step * value(x) + |x - params|² / 2`, where the
+            step is one number.
+
+    Example:
+        >>> import jax.numpy as jnp, vrjax
+        >>> def shrink(w, step):
+        ...     u, s, vt = jnp.linalg.svd(w, full_matrices=False)
+        ...     return u * jnp.maximum(s - step, 0) @ vt
+        >>> nuclear = vrjax.penalties.custom(lambda w: jnp.linalg.norm(w, "nuc"), shrink)
+        >>> abs(nuclear.prox(jnp.diag(jnp.array([3.0, 1.0])), 2.0)).round(3).tolist()
+        [[1.0, 0.0], [0.0, 0.0]]
+    """
+    for name, function in {"value": value, "prox": prox}.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, not {function!r}.")
+    return Penalty(term=Custom(value, prox))
+
+
+def _is_tree(weights: Any) -> bool:
+    """Nested lists are an array if they are all of one shape."""
+    if type(weights) in (list, tuple):
+        return any(map(_is_tree, weights)) or len({as_array(w).shape for w in weights}) > 1
+    return not jax.tree_util.all_leaves([weights])
 
 
 def _radius(radius: Scalar) -> Scalar:

@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, cast, overload
+from typing import Any, NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from vrjax._checks import as_array, check_real, on_device
 from vrjax._tree import blocked_sum, per_row, ratio
 from vrjax._types import DType, Numbers, Params, Scalar, Tree
-from vrjax.penalties.terms import Box, Simplex, Term, check_per_feature, soft_threshold
+from vrjax.backend.layouts import gathered, raveled
+from vrjax.penalties.terms import Box, Simplex, Term, TreeTerm, check_per_feature, soft_threshold
+from vrjax.penalties.user_defined import Custom, refuse_l1
 
 
 class LinearModel(NamedTuple):
@@ -48,13 +49,22 @@ def _floating(w: ArrayLike) -> Array:
     return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
 
 
-def _as_array(params: Tree) -> tuple[Array, Callable[[Array], Tree]]:
-    """View the penalised part as one array, with the function that puts it back."""
+def _as_tree(params: Tree) -> tuple[Any, Callable[[Any], Tree]]:
+    """The penalised part, in floats, with the function that puts it back."""
     if isinstance(params, LinearModel):
         return _floating(params.coef), lambda coef: cast(Tree, params._replace(coef=coef))
-    if isinstance(params, jax.Array | np.ndarray):
-        return _floating(params), lambda w: cast(Tree, w)
-    return ravel_pytree(jax.tree.map(_floating, params))
+    return jax.tree.map(_floating, params), lambda part: cast(Tree, part)
+
+
+def _as_array(params: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """The same as one array."""
+    part, rebuild = _as_tree(params)
+    w, undo = gathered(part) if isinstance(part, Array) else raveled(part)
+    return w, lambda new: rebuild(undo(new))
+
+
+def _is_number(step: Params) -> bool:
+    return jax.tree_util.all_leaves([step]) and jnp.ndim(cast(Scalar, step)) == 0
 
 
 def _shape(params: Params) -> tuple[int, ...]:
@@ -67,6 +77,8 @@ def _shape(params: Params) -> tuple[int, ...]:
 @dataclasses.dataclass(frozen=True)
 class Penalty:
     """A convex penalty or constraint. Build one with the functions in `vrjax.penalties`.
+
+    A subclass with a `prox` of its own is taken as `vrjax.penalties.custom` of its two methods.
 
     It acts on an array, on the coefficients of a `LinearModel`, or on all the leaves of any other
     pytree taken as one vector. Its numbers are pytree leaves, so they may be traced.
@@ -86,10 +98,17 @@ class Penalty:
         """Whether the penalty is a sum over coordinates."""
         return self.term is None or self.term.separable
 
+    @property
+    def opaque(self) -> bool:
+        """Whether only its value and prox are known. It may then be negative, or not convex."""
+        return isinstance(self.term, TreeTerm)
+
     def value(self, params: Params) -> Array:
         """The penalty at `params`; inf outside a constraint."""
         w, _ = _as_array(params)
         total = self._elastic_net(w)
+        if isinstance(self.term, TreeTerm):
+            return total + self.term.value(_as_tree(params)[0]).astype(w.dtype)
         return total if self.term is None else total + self.term.value(w)
 
     def prox(self, params: Tree, step: Params = 1.0) -> Tree:
@@ -97,22 +116,40 @@ class Penalty:
 
         For a separable penalty, `step` may be shaped like `params`: a step for each coordinate.
         """
-        common = cast(Scalar, step)
-        uniform = jax.tree_util.all_leaves([step]) and jnp.ndim(common) == 0
-        if not uniform and not self.separable:
+        if not _is_number(step) and not self.separable:
             raise ValueError("A step for each coordinate needs a separable penalty.")
-        elementwise = uniform and self.term is None and jnp.ndim(self.l1) == 0
-        if elementwise and not isinstance(params, LinearModel):
-            return jax.tree.map(lambda w: self._prox(w, common), params)
+        return self.tied_prox(params, step)
+
+    def tie(self, values: Tree) -> Tree:
+        """Average values, shaped like the params, over the coordinates that must share a step."""
+        if self.term is None or self.term.separable:
+            return values
+        part, rebuild = self._view(values)
+        return rebuild(self.term.tie(part))
+
+    def tied_prox(self, params: Tree, step: Params) -> Tree:
+        """`prox` for any penalty, with one step or with steps that `tie` leaves as they are."""
+        term, common = self.term, _is_number(step)
+        if isinstance(term, TreeTerm):
+            part, rebuild = _as_tree(Penalty(self.l1, self.l2).tied_prox(params, step))
+            if not term.follows_l1:  # a traced strength cannot be refused, but must not be missed
+                refuse_l1(self.l1)
+                part = jax.tree.map(lambda w: jnp.where(jnp.any(self.l1), jnp.nan, w), part)
+            steps = jax.tree.map(lambda s: s / (1 + s * self.l2), penalised(step))
+            return rebuild(term.prox(part, steps))
+        if jnp.ndim(self.l1) == 0 and (term is None or term.entrywise):
+            part, rebuild = _as_tree(params)
+            steps = jax.tree.broadcast(penalised(step), part)
+            return rebuild(jax.tree.map(self._prox, part, steps))
         w, rebuild = _as_array(params)
-        return rebuild(self._prox(w, common if uniform else _as_array(step)[0]))
+        return rebuild(self._prox(w, cast(Scalar, step) if common else _as_array(step)[0]))
 
     def restore(self, params: Tree) -> Tree:
         """Project onto the constraint, if there is one; a point inside stays as it is."""
         if self.term is None:
             return params
-        w, rebuild = _as_array(params)
-        return rebuild(self.term.restore(w))
+        part, rebuild = self._view(params)
+        return rebuild(self.term.restore(part))
 
     def l1_for(self, w: Array) -> Array:
         """The l1 strength of each entry of `w`."""
@@ -120,7 +157,7 @@ class Penalty:
 
     def is_coercive(self, w: Array) -> Array:
         """Whether the penalty grows in every direction, which a useful duality gap needs."""
-        return self._term.is_coercive(self.l1_for(w)) | (self.l2 > 0)
+        return (self._term.is_coercive(self.l1_for(w)) | (self.l2 > 0)) & (not self.opaque)
 
     def dual_scale(self, w: Array, v: Array) -> Array:
         """A factor in [0, 1] for `scaled_gap`, which is 1 when `v` is a subgradient at `w`."""
@@ -151,8 +188,20 @@ class Penalty:
 
     def check(self, params: Params) -> None:
         """Refuse params whose shape does not fit per-feature strengths, bounds or groups."""
+        if not jax.tree.leaves(params):  # the stand-in of `optax.tree.map_params`
+            return
         check_per_feature("l1", self.l1, _shape(params))
         self._term.check(_shape(params))
+
+    def fitted(self, params: Params) -> "Penalty":
+        """The penalty as a problem with these params holds it, once it is checked."""
+        self.check(params)
+        if not isinstance(self.term, TreeTerm):
+            return self
+        return Penalty(self.l1, self.l2, self.term.fitted(penalised(params)))
+
+    def _view(self, params: Tree) -> tuple[Any, Callable[[Any], Tree]]:
+        return _as_tree(params) if self.opaque else _as_array(params)
 
     @property
     def _term(self) -> Term:
@@ -165,7 +214,6 @@ class Penalty:
         return blocked_sum(jnp.ravel(self.l1_for(w) * jnp.abs(w) + self._l2(w) / 2 * w**2))
 
     def _prox(self, w: Array, step: Scalar) -> Array:
-        w = _floating(w)
         step = jnp.asarray(step, w.dtype)
         threshold, shrink = step * self.l1_for(w), 1 + step * self._l2(w)
         # On the simplex the l1 norm is linear, and a threshold would lose the negative entries.
@@ -182,7 +230,17 @@ def as_penalty(penalty: Penalty | None) -> Penalty:
             f"penalty must come from vrjax.penalties, such as vrjax.penalties.l1(0.01), "
             f"not {penalty!r}."
         )
-    return penalty
+    kind = type(penalty)
+    if kind.__module__.startswith("vrjax."):
+        return penalty
+    if kind.prox is not Penalty.prox:
+        return Penalty(term=Custom(penalty.value, penalty.prox))
+    if kind.value is not Penalty.value:
+        raise TypeError(
+            f"{kind.__name__} has a value of its own but no prox to go with it. Give both to "
+            "vrjax.penalties.custom(value, prox)."
+        )
+    return Penalty(penalty.l1, penalty.l2, penalty.term)
 
 
 def assemble(
@@ -191,8 +249,9 @@ def assemble(
     """Add a problem's `l1` and `l2` arguments to its `penalty`, as arrays of its dtype."""
     check_real("l1", l1, scalar=False)
     check_real("l2", l2)
-    given = as_penalty(penalty)
-    given.check(params)
+    given = as_penalty(penalty).fitted(params)
+    if given.term is not None and not given.term.follows_l1:
+        refuse_l1(as_array(l1))
     check_per_feature("l1", l1, _shape(params))
     # Transposed, strengths for each feature line up with strengths for each coefficient.
     strength = (as_array(given.l1, dtype).T + as_array(l1, dtype).T).T

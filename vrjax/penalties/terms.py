@@ -11,7 +11,7 @@ from optax import projections
 
 from vrjax._checks import as_array
 from vrjax._tree import per_row, ratio
-from vrjax._types import NDArray, Numbers, Scalar
+from vrjax._types import NDArray, Numbers, Params, Scalar, Tree
 
 
 @jax.custom_jvp
@@ -47,6 +47,13 @@ class Term:
     """Whether Q is a sum over coordinates."""
     exact_prox: ClassVar[bool] = False
     """Whether the prox stays accurate for arguments far larger than its result."""
+    follows_l1: ClassVar[bool] = True
+    """False for a term to which no l1 strength can be added."""
+
+    @property
+    def entrywise(self) -> bool:
+        """Whether Q treats every entry alike and alone, so that leaves need not be joined."""
+        return False
 
     def value(self, w: Array) -> Array:
         """Q(w): for a constraint, 0 inside and inf outside."""
@@ -75,6 +82,34 @@ class Term:
     def check(self, shape: tuple[int, ...]) -> None:
         """Refuse coefficients of a shape that does not fit."""
 
+    def tie(self, values: Array) -> Array:
+        """Average over each set of coordinates whose prox needs one common step."""
+        return values if self.separable else jnp.full_like(values, jnp.mean(values))
+
+
+class TreeTerm(Term):
+    """A term that takes the params as the pytree that they are. It gives no duality gap."""
+
+    def value(self, w: Params) -> Array:
+        raise NotImplementedError
+
+    def prox(self, w: Tree, step: Params) -> Tree:
+        """The step is one number, or a pytree like `w` that `tie` would leave as it is."""
+        raise NotImplementedError
+
+    def restore(self, w: Tree) -> Tree:
+        return w
+
+    def tie(self, values: Tree) -> Tree:
+        return values
+
+    def conjugate(self, v: Array, l1: Array) -> Array:
+        return jnp.array(jnp.inf, v.dtype)
+
+    def fitted(self, params: Params) -> "TreeTerm":
+        """The term as a problem holds it: checked against its params, its functions traced."""
+        raise NotImplementedError
+
 
 def as_floats(value: Numbers) -> Scalar:
     """A penalty's own numbers. One that is known stays a Python float, to take any dtype."""
@@ -102,6 +137,10 @@ class Box(Term):
     upper: Scalar
     separable = True
     exact_prox = True
+
+    @property
+    def entrywise(self) -> bool:
+        return np.ndim(self.lower) == np.ndim(self.upper) == 0
 
     def bounds(self, w: Array) -> tuple[Array, Array]:
         """Both bounds, shaped and typed to go with `w`."""
@@ -212,6 +251,9 @@ class Groups(Term):
 
     def prox(self, w: Array, step: Scalar) -> Array:
         norms = self.norms(w)
+        if jnp.ndim(step):
+            rows = jnp.reshape(step, (len(w), -1))[:, 0]
+            step = jax.ops.segment_max(rows, self.labels, len(self.strengths))
         kept = ratio(jnp.maximum(norms - step * self.strengths, 0), norms)
         return w * per_row(kept[self.labels], w).astype(w.dtype)
 
@@ -230,3 +272,11 @@ class Groups(Term):
 
     def check(self, shape: tuple[int, ...]) -> None:
         check_per_feature("groups", self.labels, shape)
+
+    def tie(self, values: Array) -> Array:
+        rows = jnp.mean(jnp.reshape(values, (len(values), -1)), axis=1)
+        totals, sizes = (
+            jax.ops.segment_sum(terms, self.labels, len(self.strengths))
+            for terms in (rows, jnp.ones_like(rows))
+        )
+        return jnp.broadcast_to(per_row((totals / sizes)[self.labels], values), values.shape)
