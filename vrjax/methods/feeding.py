@@ -1,21 +1,21 @@
 """Run an optimiser that needs only gradients on a problem."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from vrjax._checks import check_count
 from vrjax._tree import like
 from vrjax._types import Key, Params, Rows
 from vrjax.methods.record import SMOOTH, SUM, Need, require
 from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.step_size import StepSize
-from vrjax.penalties.terms import Groups
-from vrjax.problems.base import SumProblem
+from vrjax.problems.base import Problem, SumProblem
 from vrjax.sampling.rows import Minibatch, row_sampler
 
 FULL_GRADIENT_STAGE = 10
@@ -38,20 +38,23 @@ def feed(
     If some link of it applies a penalty (its state's class has `applies_penalty`), it gets the
     gradient of the loss alone. Otherwise it also gets a subgradient of the problem's penalty, and
     each step is projected onto the problem's constraint. The gradients that a link such as
-    `svrg_gradient` takes for itself count towards the passes.
+    `svrg_gradient` or a line search takes for itself count towards the passes.
 
     Args:
         problem: The source of the gradients.
         make: `(constants, learning_rate) -> optimiser`.
         name: For messages.
-        batch_size: The rows in each gradient; None for all of them.
+        batch_size: The rows in each gradient. None, or n or more, gives the exact gradient.
         key: Seeds the batches.
         prepare: Computes the `constants` once.
         rate: Gives the `learning_rate`, guarded if it is a default that needs it.
         needs: What the optimiser asks of the problem.
     """
     require(name, problem, needs)
-    rows = None if batch_size is None else row_sampler(problem, batch_size)
+    sampled = (
+        batch_size is not None and check_count("batch_size", batch_size) < problem.num_examples
+    )
+    rows = row_sampler(problem, batch_size) if sampled else None
 
     def init(params: Params, constants: object) -> optax.OptState:
         return make(constants, jnp.ones((), problem.dtype)).init(params)
@@ -68,7 +71,9 @@ def feed(
 
     def passes(state: optax.OptState, steps: Array) -> Array:
         links = sum(link.passes for link in states_with("recount", state))
-        return links + steps * (rows.passes if rows else 1)
+        more = sum(link.gradients_per_step for link in states_with("gradients_per_step", state))
+        more += sum(search.num_linesearch_steps for search in _line_searches(state))
+        return links + steps * (1 + more) * (rows.passes if rows else 1)
 
     def step(
         state: optax.OptState, params: Params, batch: Minibatch, tick: Tick
@@ -83,10 +88,16 @@ def feed(
             return batch.rows.objective(params) if plain else batch.rows.loss_value(params)
 
         extra = {"value": value_fn(params), "grad": gradient, "value_fn": value_fn}
-        indices = {} if batch.indices is None else {"indices": batch.indices}
-        updates, state = optimiser.update(gradient, state, params, **indices, **extra)
+        if batch.indices is not None or batch_size is not None:
+            every = batch.indices is None
+            extra["indices"] = jnp.arange(problem.num_examples) if every else batch.indices
+        updates, state = optimiser.update(gradient, state, params, **extra)
         params = optax.apply_updates(params, updates)
         return state, problem.restore(params) if plain else params
+
+    length = rows.steps_per_pass if rows else FULL_GRADIENT_STAGE
+    if rate is None and prepare is None and has_line_search(make(None, cast(Array, 1.0)), problem):
+        length = 1  # each step has a price of its own
 
     return Stages(
         name=name,
@@ -94,7 +105,7 @@ def feed(
         init=init,
         start=start,
         step=step,
-        length=rows.steps_per_pass if rows else FULL_GRADIENT_STAGE,
+        length=length,
         passes=passes,
         rows=rows,
         rate=rate,
@@ -104,15 +115,21 @@ def feed(
     ).transformation()
 
 
+def has_line_search(optimiser: optax.GradientTransformation, problem: Problem) -> bool:
+    """Whether it holds optax's zoom line search, as `optax.lbfgs` does."""
+    return bool(_line_searches(jax.eval_shape(optimiser.init, problem.params_shape())))
+
+
+def _line_searches(state: optax.OptState) -> list[optax.ZoomLinesearchInfo]:
+    return states_with("curvature_error", state)
+
+
 def _counts_passes(node: object) -> bool:
     return hasattr(type(node), "recount")
 
 
 def _subgradient(problem: SumProblem, params: Params) -> Params:
     """A subgradient of the penalty, its constraint left out."""
-    penalty = problem.penalty
-    if not isinstance(penalty.term, Groups):
-        penalty = type(penalty)(penalty.l1, penalty.l2)
-    gradient = jax.grad(penalty.value)(params)
+    gradient = jax.grad(problem.penalty.value)(params)
     # JAX gives |w| the slope 1 at zero, which would push every zero the same way.
     return like(jax.tree.map(lambda g, w: jnp.where(w == 0, 0, g), gradient, params), params)
