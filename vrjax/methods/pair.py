@@ -10,6 +10,7 @@ from jax import Array
 
 from vrjax._checks import check_params_given
 from vrjax._types import Params, Tree
+from vrjax.methods.reporting import trained
 
 State = TypeVar("State")
 """An algorithm's own state: a pytree of arrays, usually a NamedTuple."""
@@ -27,7 +28,7 @@ def optax_pair(
 
     Its `init` takes shapes in the place of arrays, refuses complex ones, and returns arrays that
     nothing else holds, so that they can be donated. Its `update` refuses a call that leaves out
-    what it needs.
+    what it needs, and sets aside the params that have no gradient, as in an Equinox model.
 
     Args:
         name: For messages.
@@ -55,6 +56,11 @@ def optax_pair(
         check_params_given(name, params)
         if needs_gradient:
             check_gradient_given(name, updates)
+        if params_shape is None and updates is not None:
+            if len(jax.tree.leaves(updates)) < len(jax.tree.leaves(params)):
+                params, extra = trained(params, updates), {"all_params": params, **extra}
+            if not jax.tree.leaves(updates):  # a part of a partition may hold no leaf
+                return updates, state
         return update(updates, state, params, **extra)
 
     return optax.GradientTransformationExtraArgs(begin, checked)  # type: ignore[arg-type]

@@ -61,6 +61,13 @@ def is_left_out(node: object) -> bool:
     return node is None or isinstance(node, optax.MaskedNode)
 
 
+def trained(tree: Params, gradient: Params) -> Params:
+    """Leave out of a tree the leaves that a gradient leaves out."""
+    return jax.tree.map(
+        lambda g, leaf: g if is_left_out(g) else leaf, gradient, tree, is_leaf=is_left_out
+    )
+
+
 def where_unmasked(
     function: Callable[[Array, Array], Array], part: Params, params: Params
 ) -> Params:

@@ -57,7 +57,7 @@ def online_to_batch(
     Accelerated Stochastic Optimization: Iterative Averaging Meets Optimism".
 
     Args:
-        learner: optax.GradientTransformationExtraArgs optax optimiser.
+        learner: Any optax optimiser.
         weights: α_t: "uniform", "linear" (t), or a function of t = 1, 2, ... An `optimistic_ftrl`
             learner takes these in place of its own, and applies them once. The default is the
             learner's own if it has any, and else "uniform".
@@ -100,7 +100,7 @@ def anytime_online_to_batch(
     Stochastic Optimization: Iterative Averaging Meets Optimism".
 
     Args:
-        learner: optax.GradientTransformationExtraArgs optax optimiser.
+        learner: Any optax optimiser.
         weights: As for `online_to_batch`.
 
     Example:

@@ -8,7 +8,7 @@ from vrjax.methods.variance_reduction.links.saga import saga_gradient
 from vrjax.methods.variance_reduction.links.scsg import scsg_gradient
 from vrjax.methods.variance_reduction.links.storm import mars_gradient, storm_gradient
 from vrjax.methods.variance_reduction.links.svrg import set_snapshot, svrg_gradient
-from vrjax.methods.variance_reduction.proximal import proximal
+from vrjax.methods.variance_reduction.proximal import proximal, proximal_adagrad, proximal_adam
 from vrjax.methods.variance_reduction.s2gd import s2gd, s2gd_plus
 from vrjax.methods.variance_reduction.saga import saga
 from vrjax.methods.variance_reduction.scsg import scsg
@@ -20,6 +20,8 @@ __all__ = [
     "k_svrg_gradient",
     "mars_gradient",
     "proximal",
+    "proximal_adagrad",
+    "proximal_adam",
     "s2gd",
     "s2gd_plus",
     "saga",

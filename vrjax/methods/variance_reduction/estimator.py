@@ -16,9 +16,9 @@ from jax import Array
 from vrjax._checks import check_real
 from vrjax._tree import any_lane, like, mix
 from vrjax._types import Params, Rows, Scalar
-from vrjax.methods.pair import State, optax_pair
+from vrjax.methods.pair import State
 from vrjax.methods.stages import StagedState, Stages, Tick
-from vrjax.methods.step_size import LearningRate, Schedule, StepSize, step_size
+from vrjax.methods.step_size import Schedule, StepSize
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
 
@@ -42,22 +42,6 @@ def steady_smoothness(rows: RowSampler) -> Array:
     """
     single = rows.problem.batch_smoothness(1, sampling=rows.sampling)
     return rows.smoothness() + single / rows.batch_size
-
-
-def unguarded_step_size(
-    problem: SumProblem,
-    learning_rate: LearningRate,
-    *,
-    default: Callable[[], Array],
-    theory: Callable[[], Array],
-) -> StepSize:
-    """`step_size` for a method that must do without the guard, which takes full passes.
-
-    Where the smoothness is only an estimate, the default step is halved instead.
-    """
-    margin = 1 if problem.smoothness_is_bound else 2
-    rate = step_size(problem, learning_rate, default=lambda: margin * default(), theory=theory)
-    return rate._replace(guarded=False)
 
 
 class EstimatorState(NamedTuple):
@@ -120,12 +104,7 @@ def link(
         return EstimatorState(tuple(run), own.spent(run))
 
     def update(
-        updates: Params | None,
-        state: EstimatorState,
-        params: Params,
-        *,
-        indices: Rows | None = None,
-        **extra: object,
+        updates: Params | None, state: EstimatorState, params: Params, indices: Rows | None
     ) -> tuple[Params, EstimatorState]:
         stages, run, x = own, StagedState(*state.run), like(params, own.problem.params_shape())
         if indices is not None:
@@ -143,4 +122,4 @@ def link(
             gradient = weighted(batch.gradient(x), gradient, share)
         return like(gradient, params), EstimatorState(tuple(run), stages.spent(run))
 
-    return optax_pair(own.name, init, update, params_shape=own.problem.params_shape)
+    return own.pair(init, update)

@@ -13,8 +13,8 @@ from jax import Array
 from vrjax._checks import as_array, check_real, refuse_unless
 from vrjax._tree import like
 from vrjax._types import Params, Rows, Scalar, Tree
-from vrjax.methods.pair import widened
-from vrjax.methods.reporting import is_left_out, where_unmasked
+from vrjax.methods.pair import is_placeholder, widened
+from vrjax.methods.reporting import is_left_out, trained, where_unmasked
 from vrjax.problems.base import Evaluation, SumProblem
 from vrjax.sampling.rows import Minibatch
 
@@ -59,19 +59,19 @@ class Batch:
     Attributes:
         name: The link's, for messages.
         gradient: The batch's gradient at the params, in at least single precision.
-        given: The params as they came, with any leaves that have no gradient.
+        params: Those that have a gradient.
         extra: The keyword arguments.
     """
 
     name: str
     gradient: Params
-    given: Params
+    params: Params
     extra: Mapping[str, object]
 
     @property
-    def params(self) -> Params:
-        """The leaves that have a gradient."""
-        return self._trained(self.given)
+    def _whole(self) -> Params:
+        """The params with the leaves that this link does not train, as far as they are known."""
+        return cast(Params, self.extra.get("all_params", self.params))
 
     @property
     def weight(self) -> Array:
@@ -108,7 +108,7 @@ class Batch:
         def scaled(gradient: Params) -> Params:
             return gradient if scale is None else like(optax.tree.scale(scale, gradient), gradient)
 
-        row = _Row(scaled(self.gradient), lambda point: scaled(self.gradient_at(point)))
+        row = _Row(scaled(self.gradient), lambda point: scaled(self.gradient_at(point)))  # type: ignore[abstract]
         return _OneRow(None if index is None else index[None], row, row.here)
 
     def corrected(self, snapshot: Params, mean: Params, scale: Array | None = None) -> Params:
@@ -119,8 +119,8 @@ class Batch:
     def gradient_at(self, point: Params) -> Params:
         """This batch's gradient at other params."""
         function, point = self._gradient_function(), like(point, self.params)
-        nodes = jax.tree.leaves(self.given, is_leaf=is_left_out)
-        if "all_params" in self.extra or not any(isinstance(n, optax.MaskedNode) for n in nodes):
+        nodes = jax.tree.leaves(self._whole, is_leaf=is_left_out)
+        if not any(isinstance(n, optax.MaskedNode) for n in nodes):
             return like(function(point), self.gradient)
         try:
             return like(function(point), self.gradient)
@@ -132,8 +132,6 @@ class Batch:
             ) from error
 
     def _gradient_function(self) -> Callable[[Params], Params]:
-        whole = cast(Params, self.extra.get("all_params", self.given))
-
         def call(option: str, point: Params) -> object:
             function = self.extra[option]
             if not callable(function):
@@ -141,7 +139,7 @@ class Batch:
                     f"{option} must be a function of the params, not {type(function).__name__}: "
                     f"call {_CALL}."
                 )
-            point = where_unmasked(lambda new, old: new, point, whole)
+            point = where_unmasked(lambda new, old: new, point, self._whole)
             return function(point, **{n: self.extra[n] for n in _named(function) & {*self.extra}})
 
         def value(point: Params) -> Array:
@@ -158,7 +156,7 @@ class Batch:
             found = call("grad_fn", point)
             for candidate in (found, found[0] if isinstance(found, tuple) else None):
                 if self._is_gradient(candidate):
-                    return self._trained(cast(Params, candidate))
+                    return trained(cast(Params, candidate), self.gradient)
             raise ValueError(
                 "grad_fn must return a gradient shaped like the params, or (gradient, aux), not "
                 f"{jax.tree.map(jnp.shape, found)}. Give the loss itself as value_fn=."
@@ -173,14 +171,9 @@ class Batch:
             f"grad_fn=, a function that returns the gradient. {_TRAIN_STATE}"
         )
 
-    def _trained(self, tree: Params) -> Params:
-        return jax.tree.map(
-            lambda g, leaf: g if is_left_out(g) else leaf, self.gradient, tree, is_leaf=is_left_out
-        )
-
     def _is_gradient(self, tree: object) -> bool:
         try:
-            found = jax.tree.leaves(self._trained(cast(Params, tree)))
+            found = jax.tree.leaves(trained(cast(Params, tree), self.gradient))
         except ValueError:
             return False
         return [*map(jnp.shape, found)] == [*map(jnp.shape, jax.tree.leaves(self.gradient))]
@@ -213,4 +206,6 @@ def zeros(params: Params) -> Params:
 
 def stacked(params: Params, count: int) -> Params:
     """That many copies along a new first axis, each sharded as the params are."""
+    if is_placeholder(params):  # or `optax.tree.map_params` would take them for one copy
+        return jnp.zeros(())
     return jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (count,)), params)

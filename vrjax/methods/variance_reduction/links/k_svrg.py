@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from vrjax._checks import refuse_unless
 from vrjax._tree import like, mix
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.options import check_fraction
@@ -14,10 +15,7 @@ from vrjax.methods.pair import widened
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
 from vrjax.methods.step_size import Schedule
-from vrjax.methods.variance_reduction.estimator import (
-    Supply,
-    link,
-)
+from vrjax.methods.variance_reduction.estimator import Supply, link
 from vrjax.methods.variance_reduction.k_svrg import KSvrgState, k_svrg_estimator, k_svrg_layout
 from vrjax.methods.variance_reduction.links.batch import Batch, scalar_dtype, stacked, zeros
 from vrjax.methods.variance_reduction.links.loop import (

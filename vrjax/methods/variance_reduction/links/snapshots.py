@@ -42,7 +42,7 @@ class Snapshots(NamedTuple):
         return Estimate(optax.tree.where(self.ready, corrected, batch.gradient), self.mean_gradient)
 
     def gather(self, batch: Batch, first: Array, last: Array) -> "Snapshots":
-        """Add a batch to the sum. The first fixes the next snapshot, and the last puts it in use."""
+        """Add a batch to the sum. The first fixes the next snapshot; the last puts it in use."""
         assert self.upcoming is not None
         begun = Upcoming(batch.params, zeros(batch.params), jnp.zeros_like(batch.weight))
         point, total, weight = optax.tree.where(first, begun, self.upcoming)
