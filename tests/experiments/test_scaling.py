@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments.benchmarks import larger_than_memory, scaling_estimate, sweep_cost
+from experiments.benchmarks import compiler_account, larger_than_memory, sweep_cost
 
 pytestmark = pytest.mark.slow
 
@@ -13,11 +13,10 @@ def test_scsg_gets_near_in_under_a_pass_and_the_file_is_deleted(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_estimate_counts_at_least_the_two_products_with_the_data():
-    (column,) = scaling_estimate.main(["--quick"]).values()
-    entries = column["rows in a step, on each"] * scaling_estimate.FEATURES
-    assert 4 * entries <= column["step: million operations"] * 1e6 < 40 * entries
-    assert column["snapshot and gap: GB moved"] > column["data on each (GB)"]
+def test_the_compilers_account_counts_collectives_only_on_several_devices():
+    found = {(row[1], row[2]): row[5] for row in compiler_account.main(["--quick"])}
+    assert found[1, "auto"] == found[1, "svrg"] == 0
+    assert 0 < 10 * found[4, "auto"] < found[4, "svrg"]
 
 
 def test_the_sweep_benchmark_prints_its_ratio(capsys):

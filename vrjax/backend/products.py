@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -90,6 +90,58 @@ def transposed_squares_dot(matrix: Array, u: Array) -> Array:
         lambda: jax.lax.fori_loop(0, -(-n // height), add_block, jnp.zeros(d, u.dtype)),
         lambda: jnp.sum(u[:, None] * matrix * matrix, axis=0),
     )
+
+
+def gram_matrix(strips: Sequence[Array]) -> Array:
+    """`A.T @ A`, for a matrix A that comes in strips of columns."""
+
+    def by_strips() -> Array:
+        """XLA would not notice that half of the product is a mirror image."""
+        places = range(len(strips))
+        upper = {(i, j): exact_dot(strips[i].T, strips[j]) for i in places for j in places[i:]}
+        return jnp.block(
+            [[upper[i, j] if i <= j else upper[j, i].T for j in places] for i in places]
+        )
+
+    def by_tiles() -> Array:
+        """A TPU's compiler unrolls a tall product, which takes it six times as long."""
+        tiles = _blocks(jnp.hstack(strips), min(len(strips[0]), 512))
+        zeros = jnp.zeros(tiles.shape[2:] * 2, tiles.dtype)
+        return jax.lax.scan(lambda total, t: (total + exact_dot(t.T, t), None), zeros, tiles)[0]
+
+    return by_platform(cpu=by_strips, other=by_tiles)
+
+
+def _blocks(array: Array, height: int) -> Array:
+    """Cut the first axis into blocks, filling the last with zeros."""
+    padded = jnp.pad(array, [(0, -len(array) % height)] + [(0, 0)] * (array.ndim - 1))
+    return padded.reshape(-1, height, *array.shape[1:])
+
+
+def locate(lengths: Array, marks: Array) -> Array:
+    """Lay stretches of those lengths end to end, and say in which one each mark lies."""
+
+    def by_bisection() -> Array:
+        return jnp.searchsorted(jnp.cumsum(lengths), marks, side="right").astype(jnp.int32)
+
+    found = by_platform(cpu=by_bisection, other=lambda: _descend(lengths, marks)[0])
+    return jnp.minimum(found, len(lengths) - 1)
+
+
+def _descend(lengths: Array, marks: Array) -> tuple[Array, Array]:
+    """Each mark's stretch and its place in that, found among blocks of 128 and then inside one.
+
+    A TPU takes a quarter of a minute to compile the running total of half a million numbers.
+    """
+    width = min(len(lengths), 128)
+    ends = exact_dot(_blocks(lengths, width), jnp.triu(jnp.ones((width, width), lengths.dtype)))
+    block: Array | int = 0
+    if len(ends) > 1:
+        block, marks = _descend(ends[:, -1], marks)
+        ends = ends.at[block].get(mode="clip")
+    passed = ends <= marks[:, None]
+    place = jnp.minimum(jnp.sum(passed, axis=1, dtype=jnp.int32), width - 1)
+    return block * width + place, marks - jnp.max(jnp.where(passed, ends, 0), axis=1)
 
 
 @functools.partial(jax.jit, static_argnames="power")

@@ -8,11 +8,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlogy
 
 from vrjax._checks import check_choice, check_real, known, refuse_unless
 from vrjax._tree import ratio
 from vrjax._types import DType, Scalar
+from vrjax.backend import elementary
 from vrjax.data.inputs import Design
 from vrjax.data.sparse import Block, Sparse
 from vrjax.penalties.terms import Simplex
@@ -86,7 +86,8 @@ class PNorm(MirrorMap):
     def link(self, v: Array) -> Array:
         q, largest = 1 + 1 / self.excess, jnp.max(jnp.abs(v))
         sizes = _shares(v, largest)
-        powers = jnp.exp(jnp.log(sizes) / self.excess)  # a CPU vectorises these, but not a power
+        logs = elementary.log(jnp.where(sizes > 0, sizes, 1))  # a CPU vectorises these, not a power
+        powers = jnp.where(sizes > 0, elementary.exp(logs / self.excess), 0)
         return (
             jnp.sign(v)
             * powers
@@ -114,10 +115,10 @@ class Entropy(MirrorMap):
     ceiling = 0.0
 
     def value(self, theta: Array) -> Array:
-        return jnp.sum(xlogy(theta, theta))
+        return jnp.sum(theta * elementary.log(jnp.where(theta > 0, theta, 1)))
 
     def link(self, v: Array) -> Array:
-        return jax.nn.softmax(v, axis=None)
+        return elementary.softmax(v.ravel()).reshape(v.shape)
 
     def dual_squares(self, X: Design, dtype: DType) -> Array:
         return _row_maxima(X, dtype) ** 2

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from vrjax._tree import any_lane, entries, ratio
-from vrjax.backend.products import exact_dot
+from vrjax.backend.products import gram_matrix, locate
 from vrjax.data.sparse import Sparse
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import sum_over_pieces
@@ -83,10 +83,8 @@ def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[A
     importance = jax.lax.fori_loop(
         0, 4, lambda _, left: jnp.minimum(left, jnp.sum(left) / size), importance
     )
-    ends = jnp.cumsum(importance)
-    spacing, offset = ends[-1] / size, draws.uniform(seed, (), ends.dtype)
-    marks = (jnp.arange(size, dtype=ends.dtype) + offset) * spacing
-    rows = jnp.minimum(jnp.searchsorted(ends, marks, side="right"), len(ends) - 1)
+    spacing, offset = jnp.sum(importance) / size, draws.uniform(seed, (), importance.dtype)
+    rows = locate(importance, (jnp.arange(size, dtype=importance.dtype) + offset) * spacing)
     repeated = jnp.diff(rows, prepend=-1) == 0
     factors = jnp.maximum(ratio(spacing, importance[rows]), 1)
     return rows, jnp.where(repeated, 0, factors)
@@ -116,7 +114,7 @@ def gram(
         factors = [(X[:, :, None] * part[:, None]).astype(dtype) for part in by_class]
 
     def taken_in(dtype: DTypeLike) -> Array:
-        product = _symmetric_product if problem.num_classes is None else _product_over_classes
+        product = gram_matrix if problem.num_classes is None else _product_over_classes
         hessian = product([factor.astype(dtype) for factor in factors]).astype(problem.dtype)
         return hessian * (1 + 4 * jnp.finfo(dtype).eps * jnp.eye(len(hessian), dtype=problem.dtype))
 
@@ -145,17 +143,10 @@ def _strips(
     return [(factors[:, None] * strip).astype(dtype) for strip in strips]
 
 
-def _symmetric_product(strips: list[Array]) -> Array:
-    """`A.T @ A` from the strips of A. XLA would not notice that half of it is a mirror image."""
-    places = range(len(strips))
-    upper = {(i, j): exact_dot(strips[i].T, strips[j]) for i in places for j in places[i:]}
-    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in places] for i in places])
-
-
 def _product_over_classes(factors: list[Array]) -> Array:
     """Two classes have the curvature -p_k p_l, and one with itself has p_k (1 - p_k)."""
     across, within = factors
-    others = jnp.einsum("iak,ibl->akbl", across, across, precision="highest")
+    others = gram_matrix([across.reshape(len(across), -1)]).reshape(across.shape[1:] * 2)
     own = jnp.einsum("iak,ibk->akb", within, within, precision="highest")
     same = jnp.eye(across.shape[2], dtype=bool)[:, None]
     return jnp.where(same, own[..., None], -others).reshape(across[0].size, -1)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import like, ratio
+from vrjax._tree import entries, like, ratio
+from vrjax.backend.devices import by_platform
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import Corners
 from vrjax.penalties.terms import soft_threshold
@@ -96,23 +97,28 @@ def _coordinate_sweeps(
 
 def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
     """Solve with the free rows and columns, their diagonal raised by `ridge`. NaN if that fails."""
-    size, (order, count) = len(free), marked(free)
+    size, whole = len(free), functools.partial(_solve, hessian, ridge, free, residual)
 
-    def solve(rank: int) -> Array:
-        chosen = order[:rank] if rank < size else jnp.arange(size)
-        block = hessian[chosen][:, chosen] if rank < size else hessian
-        used = free[chosen]
-        block = jnp.where(used[:, None] & used, block, 0) + jnp.diag(
-            jnp.where(used, ridge[chosen], 1)
-        )
-        factor = jax.lax.linalg.cholesky(block.T, symmetrize_input=False)  # LAPACK's own order
-        found = jax.scipy.linalg.cho_solve((factor, True), residual[chosen])
-        return jnp.zeros_like(residual).at[chosen].set(found)
+    def in_least_room() -> Array:
+        """A factor costs the cube of its size, so the block gets the smallest that holds it."""
+        (order, count), ranks = marked(free), (size * 9 // 16, size * 3 // 4)
 
-    # A factor costs the cube of its size, so the block gets the smallest that holds it.
-    ranks = [size] if size <= 384 else [size * 9 // 16, size * 3 // 4, size]
-    branches = [functools.partial(solve, rank) for rank in ranks]
-    return jax.lax.switch(jnp.sum(count > jnp.array(ranks)), branches)
+        def within(rank: int) -> Array:
+            chosen = order[:rank]
+            found = _solve(hessian[chosen][:, chosen], *entries((ridge, free, residual), chosen))
+            return jnp.zeros_like(residual).at[chosen].set(found)
+
+        branches = [*(functools.partial(within, rank) for rank in ranks), whole]
+        return jax.lax.switch(jnp.sum(count > jnp.array(ranks)), branches)
+
+    # An accelerator takes seconds to compile each factorisation, and is slow to gather columns.
+    return whole() if size <= 384 else by_platform(cpu=in_least_room, other=whole)
+
+
+def _solve(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
+    block = jnp.where(free[:, None] & free, hessian, 0) + jnp.diag(jnp.where(free, ridge, 1))
+    factor = jax.lax.linalg.cholesky(block.T, symmetrize_input=False)  # LAPACK's own order
+    return jax.scipy.linalg.cho_solve((factor, True), residual)
 
 
 def _projected_search(
