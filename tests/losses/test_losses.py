@@ -50,7 +50,7 @@ def test_margins_of_a_thousand_are_stable(name, dtype):
     y, z = examples(name)[1], margins(name, [1000.0, -1000.0])
     found = parts(as_loss(name))(y if name == "multinomial" else y.astype(dtype), z.astype(dtype))
     assert all(np.isfinite(part).all() and part.dtype == dtype for part in found)
-    rows = z < 0 if name == "poisson" else slice(None)  # no dtype holds exp(1000)
+    rows = {"poisson": z < 0, "gamma": z > 0}.get(name, slice(None))  # no dtype holds exp(1000)
     np.testing.assert_allclose(found[0][rows], LOSSES[name][0](y[rows], z[rows]), rtol=1e-6)
     np.testing.assert_allclose(found[3], found[1], rtol=1e-5, atol=1e-6)
 

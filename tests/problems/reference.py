@@ -45,6 +45,7 @@ LOSSES = {
     ),
     "huber": (lambda y, z: _huber(z - y), lambda y, z: cp.huber(z - y) / 2),
     "poisson": (lambda y, z: np.exp(z) - y * z, lambda y, z: cp.exp(z) - cp.multiply(y, z)),
+    "gamma": (lambda y, z: z + y * np.exp(-z), lambda y, z: z + cp.multiply(y, cp.exp(-z))),
 }
 
 
@@ -57,6 +58,7 @@ def examples(loss, seed=0):
         "squared": real,
         "huber": real,
         "poisson": np.round(np.abs(real)),
+        "gamma": np.abs(real) + 0.25,
         "multinomial": np.argsort(np.argsort(real)) ** 2 * K // N**2,
     }
     weights = rng.permutation(np.arange(N) % 3).astype(float)

@@ -50,8 +50,8 @@ def as_numbers(name: str, array: Examples) -> NDArray:
     return array
 
 
-def as_design(X: Any) -> tuple[Design, Array]:
-    """Read the `X` argument. Also return the mean square of each column."""
+def as_design(X: Any, sample_weight: Numbers | None = None) -> tuple[Design, Array]:
+    """Read the `X` argument. Also return the weighted mean square of each column."""
     if type(X).__name__ in ("BCOO", "BCSR"):
         X = _jax_sparse_to_scipy(X)
     given = X
@@ -62,14 +62,23 @@ def as_design(X: Any) -> tuple[Design, Array]:
     if 0 in X.shape:
         raise ValueError(f"X has no {'columns' if X.shape[0] else 'rows'}: its shape is {X.shape}.")
     dtype = working_dtype(X.dtype)
+    roots = None
+    if sample_weight is not None:
+        weights = _scaled_weights(sample_weight, X.shape[0], dtype)
+        if is_traced(weights):
+            design = as_design(given)[0]
+            shares = jax.lax.stop_gradient(jnp.asarray(weights)) / len(weights)
+            return design, design.squares_rmatvec(shares)
+        roots = np.sqrt(weights) if np.ptp(weights) else None
     if scipy.sparse.issparse(X):
-        return _sparse_design(X, dtype)
+        return _sparse_design(X, dtype, roots)
 
     stored = X.dtype if X.dtype == jnp.bfloat16 else dtype
     if is_traced(X):
-        return Dense(X.astype(stored)), jnp.mean(X.astype(dtype) ** 2, axis=0)
+        scaled = X.astype(dtype) if roots is None else roots[:, None] * X.astype(dtype)
+        return Dense(jnp.asarray(X, stored)), jnp.mean(scaled**2, axis=0)
     keep = isinstance(given, jax.Array) and given.dtype == stored
-    X, squares = _ingest(X, stored, dtype, copy=not keep)
+    X, squares = _ingest(X, stored, dtype, roots, copy=not keep)
     if not np.isfinite(squares).all():
         check_finite("X", X)
         _refuse_overflow(dtype)
@@ -77,10 +86,11 @@ def as_design(X: Any) -> tuple[Design, Array]:
 
 
 def _ingest(
-    X: np.ndarray, stored: DType, dtype: DType, copy: bool
+    X: np.ndarray, stored: DType, dtype: DType, roots: np.ndarray | None, copy: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Copy a matrix, so that its owner may change it, and take its columns' mean squares.
 
+    For those, each row is first multiplied by the root of its weight.
     JAX adopts an aligned array as it is, and is eight times slower than NumPy to make its own.
     """
     own = aligned_empty(X.shape, stored) if copy else X
@@ -93,6 +103,8 @@ def _ingest(
                 block = own[start : start + rows]
                 if copy:
                     block[...] = X[start : start + rows]
+                if roots is not None:
+                    block = roots[start : start + rows, None] * block
                 total += np.einsum("ij,ij->j", block, block, dtype=dtype, casting="unsafe")
         return total
 
@@ -109,7 +121,9 @@ def _refuse_overflow(dtype: DType) -> None:
     raise ValueError(f"X holds values whose squares overflow {np.dtype(dtype)}: rescale it.")
 
 
-def _sparse_design(given: SparseMatrix, dtype: DType) -> tuple[Design, Array]:
+def _sparse_design(
+    given: SparseMatrix, dtype: DType, roots: np.ndarray | None
+) -> tuple[Design, Array]:
     X = scipy.sparse.csr_array(given)
     as_numbers("X", X.data)
     if not X.has_canonical_format:
@@ -118,7 +132,8 @@ def _sparse_design(given: SparseMatrix, dtype: DType) -> tuple[Design, Array]:
     with np.errstate(over="ignore", invalid="ignore"):
         data, design = X.data.astype(dtype, copy=False), packing.from_scipy(X, dtype)
         assert design.transpose is not None
-        owners, _, values = map(np.asarray, design.transpose)
+        owners, rows, values = map(np.asarray, design.transpose)
+        values = values if roots is None else roots[rows] * values
         totals = np.bincount(owners, np.einsum("ij,ij->i", values, values), X.shape[1])
         squares = (totals / X.shape[0]).astype(dtype)
     if not np.isfinite(squares).all():
@@ -151,13 +166,17 @@ def as_weights(sample_weight: Numbers | None, n: int, dtype: DType) -> Array:
     """Read the `sample_weight` argument, and scale it to a mean of 1."""
     if sample_weight is None:
         return jax.device_put(np.ones(n, dtype))
+    return jax.device_put(_scaled_weights(sample_weight, n, dtype))
+
+
+def _scaled_weights(sample_weight: Numbers, n: int, dtype: DType) -> NDArray:
     weights = as_numbers("sample_weight", sample_weight)
     check_length("sample_weight", weights, n)
     if not is_traced(weights):
         weights = weights.astype(float)
     check_real("sample_weight", weights, scalar=False)
     refuse_unless(np.any, "sample_weight is zero for every row.", weights)
-    return jax.device_put((weights / weights.mean()).astype(dtype))
+    return (weights / weights.mean()).astype(dtype)
 
 
 def as_params(name: str, params: Tree, dtype: DType | None = None) -> Tree:

@@ -129,7 +129,7 @@ def _smooth_gradient(problem: SumProblem, params: Params, optimum: Params) -> Pa
     """∇f. It also holds still the mean of multinomial intercepts, which the loss leaves free."""
     ridge = Penalty(l2=problem.l2)
     gradient = optax.tree.add(problem.gradient(params), jax.grad(ridge.value)(params))
-    if isinstance(problem, GLM) and problem.fit_intercept and problem.num_classes:
+    if isinstance(problem, GLM) and problem.fit_intercept and problem.loss.name == "multinomial":
         held = jax.lax.stop_gradient(problem.intercept(optimum))
         drift = jnp.mean(problem.intercept(params) - held)
         gradient = gradient._replace(intercept=gradient.intercept + drift)

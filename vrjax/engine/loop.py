@@ -9,10 +9,11 @@ from jax import Array
 
 from vrjax._tree import any_lane, like
 from vrjax._types import NDArray, Params, Scalar
-from vrjax.engine.monitor import RUNNING, Check, Monitor, new_monitor, observe
+from vrjax.engine.monitor import RUNNING, Check, Monitor, new_monitor, observe, tightened
 from vrjax.engine.result import Result, Status
 from vrjax.methods.stages import StagedState, Stages
-from vrjax.problems.base import Certificate, Evaluation
+from vrjax.problems.base import Certificate, Evaluation, SumProblem
+from vrjax.problems.second_opinion import second_opinion
 
 
 class Limits(NamedTuple):
@@ -116,10 +117,19 @@ def budget_is_spent(passes: NDArray, limits: Limits) -> NDArray:
     return passes >= limits.max_passes * (1 - 4 * jnp.finfo(passes.dtype).eps)
 
 
-def _observe(monitor: Monitor, check: Check, charge: int | Array, limits: Limits) -> Monitor:
+def _observe(
+    stages: Stages, monitor: Monitor, check: Check, charge: int | Array, limits: Limits
+) -> Monitor:
     """Show the monitor a check that costs `charge` passes, unless it only closes a spent budget."""
     charged = check.passes + jnp.where(budget_is_spent(check.passes, limits), 0, charge)
-    seen = observe(monitor, check, limits.tol, limits.fallback, budget_is_spent(charged, limits))
+    rules = limits.tol, limits.fallback, budget_is_spent(charged, limits)
+    if isinstance(stages.problem, SumProblem):
+        check = check._replace(certificate=tightened(check.certificate, monitor))
+        if stages.doubts:
+            verdict = observe(monitor, check, *rules).status
+            claimed = (monitor.status == RUNNING) & (verdict == Status.CONVERGED.value)
+            check = _reviewed(stages.problem, check, claimed, limits)
+    seen = observe(monitor, check, *rules)
     # A run that stops here has paid for this check, and no later entry will show it.
     stopped = (monitor.status == RUNNING) & (seen.status != RUNNING)
     places = jnp.arange(len(seen.trace.passes))
@@ -130,12 +140,26 @@ def _observe(monitor: Monitor, check: Check, charge: int | Array, limits: Limits
     return like(seen._replace(last=last, trace=seen.trace._replace(passes=column)), monitor)
 
 
+def _reviewed(problem: SumProblem, check: Check, claimed: Array, limits: Limits) -> Check:
+    """If a point with no gap is about to be called converged, look for a lower one first."""
+    now = check.certificate
+    wanted = claimed & jnp.isinf(now.gap) & (now.error > 0)
+    enough = jnp.maximum(limits.tol, limits.fallback)
+    found = jax.lax.cond(
+        any_lane(wanted),
+        lambda: second_opinion(problem, check.params, now.baseline, enough),
+        lambda: jnp.zeros_like(now.error),
+    )
+    error = jnp.where(wanted, jnp.maximum(now.error, found), now.error)
+    return check._replace(certificate=now._replace(error=error))
+
+
 def _cycle_with_snapshot(stages: Stages, run: Run, limits: Limits) -> Run:
     """One stage, whose snapshot also serves as the check."""
     evaluation, check = _check(stages, run.state, run.params, run.state.passes)
     state, params, refused = stages.begin(run.state, run.params, evaluation)
     check = optax.tree.where(refused, run.monitor.last._replace(passes=check.passes), check)
-    monitor = _observe(run.monitor, check, int(stages.evaluates), limits)
+    monitor = _observe(stages, run.monitor, check, int(stages.evaluates), limits)
     going = any_lane(monitor.status == RUNNING)
     state, params = _run_stage(stages, state, params, limits.max_passes, going)
     return Run(state, params, run.overhead, monitor)
@@ -149,7 +173,7 @@ def _cycle_without_snapshot(stages: Stages, run: Run, limits: Limits) -> Run:
 
     def look() -> tuple[Monitor, Array]:
         check = _check(stages, run.state, run.params, passes)[1]
-        return _observe(run.monitor, check, charge, limits), run.overhead + charge
+        return _observe(stages, run.monitor, check, charge, limits), run.overhead + charge
 
     # A budget of a pass or less has no room for a full gradient before it is spent.
     wanted = (limits.max_passes > 1) | budget_is_spent(passes, limits)

@@ -104,6 +104,18 @@ def observe(
     return optax.tree.where(monitor.status == RUNNING, like(updated, monitor), monitor)
 
 
+def tightened(now: Certificate, monitor: Monitor) -> Certificate:
+    """Keep the last check's bound on the optimum, `objective - gap`, if it is the better one."""
+    last = monitor.last.certificate
+    rounding, before = (c.resolution * jnp.abs(c.objective) for c in (now, last))
+    kept = last.gap + (now.objective - last.objective) + jnp.maximum(rounding - before, 0)
+    better = (monitor.checks > 0) & (kept < now.gap) & jnp.isfinite(now.gap)
+    gap = jnp.where(better, jnp.clip(kept, rounding, now.gap), now.gap)
+    # Only a gap that is mostly more than rounding is sure to be in proportion to the error.
+    share = jnp.where(better & (now.gap > 8 * rounding), gap / now.gap, 1)
+    return now._replace(gap=gap, error=share * now.error)
+
+
 def _progress(monitor: Monitor, check: Check) -> tuple[Progress, Array]:
     """Move the mark if the run has advanced. Say if the last third of it moved only by rounding."""
     now, mark = check.certificate, monitor.progress

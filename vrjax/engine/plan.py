@@ -20,6 +20,7 @@ from vrjax.methods.registry import methods
 from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, stages_of
 from vrjax.problems.base import Problem, SumProblem
+from vrjax.problems.second_opinion import may_lack_gap
 
 _Optax: TypeAlias = optax.GradientTransformation
 MethodLike: TypeAlias = str | Method | Callable[..., _Optax] | _Optax
@@ -57,12 +58,14 @@ class Plan(NamedTuple):
             built on this very problem.
         structure: The options' pytree structure.
         fixed: Their leaves, with None for each that is an input of the program.
+        gapless: Whether the problem may lack a gap. Only then is a second opinion compiled.
     """
 
     name: str
     method: _Resolved
     structure: jax.tree_util.PyTreeDef
     fixed: tuple[object, ...]
+    gapless: bool = True
 
     @property
     def opaque(self) -> bool:
@@ -77,6 +80,9 @@ class Plan(NamedTuple):
 
     def stages(self, problem: Problem, inputs: Inputs, key: Key) -> Stages:
         """Build the method. With concrete inputs, this is also what checks its options."""
+        return dataclasses.replace(self._built(problem, inputs, key), doubts=self.gapless)
+
+    def _built(self, problem: Problem, inputs: Inputs, key: Key) -> Stages:
         options, method = self.options(inputs), self.method
         if isinstance(method, Stages):
             return _seeded(dataclasses.replace(method, problem=problem), key)
@@ -166,7 +172,7 @@ def make_plan(problem: Problem, method: MethodLike, options: Options) -> tuple[P
     traced = [isinstance(leaf, float | np.floating | np.ndarray | jax.Array) for leaf in leaves]
     fixed = tuple(None if t else leaf for t, leaf in zip(traced, leaves, strict=True))
     inputs = [leaf if t else None for t, leaf in zip(traced, leaves, strict=True)]
-    return Plan(name, method, structure, fixed), inputs
+    return Plan(name, method, structure, fixed, may_lack_gap(problem)), inputs
 
 
 def _refuse_unknown(method: Method, options: Options) -> None:

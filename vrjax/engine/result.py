@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     """No point meets the problem's constraints."""
     UNFINISHED = 5
     """A lane of a sweep was interrupted, or was dropped by `tune`."""
+    SEPARABLE = 6
+    """No penalty holds the coefficients and the classes can be parted, so there is no optimum."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -107,6 +109,7 @@ _WORDS = {
     Status.DIVERGED: "diverged",
     Status.INFEASIBLE: "infeasible",
     Status.UNFINISHED: "unfinished",
+    Status.SEPARABLE: "found no optimum",
 }
 
 
@@ -124,6 +127,11 @@ def advice(status: Status, dtype: DType) -> str:
         )
     if status == Status.INFEASIBLE:
         return "found that no point meets the constraints. Widen the bounds, or add features."
+    if status == Status.SEPARABLE:
+        return (
+            "found that the classes are separable, so the loss has no minimum: it falls for ever "
+            "as the coefficients grow. Add a penalty, such as a small l2."
+        )
     if status == Status.UNFINISHED:
         return "was interrupted. What had been done is returned."
     stalled = f"stalled at the precision of {np.dtype(dtype)}. Raise tol"

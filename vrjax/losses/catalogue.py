@@ -8,49 +8,15 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import xlogy
 
 from vrjax._checks import check_choice, check_real, refuse_traced
 from vrjax.backend import logarithm
 from vrjax.backend.frozen import Frozen
-
-RowFunction = Callable[[Array, Array], Array]
-
-
-@dataclasses.dataclass(frozen=True)
-class Loss:
-    """A loss and what the methods need to know about it. Build your own with `custom`.
-
-    Attributes:
-        name: For messages.
-        value: The loss of each row.
-        slope: Its derivative in `z`.
-        curvature: Its second derivative; for a vector margin, the Hessian's diagonal.
-        mismatch: `(y, z, u) -> value(y, z) + conjugate(y, u) - u z`, which is never negative and
-            is zero at `u = slope(y, z)`. None if the conjugate is unknown: there is then no gap.
-        smoothness: A bound on the curvature everywhere, or None if there is none.
-        labels: "real", "binary" (held as -1 and 1), "classes" (held as 0 to K - 1) or "counts".
-        nonnegative: Whether the value is never below zero.
-        differentiable: False if `slope` is only a subgradient.
-    """
-
-    name: str
-    value: RowFunction = dataclasses.field(repr=False)
-    slope: RowFunction = dataclasses.field(repr=False)
-    curvature: RowFunction = dataclasses.field(repr=False)
-    mismatch: Callable[[Array, Array, Array], Array] | None = dataclasses.field(repr=False)
-    smoothness: float | None
-    labels: str = "real"
-    nonnegative: bool = True
-    differentiable: bool = True
-
+from vrjax.losses.classes import logistic, multinomial
+from vrjax.losses.loss import Loss, RowFunction, divergence, fenchel_young
 
 LossLike = str | Loss | RowFunction | Callable[[], Loss]
 """A loss, its name, its factory, or a function of `(y, z)`."""
-
-
-def _fenchel_young(value: RowFunction, conjugate: RowFunction) -> Callable[..., Array]:
-    return lambda y, z, u: value(y, z) + conjugate(y, u) - u * z
 
 
 def _constant(name: str, value: float) -> float:
@@ -58,19 +24,6 @@ def _constant(name: str, value: float) -> float:
     check_real(name, value, positive=True)
     refuse_traced(value, f"{name} is part of the compiled loss, so it cannot be traced.")
     return float(value)
-
-
-def _negative_entropy(p: Array) -> Array:
-    p = jnp.clip(p, 0, 1)
-    return p * logarithm.log(jnp.where(p > 0, p, 1))
-
-
-@jax.custom_jvp
-def _softplus(x: Array) -> Array:
-    return jnp.maximum(x, 0) + logarithm.log1p(jnp.exp(-jnp.abs(x)))
-
-
-_softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 
 @functools.cache
@@ -83,66 +36,20 @@ def squared() -> Loss:
         curvature=lambda y, z: jnp.ones_like(z),
         mismatch=lambda y, z, u: (z - y - u) ** 2 / 2,
         smoothness=1.0,
+        recipe=(squared,),
     )
 
 
 @functools.cache
-def logistic() -> Loss:
-    """`log(1 + exp(-y z))`, for two classes."""
-
-    def value(y: Array, z: Array) -> Array:
-        return _softplus(-y * z)
-
-    def conjugate(y: Array, u: Array) -> Array:
-        p = jnp.clip(-y * u, 0, 1)
-        return _negative_entropy(p) + (1 - p) * logarithm.log1p(jnp.where(p < 1, -p, 0))
-
-    def curvature(y: Array, z: Array) -> Array:
-        tail = jnp.exp(-jnp.abs(z))
-        return tail / (1 + tail) ** 2
-
-    return Loss(
-        "logistic",
-        value=value,
-        slope=lambda y, z: -y * jax.nn.sigmoid(-y * z),
-        curvature=curvature,
-        mismatch=_fenchel_young(value, conjugate),
-        smoothness=0.25,
-        labels="binary",
-    )
-
-
-@functools.cache
-def multinomial() -> Loss:
-    """`logsumexp(z) - z[y]`, with one column of margins for each class."""
-
-    def is_label(y: Array, z: Array) -> Array:
-        return y[..., None] == jnp.arange(z.shape[-1])
-
-    def value(y: Array, z: Array) -> Array:
-        # Relative to the label's margin and with its term apart, a small loss keeps its digits.
-        z = z - jnp.sum(jnp.where(is_label(y, z), z, 0), axis=-1, keepdims=True)
-        top = jax.lax.stop_gradient(jnp.max(z, axis=-1))
-        others = jnp.sum(jnp.where(is_label(y, z), 0, jnp.exp(z - top[..., None])), axis=-1)
-        # A traced label that is out of range comes as -1. As NaN it keeps the run from converging.
-        return jnp.where(y < 0, jnp.nan, top + jnp.log1p(others + jnp.expm1(-top)))
-
-    def slope(y: Array, z: Array) -> Array:
-        others = jnp.where(is_label(y, z), 0, jax.nn.softmax(z))
-        return jnp.where(is_label(y, z), -jnp.sum(others, axis=-1, keepdims=True), others)
-
-    def mismatch(y: Array, z: Array, u: Array) -> Array:
-        p = u + is_label(y, z)
-        return jnp.sum(_negative_entropy(p) - p * jax.nn.log_softmax(z), axis=-1)
-
-    return Loss(
-        "multinomial",
-        value=value,
-        slope=slope,
-        curvature=lambda y, z: jax.nn.softmax(z) * (1 - jax.nn.softmax(z)),
-        mismatch=mismatch,
-        smoothness=0.5,
-        labels="classes",
+def summed(loss: Loss) -> Loss:
+    """A loss of real labels, added up over a row of targets with a margin each."""
+    value, mismatch = loss.value, loss.mismatch
+    return dataclasses.replace(
+        loss,
+        value=lambda y, z: jnp.sum(value(y, z), axis=-1),
+        mismatch=mismatch and (lambda y, z, u: jnp.sum(mismatch(y, z, u), axis=-1)),
+        labels="targets",
+        recipe=(summed, loss),
     )
 
 
@@ -158,9 +65,10 @@ def squared_hinge() -> Loss:
         value=value,
         slope=lambda y, z: -2 * y * jnp.maximum(1 - y * z, 0),
         curvature=lambda y, z: jnp.where(y * z < 1, 2, jnp.zeros_like(z)),
-        mismatch=_fenchel_young(value, lambda y, u: y * u + u**2 / 4),
+        mismatch=fenchel_young(value, lambda y, u: y * u + u**2 / 4),
         smoothness=2.0,
         labels="binary",
+        recipe=(squared_hinge,),
     )
 
 
@@ -182,9 +90,10 @@ def _smooth_hinge(width: float) -> Loss:
         value=value,
         slope=lambda y, z: -y * pull(y, z),
         curvature=lambda y, z: ((y * z < 1) & (y * z >= 1 - width)).astype(z.dtype) / width,
-        mismatch=_fenchel_young(value, lambda y, u: y * u + width * u**2 / 2),
+        mismatch=fenchel_young(value, lambda y, u: y * u + width * u**2 / 2),
         smoothness=1 / width,
         labels="binary",
+        recipe=(_smooth_hinge, width),
     )
 
 
@@ -200,10 +109,11 @@ def hinge() -> Loss:
         value=value,
         slope=lambda y, z: jnp.where(y * z < 1, -y, jnp.zeros_like(z)),
         curvature=lambda y, z: jnp.zeros_like(z),
-        mismatch=_fenchel_young(value, lambda y, u: y * u),
+        mismatch=fenchel_young(value, lambda y, u: y * u),
         smoothness=None,
         labels="binary",
         differentiable=False,
+        recipe=(hinge,),
     )
 
 
@@ -227,7 +137,23 @@ def _huber(delta: float) -> Loss:
         curvature=lambda y, z: (jnp.abs(z - y) <= delta).astype(z.dtype),
         mismatch=mismatch,
         smoothness=1.0,
+        recipe=(_huber, delta),
     )
+
+
+def _capped(z: Array) -> Array:
+    return jnp.minimum(z, 0.4 * jnp.log(jnp.finfo(z.dtype).max))
+
+
+def _exponential(z: Array) -> Array:
+    """`exp(z)`, which goes on along its tangent past the cap."""
+    return jnp.exp(_capped(z)) * (1 + (z - _capped(z)))
+
+
+def _exponential_mismatch(rate: Array, z: Array, difference: Array) -> Array:
+    """Its mismatch with a slope `rate`, which exceeds its own by `difference`."""
+    top = _capped(z)
+    return divergence(rate, jnp.exp(top), top, difference) - difference * (z - top)
 
 
 @functools.cache
@@ -238,25 +164,47 @@ def poisson() -> Loss:
     so that a wild iterate still has a finite value and a slope that points back.
     """
 
-    def capped(z: Array) -> Array:
-        return jnp.minimum(z, 0.4 * jnp.log(jnp.finfo(z.dtype).max))
-
-    def value(y: Array, z: Array) -> Array:
-        return jnp.exp(capped(z)) * (1 + (z - capped(z))) - y * z
-
-    def conjugate(y: Array, u: Array) -> Array:
-        rate = jnp.maximum(u + y, 0)
-        return xlogy(rate, rate) - rate
+    def slope(y: Array, z: Array) -> Array:
+        return jnp.exp(_capped(z)) - y
 
     return Loss(
         "poisson",
-        value=value,
-        slope=lambda y, z: jnp.exp(capped(z)) - y,
-        curvature=lambda y, z: jnp.exp(capped(z)),
-        mismatch=_fenchel_young(value, conjugate),
+        value=lambda y, z: _exponential(z) - y * z,
+        slope=slope,
+        curvature=lambda y, z: jnp.exp(_capped(z)),
+        mismatch=lambda y, z, u: _exponential_mismatch(u + y, z, u - slope(y, z)),
         smoothness=None,
         labels="counts",
         nonnegative=False,
+        has_constant=True,
+        recipe=(poisson,),
+    )
+
+
+@functools.cache
+def gamma() -> Loss:
+    """`z + y exp(-z)`, for positive sizes whose mean is `exp(z)`. It is capped as `poisson` is."""
+
+    def log_ratio(y: Array, z: Array) -> Array:
+        return logarithm.log(y) - z
+
+    def curvature(y: Array, z: Array) -> Array:
+        return jnp.exp(_capped(log_ratio(y, z)))
+
+    def mismatch(y: Array, z: Array, u: Array) -> Array:
+        return _exponential_mismatch(1 - u, log_ratio(y, z), 1 - curvature(y, z) - u)
+
+    return Loss(
+        "gamma",
+        value=lambda y, z: z + _exponential(log_ratio(y, z)),
+        slope=lambda y, z: 1 - curvature(y, z),
+        curvature=curvature,
+        mismatch=mismatch,
+        smoothness=None,
+        labels="sizes",
+        nonnegative=False,
+        has_constant=True,
+        recipe=(gamma,),
     )
 
 
@@ -299,9 +247,11 @@ def _custom(function: RowFunction, smoothness: float | None, conjugate: RowFunct
         value=value,
         slope=jnp.vectorize(slope),
         curvature=jnp.vectorize(jax.grad(slope, argnums=1)),
-        mismatch=_fenchel_young(value, bounded_conjugate) if conjugate else None,
+        mismatch=fenchel_young(value, bounded_conjugate) if conjugate else None,
         smoothness=smoothness,
         nonnegative=False,
+        has_constant=True,
+        recipe=(_custom, function, smoothness, conjugate),
     )
 
 
@@ -314,6 +264,7 @@ NAMED: dict[str, Callable[[], Loss]] = {
     "hinge": hinge,
     "huber": huber,
     "poisson": poisson,
+    "gamma": gamma,
 }
 
 

@@ -150,6 +150,7 @@ class Stages(Generic[State, Point]):
         dual: `inner ->` a dual point for the problem's `certify`.
         diagnostics: `inner ->` a dict of scalars, for the trace's `extras`.
         metrics: The caller's functions of the reported point, for the same. `solve` sets them.
+        doubts: Whether the problem may lack a gap, so that `solve` must get a second opinion.
     """
 
     name: str
@@ -174,6 +175,7 @@ class Stages(Generic[State, Point]):
     dual: Callable[[State], Array | Multipliers] | None = None
     diagnostics: Callable[[State], dict[str, Array]] | None = None
     metrics: Mapping[str, Callable[[Params], Scalar]] = dataclasses.field(default_factory=dict)
+    doubts: bool = False
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         """The optax pair. Its `update` carries this object, for `solve` to find."""

@@ -12,8 +12,9 @@ from vrjax._types import Matrix, Numbers, Params, Scalar
 from vrjax.backend.meshes import automatic
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
-from vrjax.losses.catalogue import Loss, LossLike, as_loss
+from vrjax.losses.catalogue import LossLike, as_loss
 from vrjax.losses.labels import as_labels
+from vrjax.losses.loss import Loss
 from vrjax.penalties.penalty import LinearModel, LinearParams, Penalty, assemble
 from vrjax.problems.base import Certificate, Evaluation, SumProblem, are_heavy
 from vrjax.problems.certificates import duality
@@ -29,8 +30,9 @@ class GLM(SumProblem):
 
     Attributes:
         X: The design matrix, `Dense` or `Sparse`.
-        y: The labels, in the form that `loss.labels` names.
-        column_squares: The mean square of each column of X, which sets the scale of rounding.
+        y: The labels, in the form that `loss.labels` names, with any offset: see `loss.split`.
+        column_squares: The weighted mean square of each column, which sets the scale of rounding.
+        num_classes: The margins in a row, for classes or for targets; None if there is one.
     """
 
     X: inputs.Design
@@ -128,20 +130,23 @@ class GLM(SumProblem):
         """For each row, a bound on its loss's second derivative, or an estimate if none exists."""
         if self.loss.smoothness is not None:
             return jnp.full(self.num_examples, self.loss.smoothness, self.dtype)
-        if self.loss.labels == "counts":  # at a good fit the curvature exp(z) is near the count
-            return jnp.maximum(self.y, 1)
-        zero = jnp.zeros_like(self.y)
-        probes = jnp.stack([zero, zero + 1, zero - 1, jnp.clip(self.y, -5, 5), self.y])
-        curvatures = jnp.abs(self.loss.curvature(self.y, probes))
+        loss, y = self.loss.plain, self.loss.split(self.y)[0]
+        if loss.labels == "counts":  # at a good fit the curvature exp(z) is near the count
+            return jnp.maximum(y, 1)
+        if loss.labels == "sizes":  # and here it is a size over its mean
+            return jnp.full(self.num_examples, 2, self.dtype)
+        zero = jnp.zeros_like(y)
+        probes = jnp.stack([zero, zero + 1, zero - 1, jnp.clip(y, -5, 5), y])
+        curvatures = jnp.abs(loss.curvature(y, probes))
         near = jnp.max(jnp.nan_to_num(curvatures[:3], posinf=0), axis=0)
         # At its label a residual loss is most curved, but a log-link loss is absurdly so.
         at_label = jnp.max(jnp.where(curvatures[3:] < 1e3, curvatures[3:], 0), axis=0)
-        estimate = jnp.maximum(near, at_label)
+        estimate = jnp.max(jnp.maximum(near, at_label).reshape(len(y), -1), axis=1)
         return jnp.where(jnp.any(estimate > 0), estimate, 1)
 
     def example_smoothness(self) -> Array:
         squares = self.X.row_squares(self.dtype) + self.fit_intercept
-        return self.weights * self.curvature_bounds() * squares
+        return _weighted(self.weights, self.curvature_bounds() * squares)
 
     def curvature_product(self, direction: Params) -> LinearParams:
         margins = self.margins(direction)
@@ -165,6 +170,7 @@ def glm(
     fit_intercept: bool = False,
     sample_weight: Numbers | None = None,
     num_classes: int | None = None,
+    offset: Numbers | None = None,
 ) -> GLM:
     """A linear model's fit: minimise `sum_i s_i loss(y_i, x_i·w + b) / sum_i s_i` plus penalties.
 
@@ -177,15 +183,18 @@ def glm(
             dtype sets the problem's, as far as JAX's x64 setting allows. An `np.memmap`, or any
             other object with a length and row access, is not loaded but read in blocks.
         y: n labels. Two classes may be any two values, the larger being the positive one. Under
-            "multinomial", the columns of the params follow the sorted labels.
+            "multinomial", the columns of the params follow the sorted labels. "logistic" also
+            takes proportions, if there are more than two distinct ones. As an n × K matrix: rows
+            of probabilities for "multinomial", or K targets whose regression losses are added.
         loss: "squared", "logistic", "multinomial", "squared_hinge", "smooth_hinge", "hinge",
-            "huber", "poisson", one from `vrjax.losses`, or your own function of `(y, z)`.
-        l1: The strength of `|w|_1`: one number, or one for each feature.
+            "huber", "poisson", "gamma", one from `vrjax.losses`, or your own function of `(y, z)`.
+        l1: The strength of `|w|_1`: one number, or one for each feature, where inf leaves it out.
         l2: The strength of `|w|² / 2`.
         penalty: One from `vrjax.penalties`. It adds to `l1` and `l2`.
         fit_intercept: Whether to fit `b`, which is never penalised.
         sample_weight: n weights `s_i`. An integer repeats a row, and zero drops it.
         num_classes: K, where `y` holds 0 to K - 1. Needed only if `y` is traced or lacks a class.
+        offset: Known numbers that are added to the margins, such as the log of each row's exposure.
 
     Example:
         >>> import numpy as np, vrjax
@@ -196,11 +205,20 @@ def glm(
     if fit_intercept not in (True, False):
         raise TypeError(f"fit_intercept must be True or False, not {fit_intercept!r}.")
     loss = as_loss(loss)
-    design, column_squares = stored_design(X) if is_source(X) else inputs.as_design(X)
+    design, column_squares = (
+        stored_design(X) if is_source(X) else inputs.as_design(X, sample_weight)
+    )
     weights = inputs.as_weights(sample_weight, design.shape[0], column_squares.dtype)
-    labels, num_classes = as_labels(y, loss, weights, num_classes)
+    y, loss, num_classes = as_labels(y, loss, weights, num_classes, offset)
     bare = GLM(
-        design, labels, weights, Penalty(), column_squares, loss, bool(fit_intercept), num_classes
+        design,
+        cast(Array, y),
+        weights,
+        Penalty(),
+        column_squares,
+        loss,
+        bool(fit_intercept),
+        num_classes,
     )
     penalty = assemble(penalty, l1, l2, bare.params_shape(), bare.dtype)
     problem = dataclasses.replace(bare, penalty=penalty, heavy_weights=are_heavy(weights))

@@ -159,7 +159,7 @@ def svm_dual(
     design, squares = inputs.as_design(X)
     n, dtype = design.shape[0], squares.dtype
     weights = inputs.as_weights(sample_weight, n, dtype)
-    labels, _ = as_labels(y, as_loss(loss), weights, None)
+    labels = as_labels(y, as_loss(loss), weights, None).y
     points, zeros = _host_or_traced(design, dtype), np.zeros(n, dtype)
     signs, shares = as_array(labels), as_array(weights)
     points, shares = points * signs[:, None], shares / n

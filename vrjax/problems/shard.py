@@ -85,7 +85,7 @@ def shard(
 
     def columns(start: int) -> tuple[np.ndarray | None, np.ndarray]:
         places = start + np.arange(stretch)
-        y = None if labels is None else np.asarray(labels).take(places, mode="clip")
+        y = None if labels is None else np.asarray(labels).take(places, axis=0, mode="clip")
         kept = np.where(places < n, scale * weights.take(places, mode="clip"), 0)
         return y, kept.astype(weights.dtype)
 

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax import losses
 from vrjax._tree import per_row
 from vrjax.penalties.penalty import coefficients
 from vrjax.problems.base import Evaluation, Problem
@@ -55,7 +54,7 @@ def why_not_screenable(problem: Problem) -> str | None:
         return "it needs a glm, svm_dual or minimum_enclosing_ball problem"
     if not problem.loss.differentiable:
         return "it needs a smooth loss; to screen an SVM's rows, use vrjax.svm_dual"
-    bounded = problem.loss.smoothness is not None or problem.loss == losses.poisson()
+    bounded = problem.loss.smoothness is not None or problem.loss.labels in ("counts", "sizes")
     if problem.loss.mismatch is None or not bounded:
         return "a loss of your own needs vrjax.losses.custom(loss, smoothness=..., conjugate=...)"
     return None
@@ -79,7 +78,7 @@ def safe_region(problem: GLM | QuadraticDual, evaluation: Evaluation, norms: Arr
         # A Wolfe gap holds the distance from w to w* twice, and any other gap at least once.
         gap, v, slopes, shares = problem.certify(evaluation).gap, raw, evaluation.slopes, 2
     else:
-        slopes, v, gap, rounding = dual_point(glm, evaluation)
+        slopes, v, gap, rounding, _ = dual_point(glm, evaluation)
         gap, shares = gap + 3 * rounding, 1
     gap += eps * (jnp.abs(evaluation.objective) + jnp.sum(jnp.abs(raw * w)))
 
@@ -87,16 +86,20 @@ def safe_region(problem: GLM | QuadraticDual, evaluation: Evaluation, norms: Arr
         return jnp.sqrt(jnp.sum(glm.mean(values**2)))
 
     blur = jnp.linalg.norm(per_row(norms, w) * w) + size(evaluation.margins)
+    if glm.loss.unshifted is not None:
+        blur += size(jnp.asarray(glm.loss.split(glm.y)[1]))
     ridge_radius = jnp.sqrt(2 * gap / shares)
     if glm.loss.smoothness is not None:
         noise = eps * (size(evaluation.slopes) + glm.loss.smoothness * blur)
         radius = jnp.sqrt(glm.loss.smoothness * gap) + noise
         return Region((raw + v) / 2, radius * norms, radius, ridge_radius, noise, gap)
 
-    # Poisson's curvature has no bound. But with the rates r = u + y, the gap bounds their
-    # divergence from the optimal ones, and so the mean of (√r* - √r)².
-    rates = jnp.maximum(slopes + glm.y, 0)
-    noise = eps * size(rates + glm.y) * (1 + blur)
-    longest = jnp.sqrt(glm.num_examples * glm.column_squares)
+    # An exponential's curvature has no bound. But with the rates r = y + u (for gamma, 1 - u), the
+    # gap bounds their divergence from the optimal ones, and so the mean of (√r* - √r)².
+    y = glm.loss.split(glm.y)[0]
+    base, sign = (y, 1) if glm.loss.labels == "counts" else (1, -1)
+    rates = jnp.maximum(base + sign * slopes, 0)
+    noise = eps * size(rates + base) * (1 + blur)
+    longest = jnp.sqrt(glm.X.squares_rmatvec((glm.weights > 0).astype(glm.dtype)))
     reach = 2 * jnp.sqrt(weighted_squares(glm, rates) * gap) + longest * gap + noise * norms
     return Region(v, reach, jnp.inf, ridge_radius, noise, gap)

@@ -159,7 +159,7 @@ def _folds(problem: SumProblem, folds: int | Numbers, key: Key) -> tuple[NDArray
             raise ValueError(f"folds is {count}, but only {weighted.sum()} rows have any weight.")
         classes = None
         if isinstance(problem, GLM) and problem.loss.labels in ("binary", "classes"):
-            classes = problem.y
+            classes = problem.loss.split(problem.y)[0]
         return _deal(problem.weights, classes, key, count), count
     refuse_traced(folds, "folds cannot be traced, since their number fixes the program's shape.")
     check_length("folds", np.asarray(folds), n)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from vrjax._checks import array_module, refuse_unless
-from vrjax._tree import is_traced, ratio
+from vrjax._tree import is_traced, per_row, ratio
 from vrjax._types import Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
@@ -88,16 +88,25 @@ def _intercept_only(problem: SumProblem) -> Params:
     zeros = optax.tree.zeros_like(problem.initial_params())
     if not (isinstance(problem, GLM) and problem.fit_intercept):
         return zeros
-    if problem.num_classes is not None:
-        shares = problem.mean(jax.nn.one_hot(problem.y, problem.num_classes, dtype=problem.dtype))
-        logits = jnp.log(jnp.maximum(shares, jnp.finfo(problem.dtype).eps))
-        return zeros._replace(intercept=logits - jnp.mean(logits))
+    loss, shape = problem.loss, (problem.num_examples, *zeros.intercept.shape)
 
-    def rising(intercept: Array) -> Array:
-        return problem.mean(problem.loss.slope(problem.y, jnp.full_like(problem.y, intercept))) >= 0
+    def slope(intercept: Array) -> Array:
+        return problem.mean(loss.slope(problem.y, jnp.broadcast_to(intercept, shape)))
 
-    reach = 64 + jnp.max(jnp.abs(problem.y))
-    return zeros._replace(intercept=_bisect(rising, -reach, reach))
+    if loss.labels in ("classes", "probabilities"):
+        # Scale each class by its share over its predicted share. With no offset, once is exact.
+        def rescale(_: Array, logits: Array) -> Array:
+            given = problem.mean(loss.coupling(problem.y, jnp.broadcast_to(logits, shape)))
+            logits += jnp.log(jnp.maximum(1 - slope(logits) / given, jnp.finfo(problem.dtype).eps))
+            return logits - jnp.mean(logits)
+
+        rounds = 1 if loss.unshifted is None else 200
+        return zeros._replace(intercept=jax.lax.fori_loop(0, rounds, rescale, zeros.intercept))
+
+    y, offset = loss.split(problem.y)
+    live = per_row(problem.weights > 0, y)
+    reach = 64 + jnp.max(jnp.where(live, jnp.abs(y) + jnp.abs(offset), 0), axis=0)
+    return zeros._replace(intercept=_bisect(lambda b: slope(b) >= 0, -reach, reach))
 
 
 @jax.jit
@@ -122,6 +131,7 @@ def _bisect(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        return optax.tree.where(holds(middle), (ends[0], middle), (middle, ends[1]))
+        above = holds(middle)
+        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
     return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 32, halve, (low, high))[1]

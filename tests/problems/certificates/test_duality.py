@@ -52,7 +52,7 @@ def test_the_gap_bounds_the_excess_everywhere_and_closes(loss, terms, intercept,
         if term not in ("none", "open box") and l2 == 2**-10:
             l1, l2 = 0 * L1, 0
         coef, offset, optimum = reference.optimum(loss, term, l1, l2, intercept, X, y, weights)
-        scales = SCALES / (10 if loss == "poisson" else 1)
+        scales = SCALES / (10 if loss in ("poisson", "gamma") else 1)
         points = [
             (best + (rng.normal(size=best.shape[::-1] + scales.shape) * scales).T).astype(dtype)
             for best in (coef, offset)

@@ -5,16 +5,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import per_row
-from vrjax.losses.catalogue import Loss
+from vrjax.losses.loss import Loss
 
 _PIECEWISE_QUADRATIC = ("squared", "huber", "hinge", "smooth_hinge", "squared_hinge")
 
 
 def conjugate_step(loss: Loss, y: Array, alpha: Array, z: Array, curvature: Array) -> Array:
     """For each row, the u that minimises `φ*(u) - u z + curvature (u - α)² / 2`."""
-    target = z + per_row(curvature, alpha) * alpha
-    if loss.labels == "classes":
-        return _multinomial(y, target, curvature[:, None])
+    (y, offset), loss, curvature = loss.split(y), loss.plain, per_row(curvature, alpha)
+    z += offset
+    if loss.labels in ("classes", "probabilities"):
+        labels = y if y.ndim == 2 else jax.nn.one_hot(y, z.shape[1], dtype=z.dtype)
+        return _multinomial(labels, z + curvature * alpha, curvature)
     if _is_piecewise_quadratic(loss):  # then φ*(u) = y u + γ u² / 2 on an interval
         gamma = conjugate_convexity(loss)
         return into_domain(loss, y, alpha + (z - y - gamma * alpha) / (gamma + curvature))
@@ -76,13 +78,13 @@ def _proximal_margin(loss: Loss, y: Array, alpha: Array, z: Array, curvature: Ar
     return jax.lax.while_loop(unsettled, iterate, start)[1]
 
 
-def _multinomial(y: Array, target: Array, curvature: Array) -> Array:
+def _multinomial(labels: Array, target: Array, curvature: Array) -> Array:
     """The probabilities `p = u + label` solve `log p + curvature p = levels - shift`.
 
     Their sum is convex and falls with the shift, so Newton's method climbs to where it is 1.
     """
-    is_label = y[:, None] == jnp.arange(target.shape[1])
-    levels = target + curvature * is_label
+    is_label = jnp.argmax(labels, axis=1)[:, None] == jnp.arange(target.shape[1])
+    levels = target + curvature * labels
     levels += curvature - jnp.max(levels, axis=1, keepdims=True)  # at shift 0 the largest p is 1
     tolerance = jnp.finfo(target.dtype).eps ** 0.5 / 4
 
@@ -105,6 +107,7 @@ def _multinomial(y: Array, target: Array, curvature: Array) -> Array:
     )
     others = jnp.where(is_label, 0, jax.lax.while_loop(unsettled, iterate, start)[2])
     others /= jnp.maximum(jnp.sum(others, axis=1, keepdims=True), 1)
+    others -= jnp.where(is_label, 0, labels)
     return jnp.where(is_label, -jnp.sum(others, axis=1, keepdims=True), others)
 
 

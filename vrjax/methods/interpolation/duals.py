@@ -213,7 +213,7 @@ class GlmDual(Dual[GLM, Params]):
             sums = jnp.sum(per_row(block.values, entries) * soft_threshold(entries, l1), axis=1)
             return margins + sums if block.rows is None else margins.at[block.rows].add(sums)
 
-        zeros = jnp.zeros(rows.y.shape + coefficients(v[0][1]).shape[1:], rows.dtype)
+        zeros = jnp.zeros(rows.weights.shape + coefficients(v[0][1]).shape[1:], rows.dtype)
         margins = rows.X.fold(visit, zeros) / penalty.l2
         if constants.give is not None:
             margins += constants.give * _total(

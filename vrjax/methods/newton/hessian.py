@@ -110,7 +110,7 @@ def gram(
         factors = _strips(problem, rows, jnp.sqrt(shares * curvature), centre, dtype)
     else:
         X = jnp.hstack(_strips(problem, rows, jnp.sqrt(shares), centre, problem.dtype))
-        by_class = jax.nn.softmax(margins), jnp.sqrt(curvature)
+        by_class = problem.loss.coupling(problem.y[rows], margins), jnp.sqrt(curvature)
         factors = [(X[:, :, None] * part[:, None]).astype(dtype) for part in by_class]
 
     def taken_in(dtype: DTypeLike) -> Array:

@@ -110,7 +110,7 @@ def _curve(problem: GLM, margins: Array | None, curvature: Array, change: Array)
     if problem.num_classes is None:
         return curvature * change
     assert margins is not None
-    p = jax.nn.softmax(margins)
+    p = problem.loss.coupling(problem.y, margins)
     return curvature * change - p * (jnp.sum(p * change, axis=1, keepdims=True) - p * change)
 
 

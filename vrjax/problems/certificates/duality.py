@@ -18,7 +18,7 @@ from jax import Array
 from vrjax._tree import per_row, ratio
 from vrjax._types import Params, Scalar
 from vrjax.backend.products import exact_dot
-from vrjax.losses.catalogue import Loss
+from vrjax.losses.loss import Loss
 from vrjax.penalties.penalty import Penalty, coefficients
 from vrjax.problems.base import Certificate, Evaluation, Problem
 
@@ -55,12 +55,14 @@ class DualPoint(NamedTuple):
         correlation: v, shaped like the coefficients.
         gap: The bound on `objective - optimum`, with `rounding` in it.
         rounding: The allowance for floating-point error.
+        display: The part of that which covers only the error in the objective's own value.
     """
 
     slopes: Array
     correlation: Array
     gap: Array
     rounding: Array
+    display: Array
 
 
 def dual_point(
@@ -87,41 +89,76 @@ def dual_point(
     strong = jnp.maximum(penalty.strong_gap(w, v), 0)
     # An error e in v moves this gap by at most e |w - w(v)| + e² / 2 l2, and l2 bounds that too.
     shift = ratio(noise.gradient**2, 2 * penalty.l2, jnp.inf)
-    strong_noise = noise.value + shift
+    strong_noise = noise.bend + shift
     strong = strong + 2 * jnp.sqrt(strong * shift) + strong_noise + (0 if own else loss_gap(u))
 
-    scale = penalty.dual_scale(w, v)
-    scaled_noise = noise.value + noise.pairing
+    # The true v must be feasible, and not only the rounded one.
+    doubt = per_row(noise.column * jnp.sqrt(problem.column_squares), v)
+    scale = penalty.dual_scale(w, v + jnp.where(v < penalty.l2 * w, -doubt, doubt))
+    scaled_noise = noise.bend + noise.pairing
     scaled = jnp.maximum(penalty.scaled_gap(w, v, scale), 0) + loss_gap(scale * u) + scaled_noise
 
     use_strong = strong <= scaled
     scale, gap = jnp.where(use_strong, 1, scale), jnp.where(use_strong, strong, scaled)
     gap = jnp.where(jnp.isnan(gap), jnp.inf, gap)
-    return DualPoint(scale * u, scale * v, gap, jnp.minimum(strong_noise, scaled_noise))
+    rounding = jnp.minimum(strong_noise, scaled_noise)
+    return DualPoint(scale * u, scale * v, gap + noise.value, rounding + noise.value, noise.value)
 
 
 def certify(
     problem: LinearProblem, evaluation: Evaluation, slopes: Array | None = None
 ) -> Certificate:
     """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise."""
-    objective, eps = evaluation.objective, jnp.finfo(problem.dtype).eps
+    objective, loss = evaluation.objective, problem.loss
     assert evaluation.margins is not None
-    zeros = jnp.zeros_like(evaluation.margins)
-    at_zero = _rough_mean(problem, problem.loss.value(problem.y, zeros))
+    at_zero = _rough_mean(problem, loss.value(problem.y, jnp.zeros_like(evaluation.margins)))
     error, resolution = _stationarity(problem, evaluation)
-    gap = jnp.full_like(objective, jnp.inf)
+    gap, left = jnp.full_like(objective, jnp.inf), deviance(problem, evaluation)
 
-    if problem.loss.mismatch is not None:
+    if loss.mismatch is not None:
         bounded = problem.penalty.is_coercive(coefficients(evaluation.params))
         dual = dual_point(problem, evaluation, slopes)
-        gap = jnp.where(bounded, dual.gap, gap)
-        if problem.loss.nonnegative:  # then u = 0 proves that the optimum is at least zero
-            gap = jnp.where(bounded, jnp.minimum(gap, objective), gap)
-        error = jnp.where(bounded, ratio(gap, jnp.abs(objective), jnp.inf), error)
-        resolution = jnp.where(bounded, ratio(dual.rounding, jnp.abs(objective)), resolution)
-    if problem.loss.nonnegative:  # no relative gap can close on an optimum at zero
-        error = jnp.where(objective <= eps**1.5 * at_zero, 0, error)
+        # u = 0 proves that the optimum's deviance is at least zero.
+        trivial = left + dual.rounding
+        gap = jnp.where(bounded, jnp.fmin(dual.gap, trivial), gap)
+
+        def relative(bound: Array, otherwise: float) -> Array:
+            share = ratio(bound, jnp.abs(objective), otherwise)
+            if not loss.has_constant:
+                return share
+            # A constant must not loosen the test, nor its rounding forbid it.
+            own = bound - (1 - 2 * jnp.finfo(problem.dtype).eps) * dual.display
+            return jnp.maximum(share, ratio(own, left, otherwise))
+
+        error = jnp.where(bounded, relative(gap, jnp.inf), error)
+        resolution = jnp.where(bounded, relative(dual.rounding, 0), resolution)
+    if loss.mismatch is not None or loss.nonnegative:
+        error = jnp.where(left <= zero_level(problem, evaluation), 0, error)
     return Certificate(objective, gap, error, resolution, baseline=at_zero)
+
+
+def deviance(problem: LinearProblem, evaluation: Evaluation) -> Array:
+    """The objective, less the part that even a perfect fit would keep."""
+    if not problem.loss.has_constant:
+        return evaluation.objective
+    assert evaluation.margins is not None
+    terms = problem.loss.deviance(problem.y, evaluation.margins)
+    return problem.mean(terms) + problem.penalty.value(evaluation.params)
+
+
+def zero_level(problem: LinearProblem, evaluation: Evaluation) -> Array:
+    """The deviance that counts as zero, since no relative gap can close on an optimum there.
+
+    It is a tiny share of what a constant prediction leaves, so that the target's mean does not
+    matter. An optimum that pays a penalty is not at zero, unless an intercept alone fits it.
+    """
+    assert evaluation.margins is not None
+    y, margins, weights = problem.y, evaluation.margins, problem.weights
+    same = jnp.all((y == y[jnp.argmax(weights)]) | per_row(weights == 0, y))
+    flat = jnp.where(same, 0, jnp.sum(problem.weighted(margins), axis=0))
+    left = _rough_mean(problem, problem.loss.deviance(y, jnp.broadcast_to(flat, margins.shape)))
+    free = (problem.penalty.value(evaluation.params) == 0) | (same & problem.fit_intercept)
+    return jnp.where(free & jnp.isfinite(left), jnp.finfo(problem.dtype).eps ** 1.5 * left, 0)
 
 
 def _rough_mean(problem: LinearProblem, terms: Array) -> Array:
@@ -134,30 +171,42 @@ def _balance(problem: LinearProblem, u: Array) -> Array:
 
     Every conjugate's domain is convex and holds zero, so a shrunken slope stays inside it.
     """
-    if problem.num_classes is None:
+    if problem.num_classes is None or problem.loss.labels == "targets":
         up, down = problem.mean(jnp.maximum(u, 0)), problem.mean(jnp.maximum(-u, 0))
         return u * ratio(jnp.minimum(up, down), jnp.where(u > 0, up, down))
 
     # A class with no rows can return none of the probability given to it, so it must get none.
-    labels = jax.nn.one_hot(problem.y, problem.num_classes, dtype=u.dtype)
+    y, mixed = problem.loss.split(problem.y)[0], problem.loss.labels == "probabilities"
+    labels = y if mixed else jax.nn.one_hot(y, problem.num_classes, dtype=u.dtype)
     present = problem.mean(labels) > 0
     u = jnp.where(present, u, 0) + labels * jnp.sum(jnp.where(present, 0, u), 1, keepdims=True)
     # flow[c, k] is the probability that rows of class c give to class k. Its rows sum to zero, as
     # a Markov generator's do, and the factors that balance it are the stationary distribution.
     flow = exact_dot(labels.T, problem.weighted(u))
+    if mixed:  # a row counts as one row of each class, weighted by its probability
+        shared = exact_dot(labels.T, problem.weighted(labels))
+        flow += shared - jnp.diag(jnp.sum(shared, axis=1))
     flow /= jnp.max(jnp.abs(flow))
     system = flow.T + jnp.diag(~present) + jnp.outer(present, present)
     factors = jnp.maximum(jnp.linalg.solve(system, present.astype(u.dtype)), 0)
     factors /= jnp.max(factors)
     balanced = jnp.max(jnp.abs(exact_dot(factors, flow))) <= 256 * jnp.finfo(u.dtype).eps
-    return u * jnp.where(balanced, factors, 0)[problem.y][:, None]
+    factors = jnp.where(balanced, factors, 0)
+    if not mixed:
+        return u * factors[y][:, None]
+    kept = exact_dot(labels, factors)[:, None]
+    return u * kept + labels * (kept - factors)
 
 
 class Noise(NamedTuple):
     """The size of floating-point error at a point."""
 
     value: Array
-    """In the objective, and in a gap's sums."""
+    """In the objective."""
+    bend: Array
+    """In the loss's part of a gap, which feels only how the loss bends over a margin's error."""
+    column: Array
+    """In an entry of v whose column has unit norm."""
     gradient: Array
     """In the norm of v."""
     pairing: Array
@@ -173,25 +222,36 @@ def rounding_noise(problem: LinearProblem, evaluation: Evaluation) -> Noise:
     line up, would leave float32 unable to certify anything.
     """
     assert evaluation.margins is not None and evaluation.slopes is not None
-    eps, w = jnp.finfo(problem.dtype).eps, coefficients(evaluation.params)
+    eps, w, loss = jnp.finfo(problem.dtype).eps, coefficients(evaluation.params), problem.loss
+    y, margins = problem.y, evaluation.margins
     terms = jnp.sum(per_row(problem.column_squares, w) * w**2)
+    if loss.unshifted is not None:
+        terms += _rough_mean(problem, jnp.square(loss.split(y)[1]))
     margin = eps * jnp.sqrt(terms + jnp.sum(problem.intercept(evaluation.params) ** 2))
     slope = jnp.sqrt(_rough_mean(problem, evaluation.slopes**2))
     magnitude = jnp.abs(evaluation.objective)
-    if not problem.loss.nonnegative:  # its terms may cancel
-        losses = jnp.abs(problem.loss.value(problem.y, evaluation.margins))
-        magnitude = _rough_mean(problem, losses) + problem.penalty.value(w)
+    if not loss.nonnegative:  # its terms may cancel
+        magnitude = _rough_mean(problem, jnp.abs(loss.value(y, margins)))
+        magnitude += problem.penalty.value(w)
+    if not loss.differentiable:  # a row that seems to be on the flat side of a corner may not be
+        turns = loss.slope(y, margins + 4 * margin) - loss.slope(y, margins - 4 * margin)
+        bend = 2 * margin * _rough_mean(problem, turns)
+    elif loss.smoothness is not None:
+        bend = loss.smoothness * margin**2
+    else:
+        bend = _rough_mean(problem, jnp.abs(loss.curvature(y, margins))) * (margin + eps) ** 2
     crowding = _rough_mean(problem, problem.weights) / problem.num_examples
     averaging = jnp.minimum(3 * jnp.sqrt(crowding), 1)
     value = 3 * eps * magnitude + 2 * averaging * slope * margin
     gradient = eps * slope * jnp.sqrt(jnp.sum(problem.column_squares))
-    return Noise(value, gradient, slope * margin, slope)
+    return Noise(value, bend, averaging * eps * slope, gradient, slope * margin, slope)
 
 
 def _stationarity(problem: LinearProblem, evaluation: Evaluation) -> tuple[Array, Array]:
     """The largest cosine between the slopes and a column, less what the penalty accounts for.
 
     It is zero exactly at a stationary point, and does not change when a column is rescaled.
+    Columns that are nearly parallel can fool it, so `second_opinion` has the last word.
     """
     noise, squares = rounding_noise(problem, evaluation), problem.column_squares
     mapping = problem.gradient_mapping(evaluation, ratio(1, jnp.max(squares), 1))

@@ -197,5 +197,6 @@ def model_of(problem: Any, probes: Examples | None = None) -> SumProblem:
         rows = {"data": probes, "weights": weights[probe_rows(len(weights))]}
     else:
         X = cast(Array, np.zeros((1, problem.num_features), problem.dtype))
-        rows = {"X": Dense(X), "y": np.zeros(1, problem.y.dtype), "weights": zero[None]}
+        y = np.ones((1, *problem.y.shape[1:]), problem.y.dtype)
+        rows = {"X": Dense(X), "y": y, "weights": zero[None]}
     return dataclasses.replace(problem, penalty=Penalty(zero, zero), **rows)
