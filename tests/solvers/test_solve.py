@@ -171,7 +171,7 @@ def test_ctrl_c_stops_a_long_solve():
         ({"batch_size": 0}, "batch_size must be at least 1"),
         ({"batch_size": 2.5}, "batch_size must be a Python integer"),
         ({"tol": -1}, "tol must not be negative"),
-        ({"tol": None}, "tol must be a real number"),
+        ({"tol": "tight"}, "tol must be a real number"),
         ({"max_passes": np.nan}, "max_passes must be finite"),
         ({"params": np.zeros(D + 1)}, r"params has shape \(7,\)"),
         ({"params": np.full(D, np.nan)}, "params must be finite"),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import cast
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._checks import check_choice, check_real, refuse_traced
-from vrjax.backend import logarithm
+from vrjax.backend import elementary
 from vrjax.backend.frozen import Frozen
 from vrjax.losses.classes import logistic, multinomial
 from vrjax.losses.loss import Loss, RowFunction, divergence, fenchel_young
@@ -142,18 +143,18 @@ def _huber(delta: float) -> Loss:
 
 
 def _capped(z: Array) -> Array:
-    return jnp.minimum(z, 0.4 * jnp.log(jnp.finfo(z.dtype).max))
+    return jnp.minimum(z, 0.4 * math.log(jnp.finfo(z.dtype).max))
 
 
 def _exponential(z: Array) -> Array:
     """`exp(z)`, which goes on along its tangent past the cap."""
-    return jnp.exp(_capped(z)) * (1 + (z - _capped(z)))
+    return elementary.exp(_capped(z)) * (1 + (z - _capped(z)))
 
 
 def _exponential_mismatch(rate: Array, z: Array, difference: Array) -> Array:
     """Its mismatch with a slope `rate`, which exceeds its own by `difference`."""
     top = _capped(z)
-    return divergence(rate, jnp.exp(top), top, difference) - difference * (z - top)
+    return divergence(rate, elementary.exp(top), top, difference) - difference * (z - top)
 
 
 @functools.cache
@@ -165,13 +166,13 @@ def poisson() -> Loss:
     """
 
     def slope(y: Array, z: Array) -> Array:
-        return jnp.exp(_capped(z)) - y
+        return elementary.exp(_capped(z)) - y
 
     return Loss(
         "poisson",
         value=lambda y, z: _exponential(z) - y * z,
         slope=slope,
-        curvature=lambda y, z: jnp.exp(_capped(z)),
+        curvature=lambda y, z: elementary.exp(_capped(z)),
         mismatch=lambda y, z, u: _exponential_mismatch(u + y, z, u - slope(y, z)),
         smoothness=None,
         labels="counts",
@@ -186,10 +187,10 @@ def gamma() -> Loss:
     """`z + y exp(-z)`, for positive sizes whose mean is `exp(z)`. It is capped as `poisson` is."""
 
     def log_ratio(y: Array, z: Array) -> Array:
-        return logarithm.log(y) - z
+        return elementary.log(y) - z
 
     def curvature(y: Array, z: Array) -> Array:
-        return jnp.exp(_capped(log_ratio(y, z)))
+        return elementary.exp(_capped(log_ratio(y, z)))
 
     def mismatch(y: Array, z: Array, u: Array) -> Array:
         return _exponential_mismatch(1 - u, log_ratio(y, z), 1 - curvature(y, z) - u)

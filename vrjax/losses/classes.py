@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax.backend import logarithm
+from vrjax.backend import elementary
 from vrjax.losses.loss import Loss, divergence, fenchel_young
 
 
 @jax.custom_jvp
 def _softplus(x: Array) -> Array:
-    return jnp.maximum(x, 0) + logarithm.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + elementary.log1p(elementary.exp(-jnp.abs(x)))
 
 
-_softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+_softplus.defjvps(lambda change, _, x: change * elementary.sigmoid(x))
 
 
 @functools.cache
@@ -28,17 +28,17 @@ def logistic() -> Loss:
 
     def conjugate(y: Array, u: Array) -> Array:
         p = jnp.clip(-y * u, 0, 1)
-        own = p * logarithm.log(jnp.where(p > 0, p, 1))
-        return own + (1 - p) * logarithm.log1p(jnp.where(p < 1, -p, 0))
+        own = p * elementary.log(jnp.where(p > 0, p, 1))
+        return own + (1 - p) * elementary.log1p(jnp.where(p < 1, -p, 0))
 
     def curvature(y: Array, z: Array) -> Array:
-        tail = jnp.exp(-jnp.abs(z))
+        tail = elementary.exp(-jnp.abs(z))
         return tail / (1 + tail) ** 2
 
     return Loss(
         "logistic",
         value=value,
-        slope=lambda y, z: -y * jax.nn.sigmoid(-y * z),
+        slope=lambda y, z: -y * elementary.sigmoid(-y * z),
         curvature=curvature,
         mismatch=fenchel_young(value, conjugate),
         smoothness=0.25,
@@ -52,12 +52,12 @@ def logistic_of_proportions() -> Loss:
     """The logistic loss whose label is the share of the positive class."""
 
     def slope(y: Array, z: Array) -> Array:
-        return (1 - y) * jax.nn.sigmoid(z) - y * jax.nn.sigmoid(-z)
+        return (1 - y) * elementary.sigmoid(z) - y * elementary.sigmoid(-z)
 
     def mismatch(y: Array, z: Array, u: Array) -> Array:
         surplus = u - slope(y, z)
-        positive = divergence(y + u, jax.nn.sigmoid(z), -_softplus(-z), surplus)
-        return positive + divergence(1 - y - u, jax.nn.sigmoid(-z), -_softplus(z), -surplus)
+        positive = divergence(y + u, elementary.sigmoid(z), -_softplus(-z), surplus)
+        return positive + divergence(1 - y - u, elementary.sigmoid(-z), -_softplus(z), -surplus)
 
     return dataclasses.replace(
         logistic(),
@@ -81,23 +81,23 @@ def multinomial() -> Loss:
         # Relative to the label's margin and with its term apart, a small loss keeps its digits.
         z = z - jnp.sum(jnp.where(is_label(y, z), z, 0), axis=-1, keepdims=True)
         top = jax.lax.stop_gradient(jnp.max(z, axis=-1))
-        others = jnp.sum(jnp.where(is_label(y, z), 0, jnp.exp(z - top[..., None])), axis=-1)
+        others = jnp.sum(jnp.where(is_label(y, z), 0, elementary.exp(z - top[..., None])), axis=-1)
         # A traced label that is out of range comes as -1. As NaN it keeps the run from converging.
-        return jnp.where(y < 0, jnp.nan, top + jnp.log1p(others + jnp.expm1(-top)))
+        return jnp.where(y < 0, jnp.nan, top + elementary.log1p(others + elementary.expm1(-top)))
 
     def slope(y: Array, z: Array) -> Array:
-        others = jnp.where(is_label(y, z), 0, jax.nn.softmax(z))
+        others = jnp.where(is_label(y, z), 0, elementary.softmax(z))
         return jnp.where(is_label(y, z), -jnp.sum(others, axis=-1, keepdims=True), others)
 
     return Loss(
         "multinomial",
         value=value,
         slope=slope,
-        curvature=lambda y, z: jax.nn.softmax(z) * (1 - jax.nn.softmax(z)),
+        curvature=lambda y, z: elementary.softmax(z) * (1 - elementary.softmax(z)),
         mismatch=lambda y, z, u: _from_softmax(u + is_label(y, z), z, u - slope(y, z)),
         smoothness=0.5,
         labels="classes",
-        coupling=lambda y, z: jax.nn.softmax(z),
+        coupling=lambda y, z: elementary.softmax(z),
         recipe=(multinomial,),
     )
 
@@ -114,7 +114,7 @@ def multinomial_of_probabilities() -> Loss:
     def slope(y: Array, z: Array) -> Array:
         # The likeliest class balances the rest, which keeps small slopes and a sum of zero.
         first = jnp.argmax(z, axis=-1)[..., None] == jnp.arange(z.shape[-1])
-        others = jnp.where(first, 0, jax.nn.softmax(z) - y)
+        others = jnp.where(first, 0, elementary.softmax(z) - y)
         return jnp.where(first, -jnp.sum(others, axis=-1, keepdims=True), others)
 
     return dataclasses.replace(
@@ -130,4 +130,6 @@ def multinomial_of_probabilities() -> Loss:
 
 def _from_softmax(p: Array, z: Array, difference: Array) -> Array:
     """The divergence of p from `softmax(z)`, given their difference."""
-    return jnp.sum(divergence(p, jax.nn.softmax(z), jax.nn.log_softmax(z), difference), axis=-1)
+    return jnp.sum(
+        divergence(p, elementary.softmax(z), elementary.log_softmax(z), difference), axis=-1
+    )

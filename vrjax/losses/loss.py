@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._tree import ratio
-from vrjax.backend import logarithm
+from vrjax.backend import elementary
 
 RowFunction = Callable[[Array, Array], Array]
 Mismatch = Callable[[Array, Array, Array], Array]
@@ -116,6 +116,6 @@ def divergence(rate: Array, mean: Array, log_mean: Array, difference: Array) -> 
     `difference` is `rate - mean`, found without that subtraction.
     """
     close = jnp.abs(difference) < mean / 2
-    near = logarithm.log1p(jnp.where(close, ratio(difference, mean), 0))
-    far = logarithm.log(jnp.where(rate > 0, rate, 1)) - log_mean
+    near = elementary.log1p(jnp.where(close, ratio(difference, mean), 0))
+    far = elementary.log(jnp.where(rate > 0, rate, 1)) - log_mean
     return jnp.maximum(rate, 0) * jnp.where(close, near, far) - difference
