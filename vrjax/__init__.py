@@ -26,6 +26,7 @@ from vrjax.solvers.null_model import l1_max
 from vrjax.solvers.path import path
 from vrjax.solvers.solve import solve
 from vrjax.solvers.sweep import sweep
+from vrjax.solvers.tune import Tuned, tune
 
 __version__ = "0.1.0"
 

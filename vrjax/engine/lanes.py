@@ -1,14 +1,10 @@
-"""Run many lanes of one job in a vmapped program: at one go, or in rounds from the host.
+"""Run many lanes of one job in a vmapped program: at one go, or in rounds from the host."""
 
-Lanes are cheap because they share what is the same in all of them, above all the sampled rows.
-So every array here has an axis for each of the tile's, of length 1 where the lanes share it, and
-it keeps that form between rounds.
-"""
-
+import collections
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -23,6 +19,7 @@ from vrjax.engine.job import Job, job_program, resume, run_whole, start
 from vrjax.engine.loop import Run
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.result import Result, Status
+from vrjax.engine.tiles import across
 from vrjax.problems.base import Problem
 
 STRENGTHS = ("l1", "l2")
@@ -31,6 +28,9 @@ Values: TypeAlias = dict[str, NDArray]
 """What differs between lanes: real-valued options, strengths, and the keys named "seeds"."""
 
 _ROUND_SECONDS = 0.5
+
+_traced = collections.Counter[str]()
+"""How often `_start` was traced for each method. A call that adds to it includes compiling."""
 
 
 def lane(job: Job[Problem], values: Values) -> Job[Problem]:
@@ -50,43 +50,6 @@ def with_strengths(problem: Problem, strengths: Values) -> Problem:
     """A `glm` or `finite_sum` with another `l1` or `l2`."""
     penalty = dataclasses.replace(problem.penalty, **strengths)  # type: ignore[attr-defined]
     return dataclasses.replace(problem, penalty=penalty)  # type: ignore[type-var]
-
-
-def across(function: Callable[..., Tree], rank: int, *trees: object) -> Tree:
-    """`vmap` over `rank` leading axes. In arguments and result, length 1 means shared."""
-    if rank == 0:
-        return function(*trees)
-    leaves, structure = jax.tree.flatten(trees)
-    mapped = [0 if len(leaf) > 1 else None for leaf in leaves]
-    leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, mapped, strict=True)]
-    found = []
-
-    def inner(*leaves: NDArray) -> tuple[list[jax.Array | None], list[jax.Array | None]]:
-        outputs, shape = jax.tree.flatten(across(function, rank - 1, *structure.unflatten(leaves)))
-        found.append(shape)
-        varies = (
-            _varies(outputs, leaves[mapped.index(0)]) if 0 in mapped else [False] * len(outputs)
-        )
-        pairs = list(zip(outputs, varies, strict=True))
-        return [a if v else None for a, v in pairs], [None if v else a for a, v in pairs]
-
-    own, shared = (jax.vmap(inner, mapped, (0, None)) if 0 in mapped else inner)(*leaves)
-    outputs = [a if b is None else b[None] for a, b in zip(own, shared, strict=True)]
-    return found[0].unflatten(outputs)
-
-
-def _varies(arrays: list[jax.Array], witness: NDArray) -> list[bool]:
-    """Which arrays the innermost `vmap` maps over, given one that it does."""
-    found: list[bool] = []
-    probe = jax.custom_batching.custom_vmap(lambda arrays, witness: witness)
-
-    @probe.def_vmap
-    def rule(size: int, batched: list, arrays: object, witness: Tree) -> tuple[Tree, bool]:
-        found.extend(batched[0])
-        return witness, True
-
-    probe(*jax.lax.stop_gradient((arrays, witness)))
-    return found[: len(arrays)]
 
 
 def _rank(values: Values) -> int:
@@ -120,6 +83,7 @@ def _resumed(
 @_program
 def _start(job: Job[Problem], values: Values, mesh: Mesh | None) -> Run:
     """A run in which the lanes share only what they always will, so one program resumes it."""
+    _traced[job.plan.name] += 1
     run, until = _started(job, values, mesh), jnp.zeros((), job.problem.dtype)
     later = jax.eval_shape(functools.partial(_resumed, mesh=mesh), job, values, run, until)[0]
     run = jax.tree.map(lambda leaf, model: jnp.broadcast_to(leaf, model.shape), run, later)
@@ -154,7 +118,7 @@ def run_turns(job: Job[Problem], values: Values, mesh: Mesh | None) -> Result:
 
 
 class Round(NamedTuple):
-    """Where the tiles of one turn stand, and how long their last round took."""
+    """Where the tiles of one turn stand, and how long they took since the last round."""
 
     run: Run
     result: Result
@@ -173,36 +137,73 @@ class Runner:
     mesh: Mesh | None
     span: float | None = None
 
-    def start(self, values: Values) -> Run:
-        """The tiles of one turn, before their first step."""
-        return _start(self.job, values, mesh=self.mesh)
-
-    def rounds(self, values: Values, run: Run, until: float = np.inf) -> Iterator[Round]:
-        """Go on until every lane has stopped, or has done `until` passes."""
-        problem = self.job.problem
-
-        def go(run: Run, until: float) -> tuple[Run, Result]:
-            return _resume(self.job, values, run, np.asarray(until, problem.dtype), mesh=self.mesh)
-
+    def rounds(
+        self, values: Values, run: Run | None = None, until: float = np.inf
+    ) -> Iterator[Round]:
+        """Start a turn or go on with it, until every lane has stopped or done `until` passes."""
+        run, seconds = self._start(values) if run is None else (run, 0.0)
         if self.span is None:
-            jax.block_until_ready(go(run, -1))
+            problem = self.job.problem
             row_seconds = 1e-6 if self.job.small_steps else 1e-7
             one = 2e-9 * problem.size + row_seconds * problem.num_examples + 2e-5
             self.span = _ROUND_SECONDS / (one * (1 + run.monitor.status.size / 8))
         # Clocks differ, but every process must launch the same rounds.
-        span = self.span if jax.process_count() == 1 else np.inf
-        passes = float(np.min(np.asarray(run.state.passes))) if span < np.inf else 0.0
+        timed = jax.process_count() == 1
+        passes = float(np.min(np.asarray(run.state.passes))) if timed else np.inf
         while True:
-            began, goal = time.perf_counter(), min(passes + span, until)
-            run, result = go(run, goal)
-            result = jax.device_get(result)
-            seconds = time.perf_counter() - began
-            yield Round(run, result, seconds)
-            running = result.status == RUNNING
+            goal = min(passes + self.span, until)
+            latest = self._go(self.job, values, run, goal)
+            yield latest._replace(seconds=latest.seconds + seconds)
+            run, seconds, running = latest.run, 0.0, latest.result.status == RUNNING
             if not running.any() or goal >= until:
                 return
-            done = np.broadcast_to(run.state.passes, running.shape)[running]
-            passes = float(done.min())
+            passes = float(np.broadcast_to(run.state.passes, running.shape)[running].min())
             if passes >= until:
                 return
-            self.span = span = span * min(max(_ROUND_SECONDS / seconds, 0.25), 4)
+            self.span *= min(max(_ROUND_SECONDS / latest.seconds, 0.25), 4)
+
+    def look(self, values: Values, run: Run) -> Round:
+        """The results if the budget ended here. A round's own are as old as its last check."""
+        zero = np.zeros((), self.job.problem.dtype)
+        limits = self.job.limits._replace(max_passes=zero, fallback=zero)
+        return self._go(dataclasses.replace(self.job, limits=limits), values, run, 0)
+
+    def _start(self, values: Values) -> tuple[Run, float]:
+        """The run before its first step, and the time that takes once all is compiled."""
+        before, began = _traced.total(), time.perf_counter()
+        run = jax.block_until_ready(_start(self.job, values, mesh=self.mesh))
+        if _traced.total() > before:
+            self._go(self.job, values, run, -1)
+            began = time.perf_counter()
+            run = jax.block_until_ready(_start(self.job, values, mesh=self.mesh))
+        return run, time.perf_counter() - began
+
+    def _go(self, job: Job[Problem], values: Values, run: Run, until: float) -> Round:
+        began = time.perf_counter()
+        run, result = _resume(
+            job, values, run, np.asarray(until, job.problem.dtype), mesh=self.mesh
+        )
+        return Round(run, jax.device_get(result), time.perf_counter() - began)
+
+
+def regroup(sources: Sequence[tuple[Run, int]]) -> Run | None:
+    """Make one turn of lanes from others of the same shape, each given by its place there.
+
+    A place counts along the devices and the tile's first axis. None is returned if the lanes
+    differ in something that a tile shares, as a method's own count of stages may.
+    """
+    devices, width = sources[0][0].monitor.status.shape[:2]
+    columns = []
+    for leaves in zip(*(jax.tree.leaves(run) for run, _ in sources), strict=True):
+        model, places = leaves[0], (divmod(place, width) for _, place in sources)
+        picked = [
+            np.asarray(leaf)[device % model.shape[0], place % model.shape[1]]
+            for leaf, (device, place) in zip(leaves, places, strict=True)
+        ]
+        whole = np.stack(picked).reshape(devices, width, *model.shape[2:])
+        kept = whole[: model.shape[0], : model.shape[1]]
+        shared = kept.shape != whole.shape
+        if shared and not np.array_equal(whole, np.broadcast_to(kept, whole.shape), equal_nan=True):
+            return None
+        columns.append(jax.device_put(kept, model.sharding if model.committed else None))
+    return jax.tree.unflatten(jax.tree.structure(sources[0][0]), columns)

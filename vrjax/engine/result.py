@@ -132,8 +132,6 @@ def advice(status: Status, dtype: DType) -> str:
             "found that the classes are separable, so the loss has no minimum: it falls for ever "
             "as the coefficients grow. Add a penalty, such as a small l2."
         )
-    if status == Status.UNFINISHED:
-        return "was interrupted. What had been done is returned."
     stalled = f"stalled at the precision of {np.dtype(dtype)}. Raise tol"
     if np.dtype(dtype) == np.float64:
         return f"{stalled}, or centre and scale the features."
@@ -151,7 +149,8 @@ def warn_unless_converged(result: Result, tol: Scalar | None) -> None:
     status = np.asarray(result.status)
     for cause in Status:
         count = np.sum(status == cause)
-        if cause == Status.CONVERGED or not count or (cause == Status.BUDGET and tol == 0):
+        wanted = cause in (Status.CONVERGED, Status.UNFINISHED)
+        if wanted or not count or (cause == Status.BUDGET and tol == 0):
             continue
         what = advice(cause, result.objective.dtype)
         if status.ndim:

@@ -1,8 +1,11 @@
 """Cut a sweep's grid into equal tiles, which devices share out and run one after another.
 
-A tile is a small grid itself, so its lanes still share their sampled rows.
+Lanes are cheap because they share what is the same in all of them, above all the sampled rows.
+So a tile is a small grid itself, and each of its arrays has an axis for each of the tile's, of
+length 1 where the lanes share it.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -17,7 +20,11 @@ from vrjax.backend.devices import device_memory
 from vrjax.data.dense import Dense
 from vrjax.engine.job import Job, start
 from vrjax.problems.base import Problem
+from vrjax.problems.spread.sharded import AXIS
 from vrjax.problems.spread.streamed import Streamed
+
+_SCRATCH_OVER_DATA, _SMALL_SCRATCH = 4, 1 << 29
+"""The lanes may take that many times the problem's bytes, or this many bytes if that is more."""
 
 
 def tile_shape(grid: tuple[int, ...], limit: int, devices: int) -> tuple[int, ...]:
@@ -54,29 +61,80 @@ def values_at(axes: dict[str, NDArray], lanes: np.ndarray) -> dict[str, NDArray]
 
 
 def shares(mesh: Mesh | None) -> int:
-    """How many tiles run at once. They lie along the mesh's first axis."""
-    return 1 if mesh is None else mesh.devices.shape[0]
+    """How many tiles run at once.
+
+    A mesh of one axis gives each device a tile. Any other is a sharded problem's, and gives one to
+    each copy of its rows.
+    """
+    return 1 if mesh is None else math.prod(mesh.shape[name] for name in _lane_axes(mesh))
+
+
+def _lane_axes(mesh: Mesh) -> tuple[str, ...]:
+    names = tuple(mesh.axis_names)
+    return names if len(names) == 1 else tuple(name for name in names if name != AXIS)
+
+
+def across(
+    function: Callable[..., Tree], rank: int, *trees: object, over: tuple[str, ...] | None = None
+) -> Tree:
+    """`vmap` over `rank` leading axes. In arguments and result, length 1 means shared.
+
+    `over` names the axes of a mesh along which the first of them is split.
+    """
+    if rank == 0:
+        return function(*trees)
+    leaves, structure = jax.tree.flatten(trees)
+    mapped = [0 if len(leaf) > 1 else None for leaf in leaves]
+    leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, mapped, strict=True)]
+    found = []
+
+    def inner(*leaves: NDArray) -> tuple[list[jax.Array | None], list[jax.Array | None]]:
+        result = across(function, rank - 1, *jax.tree.unflatten(structure, leaves))
+        outputs, shape = jax.tree.flatten(result)
+        found.append(shape)
+        varies = (
+            _varies(outputs, leaves[mapped.index(0)]) if 0 in mapped else [False] * len(outputs)
+        )
+        pairs = list(zip(outputs, varies, strict=True))
+        return [a if v else None for a, v in pairs], [None if v else a for a, v in pairs]
+
+    run = jax.vmap(inner, mapped, (0, None), spmd_axis_name=over) if 0 in mapped else inner
+    own, shared = run(*leaves)
+    outputs = [a if b is None else b[None] for a, b in zip(own, shared, strict=True)]
+    return jax.tree.unflatten(found[0], outputs)
+
+
+def _varies(arrays: list[jax.Array], witness: NDArray) -> list[bool]:
+    """Which arrays the innermost `vmap` maps over, given one that it does."""
+    found: list[bool] = []
+    probe = jax.custom_batching.custom_vmap(lambda arrays, witness: witness)
+
+    @probe.def_vmap
+    def rule(size: int, batched: list, arrays: object, witness: Tree) -> tuple[Tree, bool]:
+        found.extend(batched[0])
+        return witness, True
+
+    probe(*jax.lax.stop_gradient((arrays, witness)))
+    return found[: len(arrays)]
 
 
 def on_each_device(
     function: Callable[..., Tree], mesh: Mesh | None, common: object, own: object
 ) -> Tree:
-    """Call `function(common, own)` for each tile of a turn. `own` and the result stack the tiles.
-
-    Only the mesh's first axis is used, and any other is left to the function.
-    """
+    """Call `function(common, own)` for each tile of a turn. `own` and the result stack them."""
 
     def one(common: object, own: object) -> Tree:
-        result = function(common, jax.tree.map(lambda leaf: leaf[0], own))
-        return jax.tree.map(lambda leaf: leaf[None], result)
+        return across(functools.partial(function, common), 1, own)
 
     if mesh is None:
         return one(common, own)
-    axis = mesh.axis_names[0]
-    whole, split = PartitionSpec(), PartitionSpec(axis)
-    return jax.shard_map(
-        one, mesh=mesh, in_specs=(whole, split), out_specs=split, axis_names={axis}, check_vma=False
-    )(common, own)
+    if len(mesh.axis_names) > 1:  # the problem has a `shard_map` of its own, for its rows
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            return across(functools.partial(function, common), 1, own, over=_lane_axes(mesh))
+    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    return jax.shard_map(one, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)(
+        common, own
+    )
 
 
 def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
@@ -87,15 +145,21 @@ def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
 
 
 def lanes_that_fit(job: Job[Problem], mesh: Mesh | None) -> int:
-    """How many lanes fill a quarter of a device's memory."""
-    shapes = start.plain.eval_shape(job), _evaluate.eval_shape(job.problem)
-    kept = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    # A loop holds its old and new state and some temporaries. A sparse product, or the gradient
-    # of a user's loss, may also hold a number for each entry of the data.
-    dense = isinstance(getattr(job.problem, "X", None), Dense)
-    scratch = 0 if dense or isinstance(job.problem, Streamed) else job.problem.size
-    lane = 4 * kept + scratch * jnp.dtype(job.problem.dtype).itemsize
-    return max(device_memory(job.problem, mesh) // 4 // lane, 1)
+    """How many lanes fit in a quarter of a device's memory, and in a few times the data's."""
+    problem = job.problem
+    kept = _bytes((start.plain.eval_shape(job), _evaluate.eval_shape(problem)))
+    # A sparse product, or the gradient of a user's loss, may hold a number for each entry.
+    dense = isinstance(getattr(problem, "X", None), Dense)
+    entries = 0 if dense or isinstance(problem, Streamed) else problem.size
+    scratch = entries * jnp.dtype(problem.dtype).itemsize
+    # A loop holds its old and new state and some temporaries: at most, and as a rule.
+    at_most, as_a_rule = 4 * kept + scratch, 3 * kept // 2 + scratch
+    modest = max(_SCRATCH_OVER_DATA * _bytes(problem), _SMALL_SCRATCH)
+    return max(min(device_memory(problem, mesh) // 4 // at_most, modest // as_a_rule), 1)
+
+
+def _bytes(tree: object) -> int:
+    return sum(np.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(tree))
 
 
 _evaluate = jax.jit(lambda problem: problem.evaluate(problem.initial_params()))

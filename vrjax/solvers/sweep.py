@@ -1,6 +1,5 @@
 """Run a grid of methods and options, with as few programs as their shapes allow."""
 
-import functools
 import math
 
 import jax
@@ -11,7 +10,7 @@ from vrjax._types import Key, Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.engine import tiles
-from vrjax.engine.job import MAX_PASSES, make_job
+from vrjax.engine.job import MAX_PASSES
 from vrjax.engine.lanes import Runner
 from vrjax.engine.metrics import Metrics
 from vrjax.engine.monitor import RUNNING
@@ -19,8 +18,9 @@ from vrjax.engine.result import warn_unless_converged
 from vrjax.methods.record import require
 from vrjax.problems.base import Problem
 from vrjax.problems.shard import replicate
+from vrjax.problems.spread.sharded import Sharded
 from vrjax.solvers.grid import running
-from vrjax.solvers.grid.request import Methods, Request, read_mesh, read_request
+from vrjax.solvers.grid.request import Common, Methods, Request, read_mesh, read_request
 from vrjax.solvers.grid.result import Sweep
 
 
@@ -53,9 +53,10 @@ def sweep(
             called with each lane's options, after the lane's problem if it takes one.
         key: Seeds every lane, or with `seeds`, is folded with each seed.
         progress: Whether to show a bar. By default a long sweep does, in a notebook or a terminal.
-        mesh: Spread the lanes over all its devices, each of which gets a copy of the problem.
+        mesh: Spread the lanes over all its devices, each of which gets a copy of the problem. On
+            a problem from `shard(..., axis=)`, the lanes take the mesh's other axes unasked.
         chunk_size: The most lanes that a device runs at once. The default is as many as fit in a
-            quarter of its memory.
+            quarter of its memory, and in a few times the problem's own.
         **options: The methods'. Any may be a vector. Three more are understood: `seeds` (a count,
             a vector of integers or a vector of keys), and `l1` and `l2`, which replace the
             problem's strengths.
@@ -69,16 +70,8 @@ def sweep(
     """
     require("sweep", problem, ())
     mesh, bar = read_mesh(problem, mesh, chunk_size), running.Progress(progress, "sweep")
-    make = functools.partial(
-        make_job,
-        params=params,
-        tol=tol,
-        max_passes=max_passes,
-        key=key,
-        check_every=check_every,
-        metrics=metrics,
-    )
-    request = read_request(problem, method, options, key, make)
+    common = Common(params, tol, max_passes, key, check_every, metrics)
+    request = read_request(problem, method, options, common)
     if not request.axes:
         raise ValueError(
             "sweep needs an option with several values, such as learning_rate=[0.1, 1], or seeds=."
@@ -89,7 +82,7 @@ def sweep(
     runs = _run(request, mesh if request.lanes else None, chunk_size, bar)
     warn_unless_converged(runs, tol)
     # Arrays on our mesh could not be used under the caller's.
-    spread = mesh is not None and jax.sharding.get_abstract_mesh().empty
+    spread = not isinstance(problem, Sharded) and jax.sharding.get_abstract_mesh().empty
     return replicate(mesh, runs) if mesh and spread else jax.device_put(runs)
 
 
@@ -102,7 +95,7 @@ def _run(request: Request, mesh: Mesh | None, limit: int | None, bar: running.Pr
             budget = max(float(job.limits.max_passes), 1e-9)
             for count, turn in enumerate(turns):
                 values = tiles.values_at(lanes, turn)
-                for latest in runner.rounds(values, runner.start(values)):
+                for latest in runner.rounds(values):
                     ledger.enter(turn, latest)
                     going = latest.result.status == RUNNING
                     share = np.where(going, latest.result.passes / budget, 1).min()

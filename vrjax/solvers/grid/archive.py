@@ -26,15 +26,16 @@ FORMAT, VERSION = "vrjax sweep", 1
 _OURS = {"LinearModel": LinearModel, "Trace": Trace}
 
 
+@jax.tree_util.register_pytree_node_class
 class Leaves(dict[str, np.ndarray]):
     """The arrays of a class that a file cannot name, by their paths and in their order."""
 
+    def tree_flatten(self) -> tuple[list[np.ndarray], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
 
-jax.tree_util.register_pytree_node(
-    Leaves,
-    lambda node: (list(node.values()), tuple(node)),
-    lambda paths, leaves: Leaves(zip(paths, leaves, strict=True)),
-)
+    @classmethod
+    def tree_unflatten(cls, paths: tuple[str, ...], leaves: list[np.ndarray]) -> "Leaves":
+        return cls(zip(paths, leaves, strict=True))
 
 
 def write(path: str | os.PathLike[str], content: Mapping[str, object]) -> None:

@@ -9,19 +9,21 @@ from vrjax.engine.result import Result, Status
 
 
 class Score(NamedTuple):
-    """How well runs did. Less is better, and `passes` comes first.
+    """How well runs did. Less is better, and each field only breaks the ties of the one before.
 
     Attributes:
+        unfinished: Whether it failed or was cut short.
         passes: What it took to reach the goal; inf for a run that did not.
         value: Where it ended; inf for a run that failed.
     """
 
+    unfinished: np.ndarray
     passes: np.ndarray
     value: np.ndarray
 
     def order(self) -> np.ndarray:
         """The places along the last axis, from the best to the worst."""
-        return np.lexsort((self.value, self.passes))
+        return np.lexsort(self[::-1])
 
 
 def score(runs: Result, by: str | None = None) -> Score:
@@ -31,13 +33,13 @@ def score(runs: Result, by: str | None = None) -> Score:
     coming that near counts too, since the last digits are noise.
     """
     status = np.asarray(runs.status)
-    failed = np.isin(status, (Status.DIVERGED, Status.INFEASIBLE, Status.UNFINISHED))
+    failed = np.isin(status, (Status.DIVERGED, Status.INFEASIBLE))
     passes = np.full(status.shape, np.inf)
     if by is not None:
         fields = {"objective": runs.objective, "gap": runs.gap, "passes": runs.passes}
-        fields |= {name: np.asarray(c)[..., -1] for name, c in runs.trace.extras.items()}
-        check_choice("by", by, fields)
-        value = np.asarray(fields[by], float)
+        check_choice("by", by, [*fields, *runs.trace.extras])
+        final = fields[by] if by in fields else np.asarray(runs.trace.extras[by])[..., -1]
+        value = np.asarray(final, float)
         failed |= (by == "passes") & (status != Status.CONVERGED)
     elif np.any(np.asarray(runs.violation)[~failed] > 0):  # the objective may be below the optimum
         value = np.asarray(runs.violation, float)
@@ -51,11 +53,13 @@ def score(runs: Result, by: str | None = None) -> Score:
     if by is None:
         passes = np.where(status == Status.CONVERGED, runs.passes, passes)
     failed |= np.isnan(value)
-    return Score(*(np.median(np.where(failed, np.inf, a), axis=-1) for a in (passes, value)))
+    passes, value = (np.median(np.where(failed, np.inf, a), axis=-1) for a in (passes, value))
+    cut = np.any(status == Status.UNFINISHED, axis=-1)
+    return Score(cut | (value == np.inf), passes, value)
 
 
 def edge(name: str, values: np.ndarray, winner: object) -> str | None:
-    """ "smallest" or "largest", if a better value than the winner may lie beyond the axis."""
+    """The end of the axis at which the winner lies, if a better value may lie beyond it."""
     whole = values.dtype.kind in "iu" and name != "learning_rate"
     # Two sizes are a comparison, and not a search.
     if values.dtype.kind not in "iuf" or len(np.unique(values)) < 2 + whole:
@@ -69,5 +73,4 @@ def warn_of_edges(found: list[str]) -> None:
     """Warn once of all the winners that lie at an edge."""
     if found:
         listed = "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if found[4:] else "")
-        message = f"The best run is at the edge of the grid, so widen it: {listed}."
-        warn(message)
+        warn(f"The best run is at the edge of the grid, so widen it: {listed}.")

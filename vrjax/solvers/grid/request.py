@@ -1,7 +1,7 @@
 """Read the arguments of `sweep` and `tune` as a grid, and as the few programs that run it."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -11,10 +11,12 @@ from jax.sharding import Mesh
 
 from vrjax._checks import array_module, as_array, check_count, check_real
 from vrjax._tree import is_traced
-from vrjax._types import Key, NDArray
-from vrjax.engine.job import Job
+from vrjax._types import Key, NDArray, Params, Scalar
+from vrjax.engine.job import Job, make_job
 from vrjax.engine.lanes import STRENGTHS, Values, with_strengths
+from vrjax.engine.metrics import Metrics
 from vrjax.engine.plan import REAL, MethodLike, Options, make_plan
+from vrjax.methods.record import Method
 from vrjax.methods.stages import stages_of
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.shard import flat_mesh
@@ -25,8 +27,16 @@ from vrjax.solvers.grid.axes import Axis, is_number, label_of, make_axis
 Methods: TypeAlias = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike]
 """One method as `solve` takes it, a list of them, or a dict from label to method."""
 
-MakeJob: TypeAlias = Callable[[Problem, MethodLike, Options], Job[Problem]]
-"""`make_job`, with the arguments that every lane has in common."""
+
+class Common(NamedTuple):
+    """The arguments of `solve` that every lane has, in the order of `make_job`."""
+
+    params: Params | None
+    tol: Scalar | None
+    max_passes: Scalar
+    key: Key
+    check_every: Scalar | None
+    metrics: Metrics | None
 
 
 class Request(NamedTuple):
@@ -55,7 +65,7 @@ class Request(NamedTuple):
 
 
 def read_request(
-    problem: Problem, method: Methods, options: Mapping[str, Any], key: Key, make: MakeJob
+    problem: Problem, method: Methods, options: Mapping[str, Any], common: Common
 ) -> Request:
     """Sort the options into lanes, programs and constants, and check them before any compiles."""
     axes: list[tuple[Axis, NDArray]] = []
@@ -68,7 +78,7 @@ def read_request(
     for name, value in options.items():
         if name == "seeds":
             if value is not None:
-                seeds, lanes[name] = _seeds(value, key)
+                seeds, lanes[name] = _seeds(value, common.key)
                 axes.append(make_axis(name, seeds))
         elif not is_vector(value):
             choices[name] = [value]
@@ -81,24 +91,30 @@ def read_request(
         else:
             choices[name] = value.tolist() if hasattr(value, "tolist") else list(value)
             axes.append(make_axis(name, choices[name]))
+    if len(choices["method"]) > 1:
+        _check_shared(problem, choices["method"], options.keys() - {"seeds", *STRENGTHS})
     jobs = [
-        _job(problem, dict(zip(choices, choice, strict=True)), lanes, make)
+        _job(problem, dict(zip(choices, choice, strict=True)), lanes, common)
         for choice in itertools.product(*choices.values())
     ]
     return Request(dict(axes), lanes, jobs)
 
 
 def read_mesh(problem: Problem, mesh: Mesh | None, chunk_size: int | None) -> Mesh | None:
-    """Check how the lanes are to be spread. The lanes lie along the result's first axis."""
+    """Check how the lanes are to be spread, and give the mesh as `tiles.shares` reads it."""
     if chunk_size is not None:
         check_count("chunk_size", chunk_size)
     mesh = None if mesh is None else flat_mesh(mesh)
-    if mesh is not None and isinstance(problem, Sharded):
+    if not isinstance(problem, Sharded):
+        return mesh
+    copies = problem.mesh.size > problem.shares
+    if mesh is not None and not (copies and mesh == flat_mesh(problem.mesh)):
         raise ValueError(
-            "mesh spreads the lanes, but this problem's rows are spread already. Leave out mesh, "
-            "or pass the problem as it was before shard."
+            "mesh spreads the lanes, but this problem's rows are spread already. Leave out mesh; "
+            "or for rows along one of its axes and lanes along the rest, use "
+            "shard(problem, mesh, axis=...)."
         )
-    return mesh
+    return problem.mesh if copies else None
 
 
 def listed(method: Any) -> list[MethodLike]:
@@ -123,7 +139,21 @@ def is_real(name: str, values: Any) -> bool:
     return kind in "fV" or kind in "iu" and (name in (*REAL, *STRENGTHS) or is_traced(values))
 
 
-def _job(problem: Problem, options: Options, lanes: Values, make: MakeJob) -> Job[Problem]:
+def _check_shared(problem: Problem, methods: list[MethodLike], options: set[str]) -> None:
+    """Refuse an option that only some of the methods have, and say how to give it to those."""
+    plans = [make_plan(problem, method, {})[0] for method in methods]
+    for option in sorted(options):
+        having = [plan.name for plan in plans if plan.takes(option)]
+        for plan in plans:
+            known = isinstance(plan.method, Method) and plan.method.options is not None
+            if having and known and not plan.takes(option):
+                raise TypeError(
+                    f"{plan.name} has no option {option!r}. Give it to {having[0]} alone with "
+                    "functools.partial, or sweep the two apart: vrjax.plot.compare takes a list."
+                )
+
+
+def _job(problem: Problem, options: Options, lanes: Values, common: Common) -> Job[Problem]:
     method: Any = options.pop("method")
     swept = {name: values for name, values in lanes.items() if name != "seeds"}
     strengths: dict[str, Any] = {
@@ -142,7 +172,8 @@ def _job(problem: Problem, options: Options, lanes: Values, make: MakeJob) -> Jo
         swept = {name: value for name, value in swept.items() if name not in hidden}
     # Both ends of each range are checked, and the last job made stands for all the lanes.
     for end in ("max", "min")[not swept :]:
-        job = make(problem, method, options | {n: getattr(v, end)() for n, v in swept.items()})
+        ends = {name: getattr(values, end)() for name, values in swept.items()}
+        job = make_job(problem, method, options | ends, *common)
     for name in strengths:
         job.plan.check_follows(problem, job.inputs, name)
     built = stages_of(method) if isinstance(method, optax.GradientTransformation) else None

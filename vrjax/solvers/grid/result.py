@@ -56,8 +56,8 @@ class Sweep(Result):
     Attributes:
         axes: The values along each leading axis, by name and in order.
         settings: Each lane's value of every swept option, also after `best` has dropped its axis.
-        seconds: Each lane's share of the time that its program ran, without compiling. None for a
-            sweep under `jit`.
+        seconds: The time for which each lane ran, over the number of lanes that ran with it.
+            Compiling is left out. None for a sweep under `jit`.
     """
 
     _stored: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
@@ -92,7 +92,7 @@ class Sweep(Result):
         places[at : at + 1] = [slice(None)] * (len(names) - len(places) + (at < len(places)))
         if len(places) > len(names):
             raise IndexError(f"{len(places)} indices are too many for the axes {names}.")
-        lanes = self._lanes()
+        lanes: NDArray = self._lanes()
         for axis, place in reversed(list(enumerate(places))):
             if place is None or isinstance(place, str) or np.ndim(cast(int, place)) > 1:
                 raise TypeError(
@@ -143,8 +143,7 @@ class Sweep(Result):
         lanes = lanes.reshape(*lanes.shape[: len(kept)], -1, len(axes["seeds"]) if seeds else 1)
         score = ranking.score(self._take(lanes, ()), by)
         if np.isinf(score.value).all(axis=-1).any():
-            message = f"Some choices of {rivals} had no run that could be ranked: all failed."
-            warn(message)
+            warn(f"Some choices of {rivals} had no run that could be ranked: all failed.")
         winners = np.take_along_axis(lanes, score.order()[..., :1, None], axis=-2)[..., 0, :]
         ranking.warn_of_edges(self._edges(winners[..., 0], rivals, kept))
         left, order = [name for name in axes if name not in rivals], [*kept, *seeds]
@@ -236,7 +235,7 @@ class Sweep(Result):
             taken = array.reshape(math.prod(self.shape), *array.shape[rank:])[lanes]
             return jax.device_put(taken) if isinstance(leaf, jax.Array) else taken
 
-        seconds = None if self.seconds is None or traced else np.asarray(self.seconds.flat[lanes])
+        seconds = None if self.seconds is None or traced else np.asarray(self.seconds.take(lanes))
         grid = Grid(self._grid.swept, tuple(n for n in names if n in self._stored), seconds)
         taken = dataclasses.replace(jax.tree.map(take, self), _grid=grid)
         if "method" not in self._stored or traced:
@@ -280,9 +279,9 @@ def load(path: str | os.PathLike[str], *, like: object = None) -> Sweep:
     fields = {name: value for name, value in content["result"].items() if name in known}
     if like is not None:
         leaves, structure = jax.tree.leaves(fields["params"]), jax.tree.structure(like)
-        if len(leaves) != structure.num_leaves:
+        if len(leaves) != len(jax.tree.leaves(like)):
             raise ValueError(f"like must have {len(leaves)} arrays, as the params in {path} do.")
-        fields["params"] = structure.unflatten(leaves)
+        fields["params"] = jax.tree.unflatten(structure, leaves)
     swept, names, seconds = operator.itemgetter("swept", "names", "seconds")(content["grid"])
     grid = Grid(tuple(Axis(*axis) for axis in swept), names, seconds)
     runs = Sweep(**fields, _stored=content["settings"], _grid=grid)

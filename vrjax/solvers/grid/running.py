@@ -5,20 +5,20 @@ import dataclasses
 import operator
 import sys
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from vrjax._checks import array_module
+from vrjax._checks import array_module, warn
 from vrjax._types import NDArray
 from vrjax.backend.host import interrupt_deferred
 from vrjax.engine import tiles
 from vrjax.engine.job import Job
 from vrjax.engine.lanes import Round, Values, run_turns
 from vrjax.engine.monitor import RUNNING
-from vrjax.engine.result import Result, Status
+from vrjax.engine.result import ConvergenceWarning, Result, Status
 from vrjax.problems.base import Problem
 from vrjax.problems.shard import replicate
 from vrjax.problems.spread.sharded import Sharded
@@ -75,17 +75,29 @@ class Ledger:
         """Take in a round of the tiles whose lanes have these numbers."""
         if self.result is None:
             self.result = blank(latest.result, lanes.ndim, len(self.seconds))
-        before = self.result.passes.copy()
-        status = np.where(latest.result.status == RUNNING, Status.UNFINISHED, latest.result.status)
-        news = dataclasses.replace(latest.result, status=status)
+        before, status = self.result.passes[lanes], latest.result.status
+        news = with_status(latest.result, np.where(status == RUNNING, Status.UNFINISHED, status))
         with interrupt_deferred():
             jax.tree.map(
                 lambda whole, part: operator.setitem(whole, lanes, part), self.result, news
             )
-        # The round's time is shared out by the work that each lane got done.
-        work = np.zeros(len(before))
-        work[lanes] = (self.result.passes - before)[lanes] + 1e-9
-        self.seconds += latest.seconds * work / work.sum()
+        # Every lane costs the same while the round lasts, but one that stopped did not need it all.
+        work = np.maximum(self.result.passes[lanes] - before, 0) + 1e-9
+        self.seconds[lanes] += latest.seconds / lanes.size * work / work.max()
+
+    def forget(self, lanes: np.ndarray) -> None:
+        """These lanes are about to start again."""
+        self.seconds[lanes] = 0
+        if self.result is not None:
+            cast(np.ndarray, self.result.passes)[lanes] = 0
+
+
+def with_status(result: Result, status: np.ndarray) -> Result:
+    """The same runs, judged otherwise."""
+    status, converged = status.astype(np.int32), status == Status.CONVERGED
+    return dataclasses.replace(
+        result, status=cast(jax.Array, status), converged=cast(jax.Array, converged)
+    )
 
 
 def blank(model: Result, rank: int, size: int) -> Result:
@@ -133,8 +145,9 @@ def placed(jobs: list[Job[Problem]], mesh: Mesh | None) -> Iterator[list[Job[Pro
         yield jobs
         return
     with jax.set_mesh(home):
-        problem = problem if mesh is None else replicate(home, problem)
-        bare = [replicate(home, dataclasses.replace(job, problem=None)) for job in jobs]  # type: ignore[type-var]
+        problem = problem if isinstance(problem, Sharded) else replicate(home, problem)
+        nothing = cast(Problem, None)
+        bare = [replicate(home, dataclasses.replace(job, problem=nothing)) for job in jobs]
         yield [dataclasses.replace(job, problem=problem) for job in bare]
 
 
@@ -146,6 +159,7 @@ def interruptible(ledgers: Sequence[Ledger], bar: Progress) -> Iterator[None]:
     except KeyboardInterrupt:
         if all(ledger.result is None for ledger in ledgers):
             raise
+        warn("Interrupted. What had been done is returned.", ConvergenceWarning)
     finally:
         bar.close()
 
