@@ -115,8 +115,39 @@ def test_default_scsg_plans_meet_the_conditions_of_the_theorems(n, h, epsilon, m
 
 
 @pytest.mark.parametrize(
-    "options", [{"condition_number": 1}, {"epsilon": 1.0}, {"epochs": 0}, {"nu": 0.5}, {"n": 0}]
+    "options", [{"condition_number": 1}, {"epsilon": 1.0}, {"epochs": 0}, {"nu": 0.5}, {"n": 0}, {"failure_probability": 1.0}]
 )
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} "):
         theory.s2gd_plan(**{"n": 100, "condition_number": 10, "epsilon": 0.1} | options)
+
+
+def test_theorem_5_asks_of_the_expected_error_a_further_factor_of_rho():
+    plan = theory.s2gd_plan(1000, 101, 0.1, 2, nu=0, failure_probability=0.1)
+    # Δ = 0.1, so 1 / h = (4000 + 202) / 101 and m = 80,000 + 8,080 + 204.02.
+    assert plan == pytest.approx((2, 101 / 4202, 88_285, 2 * (1 + 176.57)), abs=1e-9)
+    cheapest = theory.s2gd_minimum_work(1000, 101, 0.1, 2, nu=0, failure_probability=0.1)
+    assert theory.s2gd_contraction(101, *cheapest[1:3], 0) == pytest.approx(0.1, rel=1e-4)
+
+
+def test_theorem_8_plans_for_the_perturbed_problem():
+    plan = theory.s2gd_convex_plan(1000, 10.0, 0.1, failure_probability=0.1, epochs=2, nu=0)
+    assert plan == pytest.approx((2, 355.14, 1 / 420.2, 88_285, 0.1))  # κ = 10.1 / 0.1, as above
+    assert theory.s2gd_convex_plan(1000, 10.0, 0.1, perturbation=2.0).perturbation == 2
+
+
+@given(st.integers(16, 10**9), st.floats(0.01, 100))
+def test_the_nonconvex_plan_meets_the_recursions_e_20_and_e_21(n, L):
+    k, eta, constant = theory.k_svrg_nonconvex_plan(n, L)
+    steps, gamma = -(-n // k), L / n ** (1 / 3)
+    b = 1 / (1 - 2 * (L * eta * steps) ** 2)
+    decay = steps / n - gamma * eta * steps - 4 * b * (eta * L * steps) ** 2
+    c = 2 * b * eta**2 * L**3 * steps / decay  # the limit, which every c^m is below
+    assert decay > 0 and 0.7 * n ** (1 / 3) < steps <= 1.5 * n ** (1 / 3) + 1e-6
+    assert eta - c * eta / gamma - b * eta**2 * L - 2 * b * c * eta**2 * steps >= 1 / constant
+
+
+def test_the_nonconvex_plan_by_hand():
+    assert theory.k_svrg_nonconvex_plan(64, 0.5) == pytest.approx((11, 1 / 40, 120))
+    with pytest.raises(ValueError, match="above 15"):
+        theory.k_svrg_nonconvex_plan(15, 1.0)

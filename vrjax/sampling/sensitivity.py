@@ -35,7 +35,8 @@ __all__ = ["local_sensitivities"]
 
 SUITABLE = "a glm with a squared, logistic, huber, squared_hinge or smooth_hinge loss"
 
-_LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * 3**0.5)
+THIRD_DERIVATIVES = {"squared": 0.0, "logistic": 1 / (6 * 3**0.5)}
+"""The largest that each can be, for the losses whose curvature has no jump."""
 
 
 def has_sensitivities(problem: Problem) -> bool:
@@ -178,7 +179,7 @@ def _curvature_drift(problem: GLM, margins: Array, reach: Array) -> Array:
     loss, y = problem.loss, problem.y
     assert loss.smoothness is not None
     if loss.name == "logistic":
-        return jnp.minimum(_LOGISTIC_THIRD_DERIVATIVE * reach / 3, loss.smoothness)
+        return jnp.minimum(THIRD_DERIVATIVES[loss.name] * reach / 3, loss.smoothness)
     # The others are quadratic in one stretch and linear outside it: exact, unless an end is met.
     here, low, high = (loss.curvature(y, margins + t) for t in (0, -reach, reach))
     bends = loss.slope(y, margins - reach) != loss.slope(y, margins + reach)

@@ -40,6 +40,19 @@ def test_sdca_on_the_hinge_is_the_closed_form_of_its_paper():
         np.testing.assert_allclose(params, w, atol=1e-12)
 
 
+def test_a_given_convexity_and_step_scale_are_those_of_apcg():
+    options = {"restart": None, "dual_convexity": 0.09, "step_scale": 0.8}
+    opt = vrjax.accelerated_sdca(vrjax.glm(X, Y, l2=0.05), **options)
+    history, x, z = loop(opt, jnp.zeros(D), 150), np.zeros(N), np.zeros(N)
+    for i, params in zip(history.indices[:, 0], history.params, strict=True):
+        x += 0.3 / N * (z - x)
+        stiffness = 0.3 * X[i] @ X[i] / (0.05 * N) / 0.8
+        change = (X[i] @ (-X.T @ x / (0.05 * N)) - Y[i] - z[i]) / (1 + stiffness)
+        z[i] += change
+        x[i] += 0.3 * change
+        np.testing.assert_allclose(params, -X.T @ x / (0.05 * N), atol=1e-11)
+
+
 def test_the_accelerated_form_has_the_square_root_rate_without_restarts():
     rows, targets = data(12, 20)
     rows = rows * np.arange(1, 21) ** -2.0

@@ -32,6 +32,20 @@ def test_on_identical_rows_a_round_is_the_exact_step(quadratic):
         np.testing.assert_allclose(found, y, rtol=1e-6)
 
 
+def test_the_theory_weight_of_the_trust_region_is_that_of_lemma_g_12_0_1():
+    problem = vrjax.glm(np.array([[2.0], [-2.0]] * 4), [1, 0] * 4, "logistic", l2=0.1)
+    opt = vrjax.sensitivity_trust_region(
+        problem, corrected=False, proximal_weight="theory", inner_steps=60
+    )
+    y, cubic, pulls = 0.0, 2**3 / (6 * np.sqrt(3)) / 6, []
+    for (found,) in loop(opt, jnp.zeros(1), 12).params:
+        g, value = -2 / (1 + np.exp(2 * y)) + 0.1 * y, np.logaddexp(0, -2 * y) + 0.05 * y**2
+        pulls.append(max(np.sqrt(4 * cubic * abs(g) ** 3 / (g**2 / 16 + value / 30)) - 0.1, 0.1))
+        y -= g / (1 / np.cosh(y) ** 2 + 0.1 + pulls[-1])
+        np.testing.assert_allclose(found, y, rtol=1e-6)
+    assert pulls[0] == pytest.approx(2.3485, abs=1e-4) and pulls[-1] == 0.1
+
+
 def test_the_printed_form_keeps_to_its_ball_and_stalls():
     opt = vrjax.sensitivity_proximal_point(logistic_problem(0.0), corrected=False, sample_size=10)
     points = np.vstack([np.zeros(D), loop(opt, jnp.zeros(D), 150).params])
@@ -84,3 +98,5 @@ def test_refusals():
         vrjax.solve(logistic_problem(), "sensitivity_trust_region", inner_solver="sdca")
     with pytest.raises(ValueError, match="proximal_weight"):
         vrjax.sensitivity_proximal_point(logistic_problem(), proximal_weight=0.0)
+    with pytest.raises(ValueError, match="third derivative"):
+        vrjax.sensitivity_trust_region(vrjax.glm(*data(), "huber"), proximal_weight="theory")

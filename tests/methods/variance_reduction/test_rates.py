@@ -9,7 +9,7 @@ import pytest
 
 import vrjax
 from tests.methods.variance_reduction.runs import START, whole_stages
-from tests.support import N, data, logistic_gradient, logistic_optimum, logistic_problem
+from tests.support import N, data, logistic_gradient, logistic_optimum, logistic_problem, loop
 
 MU = 0.2
 SOLUTION, OPTIMUM = logistic_optimum(0.0, MU)
@@ -58,6 +58,37 @@ def test_s2gd_theorems_4_and_6(nu):
     options = {"learning_rate": plan.step_size / L, "inner_steps": plan.inner_steps, "nu": nu}
     assert c**plan.epochs <= 1e-4
     assert_below(excess(run("s2gd", plan.epochs, **options)[1]), EXCESS * powers(c, plan.epochs))
+
+
+@pytest.mark.slow
+def test_s2gd_theorem_8_where_half_the_directions_are_flat():
+    X, y = data(4, 8)
+    problem, nearest = vrjax.glm(X, y), np.linalg.pinv(X) @ y
+    smoothness = np.max(np.sum(X**2, axis=1))
+    plan = vrjax.theory.s2gd_convex_plan(4, smoothness, 0.02, failure_probability=0.1)
+    options = {name: getattr(plan, name) for name in plan._fields[2:]}
+
+    def last(key):
+        opt = vrjax.s2gd(problem, batch_size=1, key=key, **options)
+        return problem.objective(whole_stages(opt, np.zeros(8), plan.epochs)[1][-1])
+
+    errors = jax.jit(jax.vmap(last))(jnp.arange(20))
+    assert np.mean(errors <= 0.02 * 0.5 + 0.01 * nearest @ nearest) >= 0.9
+
+
+def test_k_svrg_theorem_e_4_2_1_on_a_loss_that_is_not_convex():
+    X, y = data()
+    # The second derivative of r² / (1 + r²) lies between -1/2 and 2.
+    problem = vrjax.finite_sum(
+        lambda w, row: 1 - 1 / (1 + (row[0] @ w - row[1]) ** 2), (X, y), START
+    )
+    plan = vrjax.theory.k_svrg_nonconvex_plan(N, 8 * ROW_SMOOTHNESS.max())
+    points = loop(vrjax.k_svrg(problem, **plan.options), START, 50_000).params
+    residuals = points @ X.T - y
+    squares = np.sum((2 * residuals / (1 + residuals**2) ** 2 @ X / N) ** 2, axis=1)
+    values = np.mean(1 - 1 / (1 + residuals**2), axis=1)
+    bound = plan.constant * (values[0] - values[-1])
+    assert bound / 4 < squares.sum() < bound and squares[-1] < 1e-3 * squares[0]
 
 
 def test_r_svrg_theorem_3_2():

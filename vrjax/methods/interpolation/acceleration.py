@@ -19,7 +19,7 @@ from jax import Array
 
 from vrjax._checks import check_choice, check_count
 from vrjax._tree import per_row
-from vrjax._types import Key, Params
+from vrjax._types import Key, Params, Scalar
 from vrjax.methods.interpolation.ascent import dual_stages
 from vrjax.methods.interpolation.duals import Constants, Dual
 from vrjax.methods.interpolation.probe import Probe
@@ -104,7 +104,13 @@ def read_restart(restart: DualRestart) -> DualRestart:
 
 
 def acceleration(
-    name: str, dual: Dual[Posed, Point], key: Key, restart: DualRestart, shrinking: bool
+    name: str,
+    dual: Dual[Posed, Point],
+    key: Key,
+    restart: DualRestart,
+    shrinking: bool,
+    convexity: Scalar | None = None,
+    step_scale: Scalar = 1.0,
 ) -> Stages[AcceleratedState[Point], Point]:
     """The method. Restarts fall between passes, where the O(n) work that they take is paid for."""
     if shrinking not in (True, False):
@@ -119,6 +125,9 @@ def acceleration(
 
     def no_momentum(working: Shrinking | None, constants: Constants) -> Momentum:
         age, zero = period(working), jnp.zeros((), dtype)
+        if convexity is not None:
+            age = (age / jnp.sqrt(convexity)).astype(dtype)
+            return Momentum(age, zero, age, zero)
         if not dual.convexity:
             return Momentum(age, zero, zero + jnp.inf, zero)
         # A step shrinks the distance to the optimum by `1 - p μ / (μ + curvature γ / p)`, and the
@@ -187,7 +196,7 @@ def acceleration(
         # γ = 1 would make the scale zero. That happens only while the lag is zero too.
         faded = momentum.faded + jnp.where(age > 1, (1 - momentum.faded) / age, 0)
         scale, weight = 1 - faded, period(working) / age
-        crowding = dual.crowding(period(working), constants)
+        crowding = dual.crowding(period(working), constants) / step_scale
         if working is not None:  # a sweep's batches are not random, so may be wholly correlated
             weight = jnp.where(working.sweeping, 1, weight)
             crowding = jnp.where(working.sweeping, batch_size, crowding)

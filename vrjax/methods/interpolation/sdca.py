@@ -2,13 +2,14 @@
 
 import optax
 
-from vrjax._checks import check_count
-from vrjax._types import Key
+from vrjax._checks import check_count, check_real
+from vrjax._types import Key, Scalar
 from vrjax.backend.devices import lives_on_cpu
 from vrjax.methods.interpolation.acceleration import DualRestart, acceleration, read_restart
 from vrjax.methods.interpolation.ascent import ascent
 from vrjax.methods.interpolation.duals import GlmDual
 from vrjax.methods.interpolation.strata import Strata
+from vrjax.methods.options import check_fraction
 from vrjax.methods.record import LINEAR, Need, may_hold, require
 from vrjax.problems.glm import GLM
 from vrjax.sampling.rows import default_batch_size
@@ -55,6 +56,8 @@ def accelerated_sdca(
     batch_size: int | None = None,
     restart: DualRestart = "adaptive",
     shrinking: bool = True,
+    dual_convexity: Scalar | None = None,
+    step_scale: Scalar = 1.0,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The accelerated proximal coordinate gradient method (APCG) on a GLM's dual.
@@ -75,6 +78,10 @@ def accelerated_sdca(
             after that many steps, rounded up to whole passes. An intercept needs restarts.
         shrinking: Whether each adaptive restart sets aside the rows whose multipliers rest on a
             bound, until the next. Steps then go to the rows that still matter.
+        dual_convexity: μ, at most 1: the dual's strong convexity, over its curvature along one
+            coordinate. γ then stays at √μ / n from the start, as in the paper's method for a
+            known μ. The default follows from the loss's smoothness.
+        step_scale: A factor on the length of every step. Above 1 it may diverge.
         key: Seeds the draws.
 
     Example:
@@ -87,8 +94,13 @@ def accelerated_sdca(
     restart = read_restart(restart)
     if restart is None and problem.fit_intercept:
         raise ValueError("restart cannot be None with an intercept, which is set at each restart.")
-    dual = _dual(problem, batch_size)
-    return acceleration("accelerated_sdca", dual, key, restart, shrinking).transformation()
+    if dual_convexity is not None:
+        check_fraction("dual_convexity", dual_convexity, positive=True)
+    check_real("step_scale", step_scale, positive=True)
+    options = restart, shrinking, dual_convexity, step_scale
+    return acceleration(
+        "accelerated_sdca", _dual(problem, batch_size), key, *options
+    ).transformation()
 
 
 def _dual(problem: GLM, batch_size: int | None) -> GlmDual:

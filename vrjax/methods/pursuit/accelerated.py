@@ -249,7 +249,7 @@ def _accelerate(
             drop, trend = _made_progress(old, closed, jax.lax.stop_gradient(level))
         elif scheme == "function":
             assert value is not None
-            drop, trend = _went_uphill(momentum, window, like(value, y))
+            drop, trend = _went_uphill(momentum, window, jnp.asarray(value, y.dtype))
         else:
             drop, trend = jnp.asarray(scheme is not None and momentum.age >= scheme), old.trend
         momentum = optax.tree.where(drop, _at_rest(x, weights), momentum)._replace(trend=trend)

@@ -1,6 +1,6 @@
 """Proximal point and trust-region methods whose rounds see only a sample of the rows."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -26,6 +26,11 @@ from vrjax.sampling.rows import Minibatch
 
 NEEDS = (Need(sensitivity.SUITABLE, sensitivity.has_sensitivities),)
 
+ProximalWeight: TypeAlias = Scalar | Schedule | Literal["theory"] | None
+
+_C, _M, _DELTA = 2.0, 1.0, 0.25
+"""The constants c > 1, m > 0 and δ < 1/2 that Lemma G.12.0.1 leaves free."""
+
 
 class RoundState(NamedTuple):
     """The evaluation at the params, the next round's λ, and the last round's passes."""
@@ -41,7 +46,7 @@ def sensitivity_proximal_point(
     sample_size: int | None = None,
     sampling: str = "local_sensitivity",
     corrected: bool = True,
-    proximal_weight: Scalar | Schedule | None = None,
+    proximal_weight: ProximalWeight = None,
     inner_solver: InnerSolver = "fista",
     inner_steps: int | None = None,
     key: Key = None,
@@ -59,8 +64,9 @@ def sensitivity_proximal_point(
         sampling: "local_sensitivity", "leverage" or "uniform".
         corrected: False for the method as printed, which has no correction, keeps x within
             `|∇F(y)| / (λ + l2)` of y, and stalls at the sample's accuracy.
-        proximal_weight: λ, or a schedule. By default it starts at `√|∇F(y)|`. The printed method
-            keeps to that rule; the corrected one adapts λ, and undoes a step that does harm.
+        proximal_weight: λ, a schedule, or "theory" for the paper's `√|∇F(y)|`. The default starts
+            there. The printed method keeps to that rule; the corrected one adapts λ, and undoes a
+            step that does harm.
         inner_solver: What minimises the coreset: the name of any method that suits a `finite_sum`,
             a function from a problem to such a method, or an optax transformation.
         inner_steps: Its steps in each round. By default it runs until its gradient is a tenth of
@@ -83,7 +89,7 @@ def sensitivity_trust_region(
     sample_size: int | None = None,
     sampling: str = "local_sensitivity",
     corrected: bool = True,
-    proximal_weight: Scalar | Schedule | None = None,
+    proximal_weight: ProximalWeight = None,
     inner_solver: InnerSolver = "fista",
     inner_steps: int | None = None,
     key: Key = None,
@@ -97,7 +103,10 @@ def sensitivity_trust_region(
 
     Args:
         problem: As for `sensitivity_proximal_point`, like `sample_size`, `sampling`, `corrected`,
-            `proximal_weight`, `inner_solver`, `inner_steps` and `key`.
+            `inner_solver`, `inner_steps` and `key`.
+        proximal_weight: As there, but "theory" is the rule of Lemma G.12.0.1, for the squared and
+            logistic losses. With g = |∇F(y)|, μ = l2, and `C |x - y|³` a bound on Q's error, it is
+            `2 λ = max(sqrt(4 C g³ / (g² / 16 + μ F(y) / 3)) - μ, μ)`, in a ball of `g / (2 λ + μ)`.
 
     Example:
         >>> import jax.numpy as jnp, vrjax
@@ -116,7 +125,7 @@ def _rounds(
     sample_size: int | None,
     sampling: str,
     corrected: bool,
-    proximal_weight: Scalar | Schedule | None,
+    proximal_weight: ProximalWeight,
     inner_solver: InnerSolver,
     inner_steps: int | None,
     key: Key,
@@ -125,7 +134,15 @@ def _rounds(
     check_choice("sampling", sampling, coreset.SAMPLINGS)
     if corrected not in (True, False):
         raise TypeError(f"corrected must be True or False, not {corrected!r}.")
-    if proximal_weight is not None and not callable(proximal_weight):
+    cubic = quadratic and isinstance(proximal_weight, str)
+    if isinstance(proximal_weight, str):
+        check_choice("proximal_weight", proximal_weight, ("theory",))
+        if cubic and problem.loss.name not in sensitivity.THIRD_DERIVATIVES:
+            raise ValueError(
+                "proximal_weight='theory' needs a bound on the loss's third derivative, and "
+                f"{problem.loss.name} has none. Leave it out, or give a number."
+            )
+    elif proximal_weight is not None and not callable(proximal_weight):
         check_real("proximal_weight", proximal_weight, positive=True)
     if inner_steps is not None:
         check_count("inner_steps", inner_steps)
@@ -136,7 +153,11 @@ def _rounds(
     adaptive = corrected and proximal_weight is None
 
     def printed_weight(at: Evaluation) -> Array:
-        return jnp.sqrt(sensitivity.gradient_norm(problem, at))
+        return (
+            _cubic_weight(problem, at)
+            if cubic
+            else jnp.sqrt(sensitivity.gradient_norm(problem, at))
+        )
 
     def prepare() -> Array | None:
         return coreset.design_leverage(problem, draws.seed(key)) if sampling == "leverage" else None
@@ -149,10 +170,10 @@ def _rounds(
         state: RoundState, params: Params, _: Minibatch, tick: Tick
     ) -> tuple[RoundState, Params]:
         at, weight, scores = state.at, state.weight, tick.constants
-        if proximal_weight is not None:
+        if proximal_weight is not None and not isinstance(proximal_weight, str):
             given = proximal_weight(tick.count) if callable(proximal_weight) else proximal_weight
             weight = jnp.asarray(given, problem.dtype)
-        radius = sensitivity.ball_radius(problem, at, weight)
+        radius = sensitivity.ball_radius(problem, at, 2 * weight if cubic else weight)
         if sampling == "local_sensitivity":
             seed = draws.fold(tick.seed, 0)
             scores = sensitivity.bounds(problem, at, radius, weight, at.objective, seed, quadratic)
@@ -182,6 +203,16 @@ def _rounds(
         latest=lambda state: state.at,
         diagnostics=lambda state: {"proximal_weight": state.weight},
     ).transformation()
+
+
+def _cubic_weight(problem: GLM, at: Evaluation) -> Array:
+    """The λ of Lemma G.12.0.1, kept above zero so that the ball has a radius."""
+    slope, mu = sensitivity.gradient_norm(problem, at), 0 if problem.fit_intercept else problem.l2
+    squares = problem.X.row_squares(problem.dtype) + problem.fit_intercept
+    remainder = sensitivity.THIRD_DERIVATIVES[problem.loss.name] / 6 * problem.mean(squares**1.5)
+    allowance = slope**2 / (4 * _C**2) + 4 * _DELTA * mu * at.objective / (3 * _M)
+    weight = jnp.maximum(jnp.sqrt(ratio(4 * remainder * slope**3, allowance)) - mu, mu) / 2
+    return jnp.maximum(weight, jnp.finfo(problem.dtype).eps * problem.mean(squares))
 
 
 def _review(

@@ -108,7 +108,8 @@ def k_svrg(
     and then a set Φ of rows takes as its snapshot the mean x̃ of the stage's iterates, x_t having
     the weight `(1 - η μ)^(ℓ - 1 - t)`. `eval_params` gives the last x̃. In the trace's `extras`,
     "reads" counts the rows fetched, over n, and "snapshots" the points in use. See Raj and Stich,
-    "k-SVRG: Variance Reduction for Large Scale Optimization".
+    "k-SVRG: Variance Reduction for Large Scale Optimization", and for a loss that is not convex
+    `vrjax.theory.k_svrg_nonconvex_plan`.
 
     Args:
         problem: A `glm` or `finite_sum`.
@@ -117,7 +118,7 @@ def k_svrg(
             of a random permutation ("k2").
         q: For "v2". The default is n / k.
         learning_rate: η, or a schedule. With L_b the smoothness of b rows, the default is
-            1 / (L_b + L_1 / b), and "theory" is the largest that the paper's theorems allow.
+            1 / (L_b + L_1 / b), and "theory" is the largest that the convex theorems allow.
         batch_size: The rows in each step, drawn with replacement.
         sampling: How the steps draw them, as for `saga`.
         strong_convexity: μ. The default is the problem's `l2`.

@@ -62,7 +62,8 @@ def s2gd(
         nu: ν, a lower bound on the strong convexity μ. "mu" is the problem's `l2`, plus the
             perturbation. At 0 all lengths are equally likely.
         perturbation: For a loss that is not strongly convex, add this times `|x - x_0|² / 2`, as
-            in Section 6. The answer is then within as much times `|x* - x_0|² / 2` of the optimum;
+            in Section 6 and `vrjax.theory.s2gd_convex_plan`.
+            The answer is then within as much times `|x* - x_0|² / 2` of the optimum;
             `solve` certifies the problem itself, so choose `tol` to match. The default step is
             then 1 / (2 L_b).
         sampling: "uniform" or "importance", as for `svrg`.

@@ -1,14 +1,8 @@
-"""The adapter that turns an algorithm's start, step and finish into an optax transformation.
-
-Most methods repeat a stage: start it (often with a pass over the data), take some steps, finish
-it. A method's file gives those as pure functions of its own state, and `Stages` runs them in two
-ways that yield the same iterates: one step at a time as optax's `update`, and a whole stage at a
-time for `solve`.
-"""
+"""Run the start, steps and finish of an algorithm, under its guard."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
+from typing import Any, Generic, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,91 +14,14 @@ from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatically
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
+from vrjax.methods.stages.state import Draw, Point, Sampler, Setup, StagedState, Tick
 from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
 from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
 from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
-from vrjax.sampling.importance import Lottery
 from vrjax.sampling.read_ahead import reads_ahead, run_in_blocks
 from vrjax.sampling.rows import Minibatch, RowSampler, as_indices
-
-Point = TypeVar("Point", bound=Params)
-"""A method's params: `Params` for any pytree, or `Array` if they are always one array."""
-
-
-class Tick(NamedTuple):
-    """Where a run stands, as a method's functions see it.
-
-    Attributes:
-        stage: How many stages are finished.
-        step: How many steps of this stage are finished.
-        count: How many steps are finished in all.
-        learning_rate: The step size, or None if the method has none.
-        seed: Randomness for this call alone, apart from that which draws the rows.
-        constants: What `Stages.prepare` returned.
-    """
-
-    stage: Array
-    step: Array
-    count: Array  # type: ignore[assignment]
-    learning_rate: Array
-    seed: draws.Seed
-    constants: Any
-
-
-Draw: TypeAlias = Callable[[Array], tuple[Minibatch, Tick]]
-"""`step ->` what that step of the current stage is given."""
-
-
-class Sampler(Protocol):
-    """What draws a method's rows, such as a `RowSampler`."""
-
-    @property
-    def batch_size(self) -> int: ...
-    @property
-    def steps_per_pass(self) -> int: ...
-    def prepare(self) -> Lottery | None: ...
-    def draw(self, table: Lottery | None, seed: draws.Seed) -> Array: ...
-    def gather(
-        self, table: Lottery | None, indices: Array, grads: Params | None = None
-    ) -> Minibatch: ...
-
-
-class Setup(NamedTuple):
-    """What is computed once, by `init`, and then only read. `evenness` is the sampler's."""
-
-    seed: draws.Seed
-    base_rate: Array | None
-    table: Lottery | None
-    constants: object
-    evenness: Array | None = None
-
-
-class StagedState(NamedTuple, Generic[State]):
-    """The state of every method that takes a problem.
-
-    Attributes:
-        inner: The algorithm's own state.
-        passes: The example gradients of the finished stages and this one's snapshot, over n.
-    """
-
-    inner: State
-    stage: Array
-    step: Array
-    count: Array  # type: ignore[assignment]
-    passes: Array
-    guard: Guard | Watch | None
-    setup: Setup
-
-    @property
-    def applies_penalty(self) -> bool:
-        return True
-
-
-def blank_snapshot(problem: Problem, params: Params) -> Evaluation:
-    """A placeholder for the snapshot that the first stage will take."""
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.evaluate, params))
 
 
 def _unchanged(inner: State, params: Point, *unused: object) -> tuple[State, Point]:
