@@ -12,7 +12,7 @@ from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from vrjax._checks import check_count, check_real
-from vrjax.data.inputs import check_length
+from vrjax.data.inputs import as_numbers, check_length
 from vrjax.engine.plan import MethodLike
 from vrjax.sklearn.design import Checked
 from vrjax.sklearn.solving import ConvergenceWarning, Fit, Solver, Task  # noqa: F401
@@ -36,6 +36,7 @@ class LinearEstimator(BaseEstimator):
     method: MethodLike
     random_state: Seed
     tol: float
+    l1_weights: ArrayLike | None = None  # for an estimator without it, or one pickled without it
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -94,9 +95,21 @@ class LinearEstimator(BaseEstimator):
             fit_intercept=self.fit_intercept,
             positive=getattr(self, "positive", False),
             constant=constant,
+            l1_weights=_read_l1_weights(self.l1_weights, X.shape[1]),
         ).solve(X, tasks)
         self.solver_ = str(fit.method[0])
         return fit
+
+
+def _read_l1_weights(given: ArrayLike | None, features: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    factors = np.asarray(as_numbers("l1_weights", given), float)
+    if factors.shape != (features,):
+        raise ValueError(f"l1_weights has shape {factors.shape}, but X has {features} features.")
+    if not (factors >= 0).all():
+        raise ValueError("l1_weights must not be negative or NaN.")
+    return factors
 
 
 def dense(coef: np.ndarray | scipy.sparse.csr_matrix) -> np.ndarray:

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from vrjax._checks import check_choice, check_real
+from vrjax.data.inputs import as_numbers
 from vrjax.engine.plan import MethodLike
+from vrjax.losses.classes import logistic, logistic_of_proportions
 from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Seed, Table, check_ratio, dense
-from vrjax.sklearn.design import Checked
 from vrjax.sklearn.solving import Task
 
 ClassWeight = Mapping[Any, float] | str | None
@@ -29,27 +30,43 @@ def _given(value: float | str) -> float:
     return 1.0 if isinstance(value, str) and value == _UNSET else value  # type: ignore[return-value]
 
 
+def _as_chances(y: np.ndarray) -> np.ndarray | None:
+    """Proportions or probabilities, as a column for each class; None if y holds labels."""
+    if y.ndim == 2 and y.shape[1] > 1:
+        y = np.asarray(as_numbers("y", y), float)
+        totals = y.sum(axis=1, keepdims=True)
+        if not ((y >= 0) & (abs(totals - 1) <= 1e-3)).all():
+            raise ValueError(
+                "Each row of a matrix y must hold probabilities: none negative, with a sum of 1. "
+                "For several labels in a row, use sklearn.multiclass.OneVsRestClassifier."
+            )
+        return y / totals
+    if y.dtype.kind == "f" and ((y >= 0) & (y <= 1)).all() and (y % 1).any():
+        return np.column_stack([1 - y, y]).astype(float)
+    return None
+
+
 class _Classifier(ClassifierMixin, LinearEstimator):
     class_weight: ClassWeight
 
-    def _read_classes(
-        self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None
-    ) -> tuple[Checked, np.ndarray, np.ndarray, np.ndarray]:
-        """Return X, the labels from 0, the sample weights, and each row's class weight."""
-        X, y, weights = self._read(X, y, sample_weight)
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
-        totals = np.bincount(labels, weights)
+    def _class_factors(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Settle `classes_`, given each one's total sample weight, and return their own weights."""
         if isinstance(self.class_weight, str):
             check_choice("class_weight", self.class_weight, ("balanced",))
             factors = totals.sum() / len(classes) / np.where(totals > 0, totals, np.inf)
         else:
-            factors = compute_class_weight(self.class_weight, classes=classes, y=y)
+            factors = compute_class_weight(self.class_weight, classes=classes, y=classes)
         check_real("class_weight", factors, scalar=False)
         if np.count_nonzero(totals * factors) < 2:
             raise ValueError("y has only one class with any weight: a classifier needs two.")
         self.classes_ = classes
-        return X, labels, weights, factors[labels]
+        return factors
+
+    def _number_classes(self, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The labels from 0, and each row's class weight."""
+        check_classification_targets(y)
+        classes, labels = np.unique(y, return_inverse=True)
+        return labels, self._class_factors(classes, np.bincount(labels, weights))[labels]
 
     def decision_function(self, X: Table) -> np.ndarray:
         """Each class's margin; with two classes, that of `classes_[1]` alone."""
@@ -78,10 +95,11 @@ class LogisticRegression(_Classifier):
     """Minimise `sum_i s_i loss_i + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2)`.
 
     The loss is logistic for two classes and multinomial for more. The parameters are
-    scikit-learn's, and `method`. Give `alpha` or its inverse `C`, not both. A `penalty` of "l1",
-    "l2" or None overrides `l1_ratio`. `dual` and `n_jobs` have no effect, nor has `solver`, except
-    that "liblinear" penalises the intercept of a logistic loss as it does in scikit-learn.
-    `multi_class` may be "ovr", for each class against the rest, or "multinomial" even for two.
+    scikit-learn's, with `l1_weights` and `method`. Give `alpha` or its inverse `C`, not both. A
+    `penalty` of "l1", "l2" or None overrides `l1_ratio`. `dual` and `n_jobs` have no effect, nor
+    has `solver`, except that "liblinear" penalises the intercept of a logistic loss as it does in
+    scikit-learn. `multi_class` may be "ovr", for each class against the rest, or "multinomial" even
+    for two.
 
     Example:
         >>> from vrjax.sklearn import LogisticRegression
@@ -111,6 +129,7 @@ class LogisticRegression(_Classifier):
         verbose: int = 0,
         warm_start: bool = False,
         n_jobs: int | None = None,
+        l1_weights: ArrayLike | None = None,
         method: MethodLike = "auto",
     ) -> None:
         self.penalty = penalty
@@ -129,17 +148,18 @@ class LogisticRegression(_Classifier):
         self.verbose = verbose
         self.warm_start = warm_start
         self.n_jobs = n_jobs
+        self.l1_weights = l1_weights
         self.method = method
 
     def fit(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the model."""
+        """Fit the model to labels, to proportions of class 1, or to rows of probabilities."""
         check_choice("penalty", self.penalty, ("elasticnet", "l1", "l2", None, _UNSET))
         check_choice("multi_class", self.multi_class, ("auto", "ovr", "multinomial", _UNSET))
         alpha = self._alpha()
         ratio = check_ratio(0 if self.l1_ratio is None else self.l1_ratio)
         ratio = {"l1": 1.0, "l2": 0.0}.get(str(self.penalty), ratio)
-        X, labels, weights, factors = self._read_classes(X, y, sample_weight)
-        weights = weights * factors
+        X, y, weights = self._read(X, y, sample_weight, multi_output=True)
+        labels, weights = self._read_labels(y, weights)
         strength = 0.0 if self.penalty is None else alpha / weights.sum()
         l1, l2 = ratio * strength, (1 - ratio) * strength
 
@@ -149,10 +169,12 @@ class LogisticRegression(_Classifier):
         if classes == 2 or self.multi_class == "ovr":
             # Two multinomial classes have coefficients -w and w, which is a logistic model in 2 w.
             scale = 2 if self.multi_class == "multinomial" else 1
-            tasks = []
+            soft, tasks = labels.ndim == 2, []
+            loss = logistic_of_proportions() if soft else logistic()
             for row, label in enumerate(range(classes - outputs, classes)):
                 start = previous and (scale * previous[0][row], scale * previous[1][row])
-                tasks.append(Task(labels == label, weights, "logistic", l1, l2 / scale, start))
+                target = labels[:, label] if soft else labels == label
+                tasks.append(Task(target, weights, loss, l1, l2 / scale, start))
             constant = _given(self.intercept_scaling) if self.solver == "liblinear" else None
             fit = self._solve(X, tasks, constant=constant)
             self.coef_, self.intercept_ = fit.coef / scale, fit.intercept / scale
@@ -165,6 +187,27 @@ class LogisticRegression(_Classifier):
             self.intercept_ = intercept - intercept.mean()
         self.dual_gap_, self.n_iter_ = fit.gap.max(), fit.passes
         return self
+
+    def _read_labels(self, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's class from 0, or its probability of each; and its weight in all."""
+        chances = _as_chances(y)
+        if chances is None:
+            labels, factors = self._number_classes(column_or_1d(y, warn=True), weights)
+            return labels, weights * factors
+        chances = chances * self._class_factors(np.arange(chances.shape[1]), weights @ chances)
+        factors = chances.sum(axis=1)
+        return chances / np.where(factors > 0, factors, 1)[:, None], weights * factors
+
+    def score(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The accuracy; for proportions or probabilities, its expected value under them."""
+        chances = _as_chances(np.asarray(y))
+        if chances is None:
+            return super().score(X, y, sample_weight)
+        logits = self._logits(X)
+        if chances.shape != logits.shape:
+            raise ValueError(f"y has {chances.shape} rows and classes, but needs {logits.shape}.")
+        right = chances[np.arange(len(chances)), logits.argmax(axis=1)]
+        return float(np.average(right, weights=sample_weight))
 
     def _alpha(self) -> float:
         """The strength, from whichever of `alpha` and `C` is not at its default."""
@@ -239,7 +282,8 @@ class LinearSVC(_Classifier):
         check_real("C", self.C, positive=True)
         if (self.penalty, self.loss) == ("l1", "hinge"):
             raise ValueError("penalty='l1' needs loss='squared_hinge'.")
-        X, labels, weights, factors = self._read_classes(X, y, sample_weight)
+        X, y, weights = self._read(X, y, sample_weight)
+        labels, factors = self._number_classes(y, weights)
         binary = len(self.classes_) == 2
 
         def task(label: int) -> Task:

@@ -68,8 +68,8 @@ class _SparseRegressor(_Regressor):
 class ElasticNet(_SparseRegressor):
     """Minimise `|y - X w - b|² / 2n + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|² / 2)`.
 
-    The parameters are scikit-learn's, and `method`. `precompute`, `copy_X` and `selection` are
-    accepted and have no effect.
+    The parameters are scikit-learn's, with `l1_weights` and `method`. `precompute`, `copy_X` and
+    `selection` are accepted and have no effect.
     """
 
     def __init__(
@@ -86,6 +86,7 @@ class ElasticNet(_SparseRegressor):
         positive: bool = False,
         random_state: Seed = None,
         selection: str = "cyclic",
+        l1_weights: ArrayLike | None = None,
         method: MethodLike = "auto",
     ) -> None:
         self.alpha = alpha
@@ -99,6 +100,7 @@ class ElasticNet(_SparseRegressor):
         self.positive = positive
         self.random_state = random_state
         self.selection = selection
+        self.l1_weights = l1_weights
         self.method = method
 
     def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
@@ -109,8 +111,8 @@ class ElasticNet(_SparseRegressor):
 class Lasso(_SparseRegressor):
     """Minimise `|y - X w - b|² / 2n + alpha |w|_1`.
 
-    The parameters are scikit-learn's, and `method`. `precompute`, `copy_X` and `selection` are
-    accepted and have no effect.
+    The parameters are scikit-learn's, with `l1_weights` and `method`. `precompute`, `copy_X` and
+    `selection` are accepted and have no effect.
 
     Example:
         >>> from vrjax.sklearn import Lasso
@@ -131,6 +133,7 @@ class Lasso(_SparseRegressor):
         positive: bool = False,
         random_state: Seed = None,
         selection: str = "cyclic",
+        l1_weights: ArrayLike | None = None,
         method: MethodLike = "auto",
     ) -> None:
         self.alpha = alpha
@@ -143,6 +146,7 @@ class Lasso(_SparseRegressor):
         self.positive = positive
         self.random_state = random_state
         self.selection = selection
+        self.l1_weights = l1_weights
         self.method = method
 
     def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:

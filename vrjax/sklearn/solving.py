@@ -17,7 +17,8 @@ from vrjax.engine import result
 from vrjax.engine.job import make_job
 from vrjax.engine.plan import MethodLike
 from vrjax.engine.rounds import run_job
-from vrjax.penalties import nonnegative
+from vrjax.losses.catalogue import LossLike
+from vrjax.penalties import group_lasso, nonnegative
 from vrjax.penalties.penalty import coefficients, penalised
 from vrjax.problems.glm import GLM, glm
 from vrjax.sklearn.design import Checked, Design, design
@@ -33,14 +34,21 @@ class ConvergenceWarning(result.ConvergenceWarning, sklearn.exceptions.Convergen
 
 
 class Task(NamedTuple):
-    """One `glm` on the estimator's X. Its start is `(coef, intercept)`, or None for zero."""
+    """One `glm` on the estimator's X.
+
+    Attributes:
+        start: `(coef, intercept)`, or None for zero.
+        shared: Whether `l1` is on the norm of each feature's row of coefficients.
+    """
 
     y: np.ndarray
     weights: np.ndarray
-    loss: str
+    loss: LossLike
     l1: float
     l2: float
     start: Start | None = None
+    offset: np.ndarray | None = None
+    shared: bool = False
 
 
 class Fit(NamedTuple):
@@ -60,6 +68,7 @@ class Solver:
     Attributes:
         name: The estimator's, for warnings.
         constant: If given, the intercept is the penalised coefficient of a column of this value.
+        l1_weights: If given, each feature's factor on `l1`.
     """
 
     name: str
@@ -71,11 +80,12 @@ class Solver:
     fit_intercept: bool
     positive: bool
     constant: float | None
+    l1_weights: np.ndarray | None
 
     def solve(self, X: Checked, tasks: Sequence[Task]) -> Fit:
         """Solve each task. The coefficients take the dtype of X."""
         live = np.any([task.weights > 0 for task in tasks], axis=0)
-        newton = self.method == "auto" and tasks[0].loss != "hinge"
+        newton = self.method == "auto" and tasks[0].loss != "hinge" and not tasks[0].shared
         with float64_on_host():
             data = design(X, live, self.constant, newton=newton)
             fits = [self._solve_one(data, X.shape[1], task) for task in tasks]
@@ -103,26 +113,34 @@ class Solver:
         )
 
     def _problem(self, data: Design, task: Task) -> GLM:
-        height, n = len(data.rows), len(task.y)
+        (height, width), n = data.matrix.shape, len(task.y)
         weights = np.pad(task.weights, (0, height - n))
         # A label is no placeholder, and a class with no weight must keep its column.
         y = task.y[data.rows if task.y.dtype.kind == "f" else np.arange(height) % n]
         # `glm` refuses one class against the rest if it has no weight, but that has an optimum.
         one_sided = y.dtype == bool and np.ptp(y[weights > 0].astype(int)) == 0
+        penalty = nonnegative() if self.positive else None
         problem = glm(
             data.matrix,
             y,
             task.loss,
-            l1=task.l1,
+            l1=0.0 if task.shared else self._each_l1(task.l1, width),
             l2=task.l2,
-            penalty=nonnegative() if self.positive else None,
+            penalty=group_lasso(task.l1, np.arange(width)) if task.shared else penalty,
             fit_intercept=self.fit_intercept and not self.constant,
             sample_weight=None if one_sided else weights,
-            num_classes=int(y.max()) + 1 if task.loss == "multinomial" else None,
+            num_classes=int(y.max()) + 1 if y.dtype.kind == "i" else None,
+            offset=None if task.offset is None else task.offset[data.rows],
         )
         if one_sided:
             return dataclasses.replace(problem, weights=as_weights(weights, height, problem.dtype))
         return problem
+
+    def _each_l1(self, l1: float, width: int) -> np.ndarray | float:
+        if self.l1_weights is None:
+            return l1
+        factors = np.pad(self.l1_weights, (0, width - len(self.l1_weights)), constant_values=1)
+        return np.multiply(factors, l1, out=factors, where=np.isfinite(factors))
 
     def _run(self, problem: GLM, start: Params) -> tuple[result.Result, float]:
         """Solve, and warn in the estimator's own terms. Also return the passes."""
