@@ -102,9 +102,8 @@ def of_a_step(problem, method):
     given = jax.tree.map(placed, (jax.eval_shape(blank, problem), problem.params_shape()))
     sizes = []
     jax.eval_shape(lambda p: sizes.append(stages_of(vrjax.svrg(p)).rows.batch_size), problem)
-    return account(step, problem, *given), sizes[
-        0
-    ] / problem.num_examples if method == "svrg" else 1
+    passes = sizes[0] / problem.num_examples if method == "svrg" else 1
+    return account(step, problem, *given), passes
 
 
 def data_sets(args):
@@ -128,10 +127,13 @@ def main(argv=None):
         counts = {1, jax.device_count()} if args.quick else args.chips[: 1 if number else None]
         for chips in sorted(counts):
             problem = described(X, y, devices(chips, args.quick))
+            one_pass = account(lambda p: p.evaluate(p.initial_params() + p.l2), problem)
             for method in ("auto", "svrg"):
                 whole = account(lambda p, m=method: vrjax.solve(p, m), problem)
                 step, passes = of_a_step(problem, method)
-                busy = max(step.moved / BANDWIDTH, step.operations / FLOPS)
+                # The compiler prices a gather by the whole array that it reads from.
+                moved = min(step.moved, 2 * passes * one_pass.moved)
+                busy = max(moved / BANDWIDTH, step.operations / FLOPS)
                 bound = 1e3 * (busy + step.collectives * LATENCY) / passes
                 rows.append((name, chips, method, *whole[:2], step.collectives / passes, bound))
     header = "data", "chips", "method", "compiling, CPU s", "scratch / data"

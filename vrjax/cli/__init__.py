@@ -19,7 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error is one line on standard error."""
     try:
         arguments = make_parser().parse_args(argv)
-        configure_jax()
+        if arguments.command != "check":  # which sets its own precision, and times the compiler
+            configure_jax()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # each command words its own
             warnings.filterwarnings("ignore", "Error .* persistent compilation cache")

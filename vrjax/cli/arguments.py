@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import vrjax
 from vrjax._checks import check_choice, suggestion
-from vrjax.cli import comparing, fitting
+from vrjax.cli import checking, comparing, fitting
 from vrjax.cli.output import note
 from vrjax.engine.job import MAX_PASSES
 from vrjax.losses.catalogue import NAMED
@@ -115,6 +115,10 @@ def make_parser() -> argparse.ArgumentParser:
     _add_plot(add, "sweep")
 
     command(comparing.methods)
+
+    add = command(checking.check)
+    add("--rows", type=_count, default=4096, metavar="N", help="in each problem (default: 4096)")
+    add("--only", default="", metavar="WORD", help="run the checks with this in their name")
     return parser
 
 
