@@ -115,7 +115,15 @@ def test_default_scsg_plans_meet_the_conditions_of_the_theorems(n, h, epsilon, m
 
 
 @pytest.mark.parametrize(
-    "options", [{"condition_number": 1}, {"epsilon": 1.0}, {"epochs": 0}, {"nu": 0.5}, {"n": 0}, {"failure_probability": 1.0}]
+    "options",
+    [
+        {"condition_number": 1},
+        {"epsilon": 1.0},
+        {"epochs": 0},
+        {"nu": 0.5},
+        {"n": 0},
+        {"failure_probability": 1.0},
+    ],
 )
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} "):

@@ -147,7 +147,8 @@ class _Task(NamedTuple):
 
     def problem(self, dtype: type) -> GLM:
         rng, shape = np.random.default_rng(0), (self.rows, _COLUMNS)
-        X = (rng.normal(size=shape) * (rng.random(shape) < 0.3)).astype(np.float32).astype(dtype)
+        entries = rng.normal(size=shape) * (rng.random(shape) < 0.3)
+        X: np.ndarray = entries.astype(np.float32).astype(dtype)
         z = X.astype(float) @ rng.normal(size=_COLUMNS) / 3 + rng.normal(size=self.rows) / 2
         labels = {
             "squared": z.astype(np.float32),
@@ -179,7 +180,7 @@ def _judged(task: _Task, result: vrjax.Result, *seconds: float) -> Finding:
         raise RuntimeError(f"no convergence, at a relative excess of {excess / optimum:.1e}")
     if abs(result.objective - optimum) > result.gap + 1e-10 * optimum:
         raise RuntimeError(f"the objective is {result.objective}, and the optimum {optimum}")
-    return Finding(excess / optimum, result.gap / optimum, *seconds)
+    return Finding(excess / optimum, float(result.gap) / optimum, *seconds)
 
 
 def _solved(task: _Task, method: str = "auto", spread: bool = False) -> Finding:

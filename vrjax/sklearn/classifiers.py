@@ -207,7 +207,8 @@ class LogisticRegression(_Classifier):
         if chances.shape != logits.shape:
             raise ValueError(f"y has {chances.shape} rows and classes, but needs {logits.shape}.")
         right = chances[np.arange(len(chances)), logits.argmax(axis=1)]
-        return float(np.average(right, weights=sample_weight))
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return float(np.average(right, weights=weights))
 
     def _alpha(self) -> float:
         """The strength, from whichever of `alpha` and `C` is not at its default."""

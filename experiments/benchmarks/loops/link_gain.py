@@ -80,7 +80,9 @@ def excess(task, params, X, y):
     with np.errstate(all="ignore"):
         z -= z.max(axis=1, keepdims=True)
         losses = np.log(np.exp(z).sum(axis=1)) - z[np.arange(len(y)), y]
-        squares = sum(np.sum(np.asarray(w, float) ** 2) for w in jax.tree.leaves(params) if w.ndim > 1)
+        squares = sum(
+            np.sum(np.asarray(w, float) ** 2) for w in jax.tree.leaves(params) if w.ndim > 1
+        )
     return np.nan_to_num(losses.mean() + task.l2 / 2 * squares - task.optimum, nan=np.inf)
 
 
@@ -180,7 +182,9 @@ def main(argv=None):
             args.settings.write_text(json.dumps(settings, indent=1))
         rate, value = settings[label]
         curves[case] = runs = [run(rate, value, seed) for seed in seeds]
-        ends = np.array([(r.errors[-1], r.accuracy, r.variance_removed, r.seconds[-1]) for r in runs])
+        ends = np.array(
+            [(r.errors[-1], r.accuracy, r.variance_removed, r.seconds[-1]) for r in runs]
+        )
         error, *others = np.median(ends, axis=0)
         chosen = "" if link == "none" else f"{option}={value:g}"
         rows.append([*case, rate, chosen, error, ends[:, 0].min(), ends[:, 0].max(), *others])
