@@ -45,10 +45,13 @@ def device_memory(data: object, mesh: Mesh | None) -> int:
     """The bytes that one device may use. CPU devices share those of their machine or container."""
     devices = mesh.local_devices if mesh else [home_of(data)]
     limit = (devices[0].memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit
+    return limit or host_memory() // len(devices)
+
+
+def host_memory() -> int:
+    """The bytes of this machine or container."""
     limit = 8 << 30
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         limit = min(limit, int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit // len(devices)
+    return limit

@@ -5,6 +5,7 @@ number and the run's `identity`. Every other entry is one array of the `Run`, na
 The file is written under another name and then renamed, so it is always a whole one.
 """
 
+import contextlib
 import dataclasses
 import json
 import time
@@ -112,6 +113,15 @@ class Checkpoint:
             f"The checkpoint {self._file} {why}. It was left as it is: delete it, or name another "
             "folder, to start afresh."
         )
+
+
+def saved_method(folder: Folder) -> str | None:
+    """The name of the method whose run a folder holds; None if none can be read there."""
+    with contextlib.suppress(Exception):  # `Checkpoint` says what is wrong
+        if file := slot(folder, FILE).read():
+            with file, np.lib.npyio.NpzFile(file) as archive:
+                return json.loads(archive["header"].item())["identity"]["method"]
+    return None
 
 
 def _named(run: Run) -> dict[str, jax.Array]:

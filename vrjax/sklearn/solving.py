@@ -14,7 +14,7 @@ from vrjax._types import Params
 from vrjax.backend.precision import float64_on_host
 from vrjax.data.inputs import as_weights
 from vrjax.engine import result
-from vrjax.engine.job import make_job
+from vrjax.engine.job import Job, make_job
 from vrjax.engine.plan import MethodLike
 from vrjax.engine.rounds import run_job
 from vrjax.losses.catalogue import LossLike
@@ -22,6 +22,7 @@ from vrjax.penalties import group_lasso, nonnegative
 from vrjax.penalties.penalty import coefficients, penalised
 from vrjax.problems.glm import GLM, glm
 from vrjax.sklearn.design import Checked, Design, design
+from vrjax.solvers.automatic.driver import run_automatic, unless_separable
 
 Start: TypeAlias = tuple[np.ndarray, np.ndarray | float]
 
@@ -101,13 +102,13 @@ class Solver:
         if self.constant:
             coef[features] = intercept / self.constant
 
-        found, passes = self._run(problem, problem.pack(*jax.device_put((coef, intercept))))
+        found = self._run(problem, problem.pack(*jax.device_put((coef, intercept))))
         params = jax.device_get(found.params)
         coef, intercept = penalised(params), np.zeros_like(intercept) + problem.intercept(params)
         if self.constant:
             intercept = coef[features] * self.constant
         # A step that has begun is finished, but as in scikit-learn the count ends at the budget.
-        count = min(math.ceil(passes), self.budget)
+        count = min(math.ceil(float(found.passes)), self.budget)
         return Fit._make(
             map(np.asarray, (coef[:features], intercept, found.gap, count, found.method))
         )
@@ -142,23 +143,31 @@ class Solver:
         factors = np.pad(self.l1_weights, (0, width - len(self.l1_weights)), constant_values=1)
         return np.multiply(factors, l1, out=factors, where=np.isfinite(factors))
 
-    def _run(self, problem: GLM, start: Params) -> tuple[result.Result, float]:
-        """Solve, and warn in the estimator's own terms. Also return the passes."""
+    def _run(self, problem: GLM, start: Params) -> result.Result:
+        """Solve, and warn in the estimator's own terms."""
+        job = make_job(problem, self.method, {}, start, self.tol, self.budget, self.key)
+        found = run_automatic(self._polished, job) if self.method == "auto" else self._polished(job)
+        found = unless_separable(problem, found, self.tol)
+        if not found.converged:
+            advice = result.advice(result.Status(int(found.status)), problem.dtype)
+            gap = f" The gap is {float(found.gap):.2g}." * bool(np.isfinite(found.gap))
+            message = f"{found.method} {advice.replace('max_passes', 'max_iter')}{gap}"
+            warn(f"{self.name} did not converge: {message}", ConvergenceWarning)
+        return found
 
-        def run(params: Params, tol: float, passes: float) -> result.Result:
-            job = make_job(problem, self.method, {}, params, tol, passes, self.key)
-            return run_job(job, progress=self.progress)
-
-        found = run(start, self.tol, self.budget)
-        passes, status = float(found.passes), result.Status(int(found.status))
-        if status != result.Status.CONVERGED:
-            advice = result.advice(status, problem.dtype).replace("max_passes", "max_iter")
-            gap = f"The gap is {float(found.gap):.2g}."
-            warn(f"{self.name} did not converge: {found.method} {advice} {gap}", ConvergenceWarning)
-        elif found.method == "proximal_newton" and passes + 2 * _POLISH <= self.budget:
-            # A gap fixes only half as many digits of the coefficients. Newton's doubles them.
-            finer = run(found.params, 0.0, _POLISH)
-            passes += float(finer.passes)
-            if float(finer.gap) <= 2 * float(found.gap):
-                found = finer
-        return found, passes
+    def _polished(self, job: Job[GLM]) -> result.Result:
+        """A gap fixes only half as many digits of the coefficients. Newton's steps double them."""
+        found = run_job(job, progress=self.progress)
+        spare = float(job.limits.max_passes) - float(found.passes)
+        if not found.converged or found.method != "proximal_newton" or spare < 2 * _POLISH:
+            return found
+        finer = run_job(
+            make_job(job.problem, found.method, {}, found.params, 0.0, _POLISH, job.key)
+        )
+        passes = jax.device_put(np.asarray(found.passes) + np.asarray(finer.passes))
+        gaps, objectives = jax.device_get(
+            [(found.gap, finer.gap), (found.objective, finer.objective)]
+        )
+        kept = finer if gaps[1] <= 2 * gaps[0] and np.isfinite(objectives[1]) else found
+        fields = {name: getattr(kept, name) for name in ("params", "objective", "gap")}
+        return dataclasses.replace(found, passes=passes, **fields)

@@ -1,19 +1,21 @@
 """Run a method until its answer is certified."""
 
 import functools
+from typing import cast
 
 from vrjax._types import Key, Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
-from vrjax.engine.checkpoint import Folder
+from vrjax.engine.checkpoint import Folder, saved_method
 from vrjax.engine.implicit import detached, differentiable
 from vrjax.engine.job import MAX_PASSES, Job, make_job, run_traced
 from vrjax.engine.metrics import Metrics
 from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, warn_unless_converged
 from vrjax.engine.rounds import run_job
-from vrjax.engine.trial import with_trial
 from vrjax.problems.base import Problem
+from vrjax.problems.glm import GLM
+from vrjax.solvers.automatic.driver import run_automatic, unless_separable
 from vrjax.solvers.shrinking.screened import rebuildable, run_masked, run_screened
 
 
@@ -64,8 +66,10 @@ def solve(
         >>> bool(result.gap <= 1e-4 * result.objective)
         True
     """
-    job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
     automatic = isinstance(method, str) and method == "auto"
+    if automatic and checkpoint is not None and saved_method(checkpoint) == "dasvrda":
+        method = "dasvrda"  # earlier releases chose it for every sharded or streamed problem
+    job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
 
     def run(job: Job[Problem]) -> Result:
         if not on_host(job):
@@ -77,9 +81,12 @@ def solve(
         if screening:
             result = run_screened(rebuildable(job), progress=progress, checkpoint=checkpoint)
         elif automatic and not options and checkpoint is None:
-            result = with_trial(functools.partial(run_job, progress=progress), job)
+            result = run_automatic(
+                functools.partial(run_job, progress=progress), cast(Job[GLM], job)
+            )
         else:
             result = run_job(job, progress=progress, checkpoint=checkpoint)
+        result = unless_separable(job.problem, result, float(job.limits.tol))
         warn_unless_converged(result, detached(tol))
         return result
 

@@ -1,0 +1,106 @@
+"""Raw data, as users bring it to `auto`."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn import datasets, svm
+
+import vrjax
+from experiments.benchmarks.stress import awkward, certificates
+from vrjax.sklearn import LogisticRegression, Ridge
+from vrjax.solvers.automatic import conditioning
+
+RNG = np.random.default_rng(0)
+Z = RNG.normal(size=(96, 6))
+Y = Z @ np.arange(6.0) + 5 + RNG.normal(size=96)
+
+
+def least_norm(X, y):
+    coef = np.linalg.pinv(X - X.mean(axis=0), rcond=1e-10) @ (y - y.mean())
+    return coef, y.mean() - X.mean(axis=0) @ coef
+
+
+def changed(**columns):
+    X = Z.copy()
+    for name, values in columns.items():
+        X[:, "abcdef".index(name)] = values
+    return X
+
+
+@pytest.mark.parametrize(
+    "X", [changed(a=0.1), changed(a=3 * Z[:, 1]), changed(a=1 - Z[:, 1] - Z[:, 2], f=0)]
+)
+def test_of_many_optima_the_one_of_least_norm_is_returned(X):
+    result, (coef, intercept) = vrjax.solve(vrjax.glm(X, Y, fit_intercept=True)), least_norm(X, Y)
+    np.testing.assert_allclose(result.params.coef, coef, atol=1e-6)
+    assert result.params.intercept == pytest.approx(intercept)
+    assert (
+        result.trace.passes[-1] == result.passes and result.trace.objective[-1] == result.objective
+    )
+
+
+def test_wide_data_is_interpolated_with_least_norm():
+    X = Z[:4] * np.geomspace(0.1, 10, 6)
+    model = Ridge(alpha=0).fit(X, Y[:4])
+    np.testing.assert_allclose(model.coef_, least_norm(X, Y[:4])[0], atol=1e-6)
+
+
+def test_timestamps_and_distant_targets_are_answered_in_float32(float32):
+    X, y = np.float32(changed(a=1.7e9 + 1e6 * Z[:, 1], b=Z[:, 0])), np.float32(Y + 1e4)
+    result = vrjax.solve(vrjax.glm(X, y, l2=1e-12, fit_intercept=True), tol=1e-4)
+    X, y, (coef, intercept) = X.astype(float), y.astype(float), map(np.float64, result.params)
+    A = (X - X.mean(axis=0)) / X.std(axis=0)
+    least = np.var(y - A @ np.linalg.lstsq(A, y)[0]) / 2
+    excess = np.mean((X @ coef + intercept - y) ** 2) / 2 - least
+    assert result.params.coef.dtype == np.float32 and excess <= result.gap <= 1e-4 * least
+
+
+def test_a_placeholder_in_a_row_of_weight_zero_is_gone():
+    X, y = Z.copy(), Y.copy()
+    X[0], y[0] = 1e200, 1e200
+    problem = vrjax.glm(X, y, fit_intercept=True, sample_weight=np.arange(96) > 0)
+    np.testing.assert_allclose(
+        vrjax.solve(problem).params.coef, least_norm(Z[1:], Y[1:])[0], atol=1e-3
+    )
+
+
+def test_a_large_sparse_matrix_has_only_its_full_columns_centred(monkeypatch):
+    monkeypatch.setattr(conditioning, "_SMALL", 0)
+    X = np.c_[1e6 + Z[:, 0], Z[:, 1:] * (Z[:, 1:] > 1)]
+    options = {"fit_intercept": True, "sample_weight": np.arange(96) > 0}
+    form = conditioning.condition(vrjax.glm(scipy.sparse.csr_array(X), Y, **options))
+    np.testing.assert_allclose(form.centre, [X[1:, 0].mean(), 0, 0, 0, 0, 0])
+    np.testing.assert_allclose(
+        conditioning.host_matrix(form.problem).toarray()[1:], X[1:] - form.centre
+    )
+
+
+def test_separable_classes_are_named_as_the_cause():
+    with pytest.warns(vrjax.ConvergenceWarning, match="separable.*Add a penalty"):
+        LogisticRegression(C=np.inf).fit(Z, Z[:, 0] > 0)
+
+
+@pytest.mark.slow
+def test_the_hinge_on_unscaled_features_is_proven():
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    result = vrjax.solve(vrjax.glm(X, y, "hinge", l2=1 / len(y), fit_intercept=True))
+    other = svm.SVC(kernel="linear", tol=1e-6).fit(X, y)
+    margins = (2 * y - 1) * other.decision_function(X)
+    theirs = np.maximum(1 - margins, 0).mean() + np.sum(other.coef_**2) / (2 * len(y))
+    assert result.converged and theirs * 0.99 < result.objective <= theirs * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [awkward.Kind("squared", "elastic net", True), awkward.Kind("hinge", "elastic net", True)]
+    + [pytest.param(k, marks=pytest.mark.slow) for k in awkward.kinds(9, np.random.default_rng(0))],
+    ids=lambda kind: f"{kind.loss}, {kind.penalty}",
+)
+def test_awkward_problems_get_no_false_answer(kind):
+    tally, family = (
+        certificates.count([kind], 12, np.random.default_rng(7)),
+        certificates.family(kind),
+    )
+    assert not [key for key in tally if key[2] in certificates.FALSE]
+    assert tally[family, "float64", "judge within 1e-8"] >= 8
+    assert family != "linear" or tally[family, "float64", "unanswered"] <= 1

@@ -1,0 +1,86 @@
+"""Run the method that `auto` chose, and do more if its answer is not the one that was wanted."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vrjax._types import Params
+from vrjax.backend.devices import host_memory
+from vrjax.engine.job import Job
+from vrjax.engine.result import Result, Status
+from vrjax.problems.base import Problem
+from vrjax.problems.glm import GLM
+from vrjax.solvers.automatic.least_norm import row_space
+from vrjax.solvers.automatic.retry import Run, retry
+from vrjax.solvers.automatic.trial import with_trial
+
+_FIRST_PASSES = 100, 500
+"""Within these bounds, a first attempt gets half of the budget if a second may follow."""
+
+
+def run_automatic(run: Run, job: Job[GLM]) -> Result:
+    """Solve the problem as it is posed. Raw data that defeats this is conditioned."""
+    problem, limits = job.problem, job.limits
+    budget = float(limits.max_passes)
+    if not isinstance(problem, GLM) or limits.tol == 0 or not _may_copy(problem):
+        return with_trial(run, job, budget)
+    improvable = _improvable(problem)
+    share = min(float(np.clip(budget / 2, *_FIRST_PASSES)), budget) if improvable else budget
+    result = with_trial(run, job, share)
+    if result.passes >= budget or has_no_optimum(problem, result):
+        return result
+    space = row_space(problem) if _unpenalised(problem) else None
+    # A tolerance at the dtype's rounding cannot be met, and this answer is near enough to that.
+    eps, objective = np.finfo(problem.dtype).eps, abs(float(result.objective))
+    futile = max(limits.tol, limits.fallback) < 3 * eps and result.gap <= 1000 * eps * objective
+    if space is not None or (improvable and not result.converged and not futile):
+        return retry(run, job, result, space)
+    return result
+
+
+def unless_separable(problem: Problem, result: Result, tol: float) -> Result:
+    """The result, with the status `SEPARABLE` if it proves that there was no optimum to find."""
+    if tol == 0 or not has_no_optimum(problem, result):
+        return result
+    status, converged = jax.device_put((np.int32(Status.SEPARABLE), np.False_))
+    return dataclasses.replace(result, status=status, converged=converged)
+
+
+def has_no_optimum(problem: Problem, result: Result) -> bool:
+    """Whether no penalty holds the coefficients, and they put every row on its own side."""
+    if not isinstance(problem, GLM) or problem.loss.name not in ("logistic", "multinomial"):
+        return False
+    labelled = problem.loss.labels in ("binary", "classes") and problem.loss.unshifted is None
+    return labelled and _unpenalised(problem) and bool(_separates(problem, result.params))
+
+
+@jax.jit
+def _separates(problem: GLM, params: Params) -> jax.Array:
+    losses = problem.loss.value(problem.y, problem.margins(params))
+    return jnp.all(
+        (losses < 0.69) | (problem.weights == 0)
+    )  # its own class is more likely than not
+
+
+def _unpenalised(problem: GLM) -> bool:
+    strengths = jax.device_get((problem.l1, problem.l2))
+    return problem.penalty.term is None and not any(map(np.any, strengths))
+
+
+def _may_copy(problem: GLM) -> bool:
+    """Whether the host has room to spare for a few copies in float64."""
+    return problem.X.size < 1 << 20 or 8 * problem.X.size <= host_memory() // 16
+
+
+def _improvable(problem: GLM) -> bool:
+    """Whether the conditioned problem would be another one, or would get another method."""
+    if not problem.loss.differentiable:
+        return problem.penalty.term is None
+    return (
+        problem.dtype != np.float64
+        or problem.fit_intercept
+        or not problem.penalty.separable
+        or not np.asarray(problem.weights).all()
+    )
