@@ -92,3 +92,57 @@ def test_curvature_that_grows_away_from_the_start_is_survived():
 def test_bad_input_is_refused_with_its_cause(change, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         vrjax.finite_sum(**{"loss_fn": squared, "data": (X, Y), "params": np.zeros(6)} | change)
+
+
+def test_aux_is_set_aside_and_can_be_read():
+    problem = vrjax.finite_sum(
+        lambda w, e: (squared(w, e), e[0] @ w), (X, Y), np.zeros(6), has_aux=True
+    )
+    np.testing.assert_allclose(problem.gradient(np.zeros(6)), -X.T @ Y / N)
+    np.testing.assert_allclose(problem.aux(np.ones(6), [3, 1]), X[[3, 1]].sum(axis=1))
+
+
+def test_each_example_keeps_its_own_key_at_every_point():
+    def noisy(w, y, key):
+        return (w - y - jax.random.normal(key)) ** 2 / 2
+
+    keys = jax.random.split(jax.random.key(0), N)
+    given = vrjax.finite_sum(lambda w, e: noisy(w, *e), (Y, keys), 0.0)
+    np.testing.assert_allclose(given.slopes(0.0), -Y - jax.vmap(jax.random.normal)(keys))
+    made = vrjax.finite_sum(noisy, Y, 0.0, key=1)
+    assert len(set(np.asarray(made.slopes(0.0)))) == N
+    np.testing.assert_allclose(made.take(np.array([5])).slopes(1.0), made.slopes(0.0)[5] + 1)
+
+
+def of_a_batch(w, batch):
+    return jnp.mean((batch[0][:, :6] @ w - batch[1]) ** 2) / 2
+
+
+def normalised(params, batch):
+    hidden = batch[0] @ params["w"]
+    hidden = (hidden - hidden.mean()) * jax.lax.rsqrt(hidden.var() + 1e-5)
+    return jnp.mean((hidden + params["b"] - batch[1]) ** 2)
+
+
+def test_a_loss_of_a_batch_is_recognised_and_then_works():
+    with pytest.raises(ValueError, match="pass batched=True"):
+        vrjax.finite_sum(of_a_batch, (X, Y), np.zeros(6))
+    problem = vrjax.finite_sum(of_a_batch, (X, Y), np.zeros(6), batched=True)
+    np.testing.assert_allclose(problem.slopes(np.zeros(6)), -X * Y[:, None])
+
+
+def test_batch_norm_needs_fixed_batches_of_which_the_last_may_be_short():
+    params = {"w": np.arange(6.0), "b": 0.5}
+    with pytest.warns(UserWarning, match=r"ignores params\['w'\].*BatchNorm"):
+        vrjax.finite_sum(lambda p, e: normalised(p, (e[0][None], e[1])), (X, Y), params)
+    with pytest.raises(ValueError, match="affect one another"):
+        vrjax.finite_sum(normalised, (X, Y), params, batched=True)
+    problem = vrjax.finite_sum(normalised, (X, Y), params, batched=20)
+
+    def by_hand(params):
+        parts = (slice(0, 20), slice(20, 40), slice(40, N))
+        return sum(len(Y[rows]) * normalised(params, (X[rows], Y[rows])) for rows in parts) / N
+
+    ours, right = jax.jit(lambda p: (problem.gradient(p)["w"], jax.grad(by_hand)(p)["w"]))(params)
+    assert problem.num_examples == 3 and np.abs(right).max() > 0.01
+    np.testing.assert_allclose(ours, right)

@@ -53,6 +53,11 @@ class Frozen(Generic[Output]):
         )
         return jax.tree.unflatten(jax.tree.structure(self.returns), leaves)
 
+    def uses(self, *primitives: str) -> bool:
+        """Whether the trace holds an operation of one of those names."""
+        wanted = {f"{name!r};".encode() for name in primitives}
+        return any(part in wanted for part in _parts(self._program.jaxpr))
+
     # A custom derivative is no part of the digest, so the function itself is compared too.
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Frozen) and self.digest == other.digest

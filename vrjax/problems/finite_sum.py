@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,13 @@ from jax import Array
 
 from vrjax._checks import check_finite, check_real
 from vrjax._tree import entries, is_traced, like
-from vrjax._types import Examples, NDArray, Numbers, Params, Rows, Scalar
+from vrjax._types import Examples, Key, NDArray, Numbers, Params, Rows, Scalar
 from vrjax.backend.frozen import Frozen
 from vrjax.backend.meshes import automatic, untyped
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.penalties.penalty import Penalty, assemble
+from vrjax.problems import example_loss
 from vrjax.problems.base import (
     Certificate,
     Evaluation,
@@ -27,6 +27,7 @@ from vrjax.problems.base import (
     top_eigenvalue,
 )
 from vrjax.problems.certificates import stationarity
+from vrjax.problems.example_loss import ExampleLoss
 from vrjax.problems.spread.pieces import PROBES
 from vrjax.problems.spread.streamed import stored_examples, stream
 
@@ -71,6 +72,14 @@ class FiniteSum(SumProblem):
         with jax.default_matmul_precision("highest"):
             losses = jax.vmap(self.loss_fn, (None, 0))(params, self.data)
         return jnp.mean(self.weights * losses).astype(self.dtype)
+
+    def aux(self, params: Params, indices: Rows | None = None) -> object:
+        """What `loss_fn` returns beside the loss, stacked over the given examples or all."""
+        loss = getattr(self.loss_fn, "function", None)
+        if not (isinstance(loss, ExampleLoss) and loss.has_aux):
+            raise ValueError("This problem has no aux: build it with has_aux=True.")
+        data = self.data if indices is None else entries(self.data, jnp.asarray(indices))
+        return jax.vmap(loss.outputs, (None, 0))(params, data)[1]
 
     def slopes(self, params: Params) -> Params:
         return jax.vmap(jax.grad(self.loss_fn), (None, 0))(params, self.data)
@@ -121,7 +130,7 @@ class FiniteSum(SumProblem):
 
 
 def finite_sum(
-    loss_fn: Callable[[Any, Any], Scalar],
+    loss_fn: Callable[..., object],
     data: Examples,
     params: Params,
     *,
@@ -130,6 +139,9 @@ def finite_sum(
     penalty: Penalty | None = None,
     sample_weight: Numbers | None = None,
     smoothness: Scalar | None = None,
+    has_aux: bool = False,
+    batched: bool | int = False,
+    key: Key = None,
 ) -> FiniteSum:
     """Minimise the weighted mean of `loss_fn(params, example)` over the data, plus penalties.
 
@@ -146,6 +158,12 @@ def finite_sum(
         sample_weight: One weight for each example.
         smoothness: A bound on the curvature of every example's loss. Without it the curvature is
             estimated at the start point, and default steps shrink when the objective rises.
+        has_aux: Whether `loss_fn` returns `(loss, aux)`. `problem.aux(params)` gives the latter.
+        batched: True if `loss_fn` takes a batch, and returns its mean loss or each row's. If the
+            rows affect one another, as under BatchNorm, give a number instead. The data is cut
+            into fixed batches of that size, which are then the problem's examples.
+        key: If given, `loss_fn` takes a third argument: its example's own key, which stays the
+            same at every point. Typed keys may also be part of `data`.
 
     Example:
         >>> import jax.numpy as jnp, vrjax
@@ -158,24 +176,66 @@ def finite_sum(
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), not {loss_fn!r}.")
     reader = bound = None
+    data, generators = example_loss.without_keys(data)
     if any(map(is_source, jax.tree.leaves(data))):
+        if key is not None or not isinstance(batched, bool):
+            raise ValueError("Data on disk can have neither key= nor fixed batches: load it first.")
         reader, data = stored_examples(data)
     data, n = _as_examples(data)
+    loss = ExampleLoss(loss_fn, bool(has_aux), batched, 0, key is not None, generators)
+    if not isinstance(batched, bool):
+        if sample_weight is not None:
+            raise ValueError("A fixed batch has one loss, so put the weights in data and loss_fn.")
+        data, sample_weight, rest = example_loss.in_fixed_batches(data, n, batched)
+        (data, n), loss = _as_examples(data), dataclasses.replace(loss, rest=rest)
+    if key is not None:
+        data = data, example_loss.key_words(key, n)
     n = reader.num_rows if reader else n
     params = inputs.as_params("params", params)
     dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
-    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-    loss_fn = Frozen(loss_fn, params, example)
-    value = loss_fn.returns
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(f"loss_fn must return one real scalar for one example, not {value}.")
+    frozen = _checked_loss(loss, params, data)
     if smoothness is not None:
         check_real("smoothness", smoothness, positive=True)
         bound = jnp.asarray(inputs.as_params("smoothness", smoothness, dtype))
     weights = inputs.as_weights(sample_weight, n, dtype)
     penalty = assemble(penalty, l1, l2, params, dtype)
-    problem = FiniteSum(data, params, weights, penalty, bound, loss_fn, are_heavy(weights))
+    problem = FiniteSum(data, params, weights, penalty, bound, frozen, are_heavy(weights))
     return stream(problem, reader) if reader else problem
+
+
+def _checked_loss(loss: ExampleLoss, params: Params, data: Examples) -> Frozen:
+    example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+    try:
+        frozen = Frozen(
+            loss.function if loss == ExampleLoss(loss.function) else loss, params, example
+        )
+    except (IndexError, TypeError, ValueError, AssertionError) as error:
+        if loss.batched or not _traces(dataclasses.replace(loss, batched=True), params, example):
+            raise
+        raise ValueError(
+            f"loss_fn fails on one example, but works on a batch: pass batched=True. ({error})"
+        ) from error
+    value = frozen.returns
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        hint = " For (loss, aux), pass has_aux=True." * isinstance(value, tuple)
+        raise ValueError(f"loss_fn must return one real scalar for one example, not {value}.{hint}")
+
+    def first_rows() -> Examples:
+        return jax.tree.map(lambda leaf: leaf[:4], data)
+
+    if loss.batched is True and not loss.keyed:
+        example_loss.refuse_interacting_rows(loss, params, first_rows())
+    elif isinstance(loss.batched, bool) and frozen.uses("rsqrt", "sqrt"):  # so it may normalise
+        example_loss.warn_if_blind(frozen, params, first_rows())
+    return frozen
+
+
+def _traces(loss: ExampleLoss, params: Params, example: Examples) -> bool:
+    try:
+        jax.eval_shape(loss.outputs, params, example)
+    except (IndexError, TypeError, ValueError, AssertionError):
+        return False
+    return True
 
 
 def _longest_rows(data: Examples, n: int) -> Array:
