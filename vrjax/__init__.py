@@ -1,7 +1,7 @@
 """Stochastic convex optimisation in JAX: optax methods with certified answers."""
 
 import importlib
-from types import ModuleType
+from typing import Any
 
 from vrjax import _moved, datasets, extend, losses, penalties, sampling, theory
 from vrjax.engine.result import ConvergenceWarning, Result, Status
@@ -31,8 +31,10 @@ from vrjax.solvers.tune import Tuned, tune
 __version__ = "0.1.0"
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     """Import `vrjax.plot` and `vrjax.sklearn` on first use, as their libraries are slow to load."""
     if name in ("plot", "sklearn"):
         return importlib.import_module(f"vrjax.{name}")
+    if name in methods():  # one that `extend.register` added
+        return methods()[name].factory
     raise AttributeError(f"module 'vrjax' has no attribute {name!r}")

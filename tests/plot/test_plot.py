@@ -1,5 +1,7 @@
 """What each plot draws, read back from the axes. The results are made by hand."""
 
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -126,3 +128,22 @@ def test_screening_draws_the_free_variables():
 def test_bad_input_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_each_strength_is_measured_against_its_own_optimum():
+    made = runs([[0.1, 0.5], [0.2, 0.4]])
+    trace = made.trace._replace(objective=made.trace.objective + np.array([0, 7])[:, None])
+    made, grid = dataclasses.replace(made, trace=trace), {"learning_rate": [1, 2], "l2": [0.1, 1]}
+    cells = plot.sweep(made, y="excess", **grid).images[0].get_array().T
+    np.testing.assert_allclose([cells[1, 0], cells[0, 1]], [0.2**4 - 0.1**4, 0.5**4 - 0.4**4])
+    with pytest.raises(ValueError, match="no one optimum"):
+        plot.sweep(made, optimum=1, **grid)
+
+
+def test_final_errors_are_drawn_against_the_step_and_a_metric_like_the_gap():
+    made = runs([[0.5, 0.4], [0.1, 3]], extras={"test": np.arange(20.0).reshape(2, 2, 5)})
+    ax = plot.sweep(made, kind="final", batch_size=[4, 32], learning_rate=[0.1, 1])
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0.1, 2 * 0.5**4], [1, 2 * 0.4**4]])
+    assert legend(ax) == ["batch_size=4", "batch_size=32", "diverged"]
+    ax = plot.convergence(made, y="test")
+    assert ax.get_ylabel() == "test" and ax.lines[0].get_ydata()[0] == 7.5

@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import pathlib
-import time
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, cast
@@ -19,7 +18,7 @@ from vrjax.methods import registry
 from vrjax.methods.record import option_names
 from vrjax.problems.glm import GLM, glm
 from vrjax.solvers import sweep as sweeping
-from vrjax.solvers.solve import solve
+from vrjax.solvers.grid.result import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,16 +83,10 @@ def sweep(arguments: argparse.Namespace) -> None:
         grid["seeds"] = list(range(arguments.seeds))
 
     limits = {"tol": arguments.tol, "max_passes": arguments.max_passes, "key": arguments.seed}
-    results = jax.device_get(sweeping.sweep(problem, arguments.method, **limits, **options, **grid))
-    names = [name.removesuffix("s") for name in grid]
-    rows = [
-        {name: values[i] for name, values, i in zip(names, grid.values(), lane, strict=True)}
-        | outcome(results, lane)
-        for lane in np.ndindex(results.status.shape)
-    ]
-    _show(arguments, rows, (*names, *_FIGURES))
+    runs = sweeping.sweep(problem, arguments.method, **limits, **options, **grid)
+    _show(arguments, _rows(runs), (*(name.removesuffix("s") for name in grid), *_FIGURES))
     if arguments.plot:
-        _save_plot(_plotting().sweep(results, **grid), arguments.plot)
+        _save_plot(_plotting().sweep(runs), arguments.plot)
 
 
 def _usual(problem: GLM) -> list[str]:
@@ -105,19 +98,21 @@ def _usual(problem: GLM) -> list[str]:
 def _compare(
     arguments: argparse.Namespace, problem: GLM, names: Iterable[str], **limits: Any
 ) -> None:
-    names = list(dict.fromkeys(names))
-    for name in names:  # refuse any before running the first
-        make_job(problem, name, {}, **limits)
-    idle: dict[str, Any] = limits | {"max_passes": 0}
-    results, rows = {}, []
-    for name in names:
-        jax.block_until_ready(solve(problem, name, **idle))  # compiles
-        began = time.perf_counter()
-        results[name] = jax.block_until_ready(solve(problem, name, **limits))
-        rows.append(outcome(results[name]) | {"seconds": time.perf_counter() - began})
-    _show(arguments, rows, ("method", "status", "passes", "seconds", "objective", "gap"))
+    runs = sweeping.sweep(problem, list(dict.fromkeys(names)), **limits)
+    _show(arguments, _rows(runs), ("method", "status", "passes", "seconds", "objective", "gap"))
     if arguments.plot:
-        _save_plot(_plotting().convergence(results), arguments.plot)
+        _save_plot(_plotting().compare(runs), arguments.plot)
+
+
+def _rows(runs: Sweep) -> list[Row]:
+    """Each lane's settings, outcome and time."""
+    rows = []
+    for lane in map(runs.__getitem__, np.ndindex(runs.shape)):
+        settings = {
+            name.removesuffix("s"): np.asarray(v).item() for name, v in lane.settings.items()
+        }
+        rows.append(settings | outcome(lane) | {"seconds": float(np.asarray(lane.seconds))})
+    return rows
 
 
 def _learning_rates(problem: GLM, method: str) -> list[float]:

@@ -55,10 +55,10 @@ def read_task(arguments: argparse.Namespace, l1: float, l2: float) -> Task:
     return Task(problem, columns, width, classes, base)
 
 
-def outcome(result: Result, lane: tuple[int, ...] = ()) -> Row:
-    """A run's figures as Python values; from a sweep, those of one lane."""
+def outcome(result: Result) -> Row:
+    """A run's figures as Python values."""
     fields = result.objective, result.gap, result.converged, result.status, result.passes
-    objective, gap, converged, status, passes = (a[lane].item() for a in jax.device_get(fields))
+    objective, gap, converged, status, passes = (a.item() for a in jax.device_get(fields))
     return {
         "method": result.method,
         "status": Status(status).name.lower(),

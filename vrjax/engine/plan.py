@@ -107,7 +107,7 @@ class Plan(NamedTuple):
         if isinstance(method, Method) and not isinstance(method.bind, Adapter):
             return
         factory = method.factory if isinstance(method, Method) else method
-        if callable(factory) and (strength in options or _takes_problem(factory, options)):
+        if callable(factory) and (strength in options or takes_problem(factory, options)):
             return
         if not isinstance(method, Stages):
             stages = self.stages(problem, inputs, None)
@@ -231,7 +231,8 @@ def _is_optimiser(name: str) -> bool:
     return "learning_rate" in inspect.signature(found).parameters
 
 
-def _takes_problem(factory: Callable[..., object], options: Options) -> bool:
+def takes_problem(factory: Callable[..., object], options: Options) -> bool:
+    """Whether its first parameter must be given, and is no option."""
     first = next(iter(inspect.signature(factory).parameters.values()), None)
     return (
         first is not None
@@ -246,13 +247,13 @@ def _call_factory(
 ) -> tuple[optax.GradientTransformation, bool]:
     """Call a factory from outside the registry. Also say if it had no use for a `batch_size`."""
     parameters = inspect.signature(factory).parameters
-    takes_problem, given = _takes_problem(factory, options), dict(options)
+    with_problem, given = takes_problem(factory, options), dict(options)
     unused = "batch_size" in options and "batch_size" not in parameters
     if unused:
         del given["batch_size"]
-    if takes_problem and "key" in parameters:
+    if with_problem and "key" in parameters:
         given["key"] = key
-    built = factory(problem, **given) if takes_problem else factory(**given)
+    built = factory(problem, **given) if with_problem else factory(**given)
     if not isinstance(built, optax.GradientTransformation):
         raise TypeError(f"method must return an optax transformation, but returned {built!r}.")
     return built, unused
