@@ -42,11 +42,17 @@ def load(name: str, folder: pathlib.Path | None) -> tuple[Any, np.ndarray]:
         # Several peers refuse the 64-bit indices that the reader gives.
         X = scipy.sparse.csr_matrix((X.data, X.indices.astype(np.int32), X.indptr), X.shape)
         return X, np.where(y == y.max(), 1.0, -1.0)
-    names = "train-images-idx3-ubyte.gz", "train-labels-idx1-ubyte.gz"
-    folder = folder if (folder / names[0]).exists() else FASHION
-    images, y = (np.asarray(vrjax.datasets.load_idx(folder / file)) for file in names)
+    images, y = fashion("train", folder)
     X = sklearn.preprocessing.normalize(images.reshape(len(y), -1).astype(float), copy=False)
     return X, y.astype(int) if name == "fashion-10" else np.where(y < 5, 1.0, -1.0)
+
+
+def fashion(part: str, folder: pathlib.Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """The images and labels of Fashion-MNIST's "train" or "t10k" part."""
+    names = f"{part}-images-idx3-ubyte.gz", f"{part}-labels-idx1-ubyte.gz"
+    folder = folder if folder is not None and (folder / names[0]).exists() else FASHION
+    images, labels = (np.asarray(vrjax.datasets.load_idx(folder / name)) for name in names)
+    return images, labels
 
 
 def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
@@ -57,6 +63,11 @@ def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - began)
     return min(times[1:])
+
+
+def label(method: str, options: dict[str, Any]) -> str:
+    """A method's name with its options, for a table."""
+    return ", ".join([method, *(f"{name}={value!r}" for name, value in options.items())])
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -37,7 +37,7 @@ CASES = (
 def measure(problem, best, method, options, key):
     """The passes until the error is small, and until the gap proves it; inf for a miss."""
     result = vrjax.solve(problem, method, tol=TOLERANCE, max_passes=BUDGET, key=key, **options)
-    small = comparison.relative_error(result.trace.objective, best) <= TOLERANCE
+    small = np.asarray(result.trace.objective) / best - 1 <= TOLERANCE
     reached = np.min(np.asarray(result.trace.passes)[small], initial=np.inf)
     return float(reached), float(result.passes if result.converged else np.inf)
 
@@ -52,7 +52,7 @@ def main(argv=None):
 
     def rows(net, ridge):
         for method, options in CASES[:2] if args.quick else CASES:
-            label = comparison.label(method, options)
+            label = common.label(method, options)
             reached, proven = measure(*ridge if method == "sag" else net, method, options, args.key)
             if reached > BUDGET:
                 missed.append(label)

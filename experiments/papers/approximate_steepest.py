@@ -1,7 +1,8 @@
 """Stich, Raj and Jaggi, "Approximate Steepest Coordinate Descent".
 
-Redraws the four panels of Figure B.2 on the paper's synthetic data, by epochs and by CPU time. The
-lasso has 2,000 columns where the paper's has 5,000. The paper gives no targets or strengths.
+Redraws Figure B.2 on the paper's synthetic data, and Figure B.3 on 1,000 documents and 2,000 words
+of reuters in the place of RCV1, by epochs and by CPU time. The synthetic lasso has 2,000 columns
+where the paper's has 5,000. The paper gives no targets or strengths.
 """
 
 import functools
@@ -31,39 +32,35 @@ def panels(quick):
     steepest = {"method": "coordinate_descent", "selection": "gs-s", "full_gradients": True}
     exact = {"ASCD, exact": ascd | {"oracle": "exact"}}
     if quick:
-        return [("(b) Lasso", "lasso", uniform | exact)]
-    ends = uniform | {"steepest": steepest}
-    zero = {"ASCD, zero": ascd}
-    variants = ends | exact | zero | {"a-ASCD, zero": ascd | {"variant": "a"}}
-    variants |= {"u-ASCD, zero": ascd | {"variant": "u"}}
-    blind = {
-        f"{name}, no first gradient": options | {"initial_gradient": False}
-        for name, options in (exact | zero).items()
-    }
-    oracles = {
-        f"ASCD, sketch of {size}": ascd | {"oracle": "sketch", "sketch_size": size}
-        for size in (32, 256)
-    }
-    oracles |= zero | {"ASCD, random": ascd | {"oracle": "random"}}
+        return [("B.2: lasso", "lasso", uniform | exact)]
+    usual = uniform | {"steepest": steepest} | exact
+    cheap = {"ASCD, random": ascd | {"oracle": "random"}}
+    cheap |= {f"{v}-ASCD, random": cheap["ASCD, random"] | {"variant": v} for v in "au"}
+    oracles = {"ASCD, exact, no first gradient": {"method": "ascd", "oracle": "exact"}}
+    oracles["ASCD, sketch of 256"] = ascd | {"oracle": "sketch", "sketch_size": 256}
     return [
-        ("(a) Ridge", "ridge", variants),
-        ("(b) Lasso", "lasso", variants),
-        ("(c) Ridge, by start", "ridge", ends | exact | zero | blind),
-        ("(d) Ridge, by oracle", "ridge", ends | exact | oracles),
+        ("B.2: ridge", "ridge", usual | cheap | oracles),
+        ("B.2: lasso", "lasso", usual | cheap),
+        ("B.3: ridge on text", "text ridge", usual | cheap),
+        ("B.3: lasso on text", "text lasso", usual | cheap),
     ]
 
 
 def main(argv=None):
     quick = (args := common.parser(__doc__).parse_args(argv)).quick
-    shown, count, tables = panels(quick), 3 if quick else 10, {}
+    shown, count, tables = panels(quick), 3 if quick else 5, {}
     figure, axes = plt.subplots(
         3, len(shown), figsize=(5 * len(shown), 11), layout="constrained", squeeze=False
     )
 
     @functools.cache
     def instance(kind):
-        X, y = synthetic(*(40, 60) if quick else (1000, 1000 if kind == "ridge" else 2000))
-        strength = {"l2": 1.0} if kind == "ridge" else {"l1": np.abs(X.T @ y).max() / len(y) / 100}
+        if kind.startswith("text"):
+            X, y = epochs.bag_of_words(args.data, 1000, 2000)
+        else:
+            X, y = synthetic(*(40, 60) if quick else (1000, 1000 if kind == "ridge" else 2000))
+        l1, l2 = np.abs(X.T @ y).max() / len(y) / 100, 0.1 if "text" in kind else 1.0
+        strength = {"l2": l2} if kind.endswith("ridge") else {"l1": l1}
         problem = vrjax.glm(X, y, **strength)
         return problem, epochs.optimum_of(problem)
 

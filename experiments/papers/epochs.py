@@ -1,17 +1,18 @@
-"""Follow a coordinate method through `solve`, by epochs of d steps and by CPU time."""
+"""Follow a method that reads one column or row in a step, by epochs and by CPU time."""
 
 import time
-import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import vrjax
+from experiments import common
 
 
 class Curve(NamedTuple):
-    """One run on a least-squares problem. `error` is the objective's excess over the optimum."""
+    """The median of some runs. `error` is the excess over the optimum, over that at the start."""
 
     epochs: np.ndarray
     seconds: np.ndarray
@@ -19,31 +20,43 @@ class Curve(NamedTuple):
     extras: dict
 
 
+def bag_of_words(folder, rows, words):
+    """A random part of reuters with every nonzero entry set to 1, as the papers treat rcv1."""
+    X, y = common.load("reuters", folder)
+    rng = np.random.default_rng(0)
+    kept = rng.permutation(len(y))[:rows]
+    X = scipy.sparse.csc_matrix(X[kept] > 0, dtype=float)
+    return X[:, rng.permutation(np.flatnonzero(X.getnnz(axis=0)))[:words]], y[kept]
+
+
 def optimum_of(problem):
     """A certified lower bound on the least objective, which is all but equal to it."""
-    result = vrjax.solve(problem, "coordinate_descent", tol=1e-12, max_passes=100_000)
+    result = vrjax.solve(problem, tol=1e-10, max_passes=20_000)
     return float(result.objective - result.gap)
 
 
-def follow(problem, optimum, epochs, method, *, full_gradients=False, **options):
-    """Run for some epochs, with a check after each. The error is relative to that at the start.
+def follow(problem, optimum, epochs, method, *, full_gradients=False, seeds=5, **options):
+    """Run for some epochs of d steps, or of n, with a check after each.
 
-    A step costs 1/d of a pass, or with `full_gradients` a whole one. Steps take equal times, so
-    the CPU time of the compiled run is shared out evenly among them.
+    An epoch costs a pass, or with `full_gradients` a pass for each step. Steps take equal times,
+    so the CPU time of a compiled run is shared out evenly among them.
     """
-    epoch = problem.num_features if full_gradients else 1
+    steps = problem.num_examples if method.endswith("sgd") else problem.num_features
+    epoch, first = steps if full_gradients else 1, options.get("initial_gradient", False)
 
-    def run(passes):
-        limits = {"tol": 0, "max_passes": passes, "check_every": epoch}
-        with warnings.catch_warnings(action="ignore", category=vrjax.ConvergenceWarning):
-            return jax.device_get(vrjax.solve(problem, method, **limits, **options).trace)
+    def run(passes, key):
+        limits = {"tol": 0, "max_passes": passes, "check_every": epoch, "key": key}
+        return jax.device_get(vrjax.solve(problem, method, **limits, **options).trace)
 
-    run(1e-9)  # one step, to compile
-    began, first = time.process_time(), options.get("initial_gradient", False)
-    trace = run(epochs * epoch + first)
-    seconds, done = time.process_time() - began, np.maximum(trace.passes - first, 0) / epoch
+    traces, times = [], []
+    for key in range(seeds):
+        began = time.process_time()
+        traces.append(run(epochs * epoch + first, key))
+        times.append(time.process_time() - began)  # the least of them leaves out compiling
+    trace = jax.tree.map(lambda *columns: np.median(columns, axis=0), *traces)
+    done = np.maximum(trace.passes - first, 0) / epoch
     error = np.maximum(trace.objective - optimum, 0) / (trace.objective[0] - optimum)
-    return Curve(done, seconds * done / done[-1], error, trace.extras)
+    return Curve(done, min(times) * done / done[-1], error, trace.extras)
 
 
 def draw(axes, curves, extra, label):
@@ -56,9 +69,9 @@ def draw(axes, curves, extra, label):
         axes[1].loglog(curve.seconds[1:], np.maximum(curve.error[1:], 1e-12), **style)
         if extra in curve.extras:
             axes[2].semilogy(curve.epochs, curve.extras[extra], **style)
-    axes[0].set(xlabel="epochs (steps / d)", ylabel="relative error")
+    axes[0].set(xlabel="epochs", ylabel="relative error")
     axes[1].set(xlabel="CPU seconds", ylabel="relative error")
-    axes[2].set(xlabel="epochs (steps / d)", ylabel=label)
+    axes[2].set(xlabel="epochs", ylabel=label)
     axes[0].legend(fontsize="small")
 
 

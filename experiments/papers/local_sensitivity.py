@@ -1,7 +1,7 @@
 """Figure G.2 of Raj, Musco and Mackey: the proximal point method under three kinds of sampling.
 
 The paper's synthetic data is made as it describes. Its three real data sets are not bundled, so
-with --data 4000 rows each of a9a and w8a stand in for them.
+with --data 2,000 rows each of a9a and w8a stand in for them.
 """
 
 import functools
@@ -78,18 +78,18 @@ def full_batch(problem: Any, rounds: int) -> Any:
 def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
     """Return the error at the end, for each data set and method."""
     parser = common.parser(__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rounds", type=int, default=60)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, help="300 by default")
     arguments = parser.parse_args(argv)
-    rounds, seeds = arguments.rounds, range(arguments.seeds)
+    longest, seeds = arguments.rounds or (60 if arguments.quick else 300), range(arguments.seeds)
     sets = {"synthetic": synthetic(400, 5) if arguments.quick else synthetic(3000, 300)}
     for name in ("a9a", "w8a") if arguments.data and not arguments.quick else ():
         X, y = common.load(name, arguments.data)
-        rows = np.random.default_rng(0).permutation(len(y))[:4000]
+        rows = np.random.default_rng(0).permutation(len(y))[:2000]
         sets[name] = X[rows].toarray(), y[rows]
 
     picture, axes = plt.subplots(2, len(sets), figsize=(5 * len(sets), 8), squeeze=False)
-    calls, ends = INNER_STEPS * np.arange(1, rounds + 1), {}
+    ends = {}
     for (name, (X, y)), (top, bottom) in zip(sets.items(), axes.T, strict=True):
         problem, least = vrjax.glm(X, y, "logistic", l2=L2), optimum(X, y)
         runs = {
@@ -103,13 +103,14 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, str], float]:
         if arguments.quick:
             del runs["leverage, 100 rows"], runs["local, 10% of rows"]
         for label, (axis, *options) in runs.items():
+            rounds = longest if axis is top else min(longest, 60)
             if options:
                 objectives = np.median([sampled(problem, k, *options, rounds) for k in seeds], 0)
             else:
                 objectives = np.asarray(full_batch(problem, rounds))
             errors = np.maximum(objectives - least, np.finfo(objectives.dtype).eps * least)
             ends[name, label] = float(np.median(errors[-max(rounds // 10, 1) :]))
-            axis.semilogy(calls, errors, label=label)
+            axis.semilogy(INNER_STEPS * np.arange(1, rounds + 1), errors, label=label)
         for axis in (top, bottom):
             axis.set(title=name, xlabel="inner gradient calls", ylabel="objective - optimum")
             axis.legend()

@@ -1,6 +1,7 @@
 """Locatello and others, "On Matching Pursuit and Coordinate Descent".
 
-Redraws Figure D.1, and codes patches of a photograph where Figure D.2 has hyperspectral pixels.
+Redraws Figure D.1, and codes patches of a photograph where Figure D.2 has hyperspectral pixels. The
+last row sets Gaussian atoms beside coherent ones, whose coordinate j is scaled by 1 / j.
 """
 
 import functools
@@ -72,7 +73,7 @@ def main(argv=None):
     names = ("matching", "accelerated matching, default") if quick else None
     rng, (figure, axes) = (
         np.random.default_rng(0),
-        plt.subplots(2, 3, figsize=(17, 10), layout="constrained"),
+        plt.subplots(3, 3, figsize=(17, 14), layout="constrained"),
     )
     with enable_x64(True):
         # The paper does not say how its atoms are drawn, and the outcome depends on it.
@@ -82,6 +83,17 @@ def main(argv=None):
             title = f"Figure D.1: {2 * d} {kind} atoms in {d} dimensions"
             atoms, signals = unit_rows(draw((2 * d, d))), rng.normal(size=(10, d))
             compare(axis, title, atoms, signals, steps, names)
+
+        for kind, steps in {} if quick else {"Gaussian": 3000, "coherent": 20_000}.items():
+            scales = 1 / np.arange(1, 61) if kind == "coherent" else 1
+            atoms, signals = (
+                unit_rows(rng.normal(size=(160, 60)) * scales),
+                rng.normal(size=(10, 60)),
+            )
+            greedy = "matching", "accelerated matching, default"
+            compare(
+                axes[2, int(kind == "coherent")], f"160 {kind} atoms", atoms, signals, steps, greedy
+            )
 
         size = 32 if quick else 128
         image = sklearn.datasets.load_sample_image("china.jpg").mean(axis=2) / 255
@@ -100,7 +112,8 @@ def main(argv=None):
         axis.imshow(picture, cmap="gray", vmin=0, vmax=1)
         axis.set(title=title, xticks=[], yticks=[])
     axes[1, 0].legend(*axes[0, 0].get_legend_handles_labels(), loc="center")
-    axes[1, 0].axis("off")
+    for spare in (axes[1, 0], axes[2, 2]):
+        spare.axis("off")
     common.save(figure, args.out, "matching_pursuit")
     plt.close(figure)
     return losses

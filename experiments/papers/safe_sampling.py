@@ -1,63 +1,64 @@
 """Stich, Raj and Jaggi, "Safe Adaptive Importance Sampling".
 
-Redraws Figure C.2, by epochs and by CPU time. Like the paper's rcv1', the data are a random subset
-of a text collection's words, with every nonzero entry set to 1; here the collection is reuters.
+Redraws Figures C.2 to C.9, by epochs and by CPU time, on 1,000 documents and 1,000 words of
+reuters. As in the paper, the coordinates share one smoothness, so that fixed sampling is uniform.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.sparse
 
 import vrjax
 from experiments import common
 from experiments.papers import epochs
 from vrjax.backend.releases import enable_x64
 
+PANELS = {
+    "C.2, C.5, C.6: lasso": ("cd", "squared", "l1"),
+    "C.2, C.5, C.6: ridge": ("cd", "squared", "l2"),
+    "C.3: squared hinge, l1": ("cd", "squared_hinge", "l1"),
+    "C.3: squared hinge, l2": ("cd", "squared_hinge", "l2"),
+    "C.4: logistic, l1": ("cd", "logistic", "l1"),
+    "C.4: logistic, l2": ("cd", "logistic", "l2"),
+    "C.7, C.9: SGD, lasso": ("sgd", "squared", "l1"),
+    "C.8, C.9: SGD, ridge": ("sgd", "squared", "l2"),
+}
 
-def bag_of_words(folder, words):
-    X, y = common.load("reuters", folder)
-    X = scipy.sparse.csc_matrix(X > 0, dtype=float)
-    used = np.flatnonzero(X.getnnz(axis=0))
-    return X[:, np.random.default_rng(0).permutation(used)[:words]], y
 
-
-def runs(small, quick):
+def runs(kind, small, quick):
     """The big step is the adaptive 1 / v, and the small one is 1 / sum L."""
-    safe = {"method": "safe_sampling_cd"}
-    optimal = safe | {"sampling": "optimal", "full_gradients": True}
-    chosen = {"fixed": safe | {"sampling": "fixed"}, "safe, big step": safe}
+    safe = {"method": f"safe_sampling_{kind}"} | (
+        {"common_smoothness": True} if kind == "cd" else {}
+    )
+    chosen = {"fixed": safe | {"sampling": "fixed"}, "safe": safe}
     if quick:
         return chosen
-    return {
-        **chosen,
-        "safe, small step": safe | {"learning_rate": small},
-        "optimal, big step": optimal,
-        "optimal, small step": optimal | {"learning_rate": small},
-    }
+    chosen["optimal"] = safe | {"sampling": "optimal", "full_gradients": True}
+    return chosen | ({"safe, small step": safe | {"learning_rate": small}} if small else {})
 
 
 def main(argv=None):
     quick = (args := common.parser(__doc__).parse_args(argv)).quick
-    X, y = bag_of_words(None if quick else args.data, 2000)
+    X, y = epochs.bag_of_words(None if quick else args.data, 1000, 1000)
     (n, d), count, tables = X.shape, 5, {}
-    strengths = {"Lasso": {"l1": np.abs(X.T @ y).max() / n / (2 if quick else 50)}}
-    strengths |= {} if quick else {"Ridge": {"l2": 0.1}}
+    panels = dict(list(PANELS.items())[: 1 if quick else None])
+    strengths = {"l1": np.abs(X.T @ y).max() / n / (2 if quick else 50), "l2": 0.1}
     figure, axes = plt.subplots(
-        3, len(strengths), figsize=(6 * len(strengths), 11), layout="constrained", squeeze=False
+        3, len(panels), figsize=(4 * len(panels), 10), layout="constrained", squeeze=False
     )
     with enable_x64(True):
-        for column, (title, strength) in zip(axes.T, strengths.items(), strict=True):
-            problem = vrjax.glm(X, y, **strength)
-            optimum, small = epochs.optimum_of(problem), 1 / (X.nnz / n + d * strength.get("l2", 0))
+        for column, (title, (kind, loss, norm)) in zip(axes.T, panels.items(), strict=True):
+            problem = vrjax.glm(X, y, loss, **{norm: strengths[norm]})
+            small = 1 / (d * float(problem.column_squares.max() + problem.l2))
+            chosen = runs(kind, small * title.startswith("C.2"), quick)
+            optimum = epochs.optimum_of(problem)
             curves = {
-                name: epochs.follow(problem, optimum, count, **options)
-                for name, options in runs(small, quick).items()
+                name: epochs.follow(problem, optimum, count, **o) for name, o in chosen.items()
             }
-            epochs.draw(column, curves, "value", "v / sum L")
+            epochs.draw(column, curves, "value", "v over that of fixed sampling")
             column[0].set_title(title)
             tables[title] = epochs.summary(curves, "value")
             print(f"\n{title}: {n} x {d}, {count} epochs\n")
-            header = ["method", "relative error", "mean v / sum L", "CPU time over fixed's"]
+            header = ["sampling", "relative error", "mean v over fixed's", "CPU time over fixed's"]
             common.print_table(header, tables[title])
     common.save(figure, args.out, "safe_sampling")
     plt.close(figure)

@@ -1,53 +1,72 @@
 """Lei and Jordan, "Less than a Single Pass: Stochastically Controlled Stochastic Gradient".
 
-Redraws Figure 1: the first five passes of SCSG's four variants, SVRG and SGD with batches of B.
-The problem is logistic regression on a9a with l2 = 1 / n, and the error is in the objective. SGD
-with one row in a step, which the paper leaves out, is drawn too.
+Redraws Figure 1: the squared gradient over five passes of multinomial regression with no penalty,
+for SCSG's four variants, SVRG, and SGD with batches of B. In the place of MNIST are 20,000 images
+of Fashion-MNIST, pooled to 14 × 14.
 """
 
 import functools
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
+import sklearn.datasets
 
 import vrjax
 from experiments import common
 from experiments.papers import comparison
 
-STEPS = 2.0 ** np.arange(-7, -1)
+STEPS, MARKS = 2.0 ** np.arange(-4, 3), (1, 2, 5)
 
 VARIANTS = {
-    "SCSG fixed, batch (default)": {},
+    "SCSG fixed, batch": {},
     "SCSG fixed, uniform": {"sampling": "uniform"},
     "SCSG geometric, batch": {"length": "geometric"},
     "SCSG geometric, uniform": {"length": "geometric", "sampling": "uniform"},
 }
 
 
+def images(folder):
+    if folder is None:
+        X, y = sklearn.datasets.load_digits(return_X_y=True)
+        return X / 16, y
+    X, y = (array[:20_000] for array in common.fashion("train", folder))
+    return X.reshape(-1, 14, 2, 14, 2).mean(axis=(2, 4)).reshape(len(X), -1) / 256, y
+
+
+def squared_gradient(problem, params):
+    return optax.tree.norm(problem.gradient(params), squared=True)
+
+
 def main(argv=None):
     args = common.parser(__doc__).parse_args(argv)
-    X, y = common.load("a9a", None if args.quick else args.data)
+    X, y = images(None if args.quick else args.data)
     shares, found = (0.25,) if args.quick else (0.01, 0.05, 0.25), {}
     figure, axes = plt.subplots(
         1, len(shares), figsize=(6 * len(shares), 5), sharey=True, squeeze=False
     )
     with comparison.fixed_budgets():
-        problem = vrjax.glm(X, y, "logistic", l2=1 / len(y))
-        limits = {"max_passes": 5, "check_every": 0.25, "seeds": 3}
-        tune = functools.partial(
-            comparison.tune, problem, best=comparison.optimum(problem), **limits
-        )
-        rivals = {}
-        if not args.quick:
-            rivals["SVRG"] = tune("svrg", 8 * STEPS, batch_size=1, inner_steps=len(y))
-            rivals["SGD, one row"] = tune("sgd", STEPS / 4, batch_size=1)
+        problem = vrjax.glm(np.float32(X), y, "multinomial", fit_intercept=True)
+        metrics = {"squared gradient": jax.tree_util.Partial(squared_gradient, problem)}
+        limits = {"max_passes": 5, "check_every": 0.5, "metrics": metrics}
+        tuned = functools.partial(comparison.tuned, problem, by="squared gradient", **limits)
+        rivals = {} if args.quick else {"SVRG": tuned("svrg", 2 * STEPS, batch_size=1)}
         for axis, share in zip(axes[0], shares, strict=True):
             size = round(share * len(y))
-            curves = {"SGD, B rows": tune("sgd", 256 * STEPS, batch_size=size), **rivals}
-            for label, options in list(VARIANTS.items())[: 1 if args.quick else None]:
-                curves[label] = tune("scsg", STEPS, snapshot_size=size, batch_size=1, **options)
-            comparison.show(axis, f"B = {share} n", curves, (1, 2, 5))
-            found[share] = curves
+            runs = {"SGD, B rows": tuned("sgd", 16 * STEPS, batch_size=size), **rivals}
+            for label, options in VARIANTS.items():
+                if not options or (share == 0.05 and not args.quick):
+                    runs[label] = tuned(
+                        "scsg", STEPS / 2, snapshot_size=size, batch_size=1, **options
+                    )
+            vrjax.plot.convergence(runs, y="squared gradient", ax=axis).set_title(f"B = {share} n")
+            found[share] = {
+                label: [comparison.median_at(r, *r.trace.extras.values(), m) for m in MARKS]
+                for label, r in runs.items()
+            }
+            header = [f"B = {share} n", *(f"{mark} passes" for mark in MARKS)]
+            common.print_table(header, [[label, *row] for label, row in found[share].items()])
     common.save(figure, args.out, "scsg")
     plt.close(figure)
     return found

@@ -1,7 +1,7 @@
 import pytest
 
 from experiments.benchmarks import path, screening
-from experiments.papers import approximate_steepest, safe_sampling, screening_rules
+from experiments.papers import approximate_steepest, safe_sampling, screening_rules, steepest_theory
 
 
 @pytest.fixture
@@ -22,16 +22,21 @@ def test_ascd_beats_uniform_selection_by_iterations(quick):
 
 @pytest.mark.slow
 def test_safe_sampling_takes_longer_steps_than_fixed_sampling(quick):
-    fixed, safe = quick(safe_sampling)["Lasso"]
+    fixed, safe = quick(safe_sampling)["C.2, C.5, C.6: lasso"]
     assert safe[1] < fixed[1] < 1 and safe[2] < fixed[2] == 1
 
 
 @pytest.mark.slow
 def test_the_rules_fix_variables_no_later_than_the_papers(quick):
     rows = quick(screening_rules)
-    assert len(rows) == 2 and all(
-        ours <= papers and left < 0.3 for _, ours, papers, left, _ in rows
-    )
+    assert len(rows) == 2 and all(ours <= papers and ours < 100 for _, ours, _, papers in rows)
+
+
+@pytest.mark.slow
+def test_the_simulations_meet_the_theorems_on_steepest_descent(quick):
+    *ratios, (_, gain, bound) = quick(steepest_theory)
+    assert all(found == pytest.approx(limit, rel=0.1) for _, found, limit in ratios)
+    assert 1 < gain <= bound
 
 
 def test_the_path_benchmark_holds_each_solver_to_the_gap():

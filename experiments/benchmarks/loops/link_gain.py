@@ -46,13 +46,9 @@ def images(folder, quick):
         X, y = sklearn.datasets.load_digits(return_X_y=True)
         X, y = (X / 16 - 0.3).astype(np.float32), y.astype(np.int32)
         return (X[:512], y[:512]), (X[512:], y[512:])
-    there = folder is not None and (folder / "t10k-images-idx3-ubyte.gz").exists()
-    folder, sets = folder if there else common.FASHION, []
+    sets = []
     for part in ("train", "t10k"):
-        X, y = (
-            vrjax.datasets.load_idx(folder / f"{part}-{kind}-ubyte.gz")[:10_240]
-            for kind in ("images-idx3", "labels-idx1")
-        )
+        X, y = (array[:10_240] for array in common.fashion(part, folder))
         X = X.reshape(-1, 14, 2, 14, 2).mean(axis=(2, 4), dtype=np.float32).reshape(len(X), -1)
         sets.append((X / 255, y.astype(np.int32)))
     return [(X - sets[0][0].mean(axis=0), y) for X, y in sets]

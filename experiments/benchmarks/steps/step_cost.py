@@ -13,7 +13,6 @@ import numpy as np
 
 import vrjax
 from experiments import common
-from experiments.papers import comparison
 
 TARGET = 3
 """It allows for cache misses."""
@@ -71,7 +70,7 @@ def main(argv=None):
     sizes = (8, 800) if quick else (2000, 200_000)
     problems, rows = [dense_problem(n) for n in sizes], []
     for method, options, names in CASES[:1] if quick else CASES:
-        label = comparison.label(method, options)
+        label = common.label(method, options)
         settings = {"method": method, "batch_size": BATCH, "learning_rate": 1e-3, **options}
         loop = functools.partial(by_update, steps=sizes[1] // BATCH, **settings)
         drivers = {
