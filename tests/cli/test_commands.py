@@ -1,3 +1,4 @@
+import argparse
 import json
 import pathlib
 import sys
@@ -9,7 +10,8 @@ import scipy.special
 import vrjax
 from tests.support import L1, L2, D, data, logistic_optimum
 from vrjax import cli
-from vrjax.cli import fitting
+from vrjax.backend import elementary
+from vrjax.cli import checking, fitting
 
 STRENGTHS = "--l1", L1, "--l2", L2
 STORED = pathlib.Path(__file__).parent / "model-v1.npz"
@@ -269,3 +271,18 @@ def test_demo_needs_no_extras_and_its_methods_agree(run, monkeypatch):
     assert {row["method"] for row in certified} >= {"fista", "svrg", "saga", "dasvrda"}
     best = min(row["objective"] for row in rows)
     assert all(row["objective"] - best <= row["gap"] and row["seconds"] > 0 for row in rows)
+
+
+def test_check_reports_each_finding_and_fails_on_an_inaccurate_device(run, monkeypatch):
+    report, _ = run("check", "--only", "arithmetic", "--json")
+    assert [row["verdict"] for row in report["checks"]] == ["ok"] * 5
+    assert "cpu" in report["setting"]["devices"]
+    monkeypatch.setattr(elementary, "log", lambda x: np.log(x) * np.float32(1 + 4e-4))
+    with pytest.raises(ValueError, match="1 of 2 checks failed, the first being arithmetic: log"):
+        checking.check(argparse.Namespace(rows=64, only="log", json=True))
+
+
+@pytest.mark.slow
+def test_every_check_passes_on_a_cpu(run):
+    checks = run("check", "--rows", 512, "--json")[0]["checks"]
+    assert len(checks) > 20 and {row["verdict"] for row in checks} == {"ok"}

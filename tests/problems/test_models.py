@@ -13,6 +13,7 @@ import scipy.special
 from sklearn import linear_model
 
 import vrjax
+from tests import support
 from tests.support import D, N, data
 
 pytestmark = pytest.mark.filterwarnings("ignore:'C' was deprecated")
@@ -221,3 +222,14 @@ def test_traced_labels_keep_their_meaning(y, share):
 def test_bad_labels_and_offsets_are_refused(y, loss, options, cause):
     with pytest.raises(ValueError, match=cause):
         vrjax.glm(X, y, loss, **options)
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("saga", marks=pytest.mark.slow)])
+def test_an_infinite_l1_weight_leaves_its_feature_out(method):
+    X, y = support.data()
+    weights, kept = np.array([np.inf, 1, 1, np.inf, 1, 1]), [1, 2, 4, 5]
+    right = linear_model.Lasso(0.01, fit_intercept=False, tol=1e-12).fit(X[:, kept], y).coef_
+    for given in ({"l1": 0.01 * weights}, {"penalty": vrjax.penalties.l1(0.01, weights=weights)}):
+        result = vrjax.solve(vrjax.glm(X, y, **given), method, np.ones(6), tol=1e-12)
+        assert np.asarray(result.params)[[0, 3]].tolist() == [0, 0]
+        np.testing.assert_allclose(np.asarray(result.params)[kept], right, atol=1e-6)

@@ -19,7 +19,17 @@ from sklearn.utils.estimator_checks import check_estimator
 import vrjax
 from experiments.benchmarks.peers import logistic_strength
 from tests.support import N, data
-from vrjax.sklearn import ElasticNet, Lasso, LinearSVC, LogisticRegression, PoissonRegressor, Ridge
+from vrjax.sklearn import (
+    ElasticNet,
+    GammaRegressor,
+    Lasso,
+    LinearSVC,
+    LogisticRegression,
+    MultiTaskElasticNet,
+    MultiTaskLasso,
+    PoissonRegressor,
+    Ridge,
+)
 
 X, SIGNS = data()
 X = X + 0.5
@@ -43,7 +53,10 @@ def reference(ours, **changes):
         given = {k: v for k, v in given.items() if k not in ("penalty", "alpha", "C", "l1_ratio")}
         given.pop("multi_class", None)
         given |= logistic_strength(alpha, ratio)
-    if theirs is linear_model.PoissonRegressor:  # the oldest has no solver called "auto"
+    if theirs in (
+        linear_model.PoissonRegressor,
+        linear_model.GammaRegressor,
+    ):  # the oldest has no solver called "auto"
         del given["solver"]
     return theirs(**given | {"tol": 1e-10, "max_iter": 10**5} | changes)
 
@@ -69,6 +82,7 @@ def slow(*values):
         (Ridge(np.array([1.0, 30.0])), np.c_[REAL, SIGNS]),
         (PoissonRegressor(alpha=0.1), COUNTS),
         slow(PoissonRegressor(alpha=0.0, fit_intercept=False), COUNTS / 3),
+        slow(GammaRegressor(alpha=0.1), COUNTS + 0.5),
         slow(Lasso(0.05, positive=True, fit_intercept=False), REAL),
         (LogisticRegression(C=0.3, class_weight="balanced"), TWO),
         (LogisticRegression(l1_ratio=0.6, solver="saga", class_weight={"no": 2}), TWO),
@@ -241,8 +255,33 @@ def test_bad_parameters_are_refused(model, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", [*ESTIMATORS, GammaRegressor, MultiTaskLasso])
 def test_check_estimator(estimator):
     outcomes = check_estimator(estimator(), on_fail=None)
     assert {o["check_name"]: o["exception"] for o in outcomes if o["status"] == "failed"} == {}
     assert sum(o["status"] == "passed" for o in outcomes) > 50
+
+
+@pytest.mark.parametrize(
+    "model", [MultiTaskLasso(0.2, tol=1e-12), slow(MultiTaskElasticNet(0.3, tol=1e-12))]
+)
+def test_several_targets_share_their_features(model):
+    targets = np.c_[REAL, SIGNS, COUNTS]
+    assert_same_model(model.fit(X, targets), reference(model).fit(X, targets))
+    assert 0 < model.coef_.any(axis=0).sum() == model.coef_.all(axis=0).sum() < X.shape[1]
+
+
+@pytest.mark.slow
+def test_an_offset_is_a_weight_on_rates_and_proportions_are_two_weighted_rows():
+    exposure, share = 1 + WEIGHTS, scipy.special.expit(REAL - 3)
+    ours = PoissonRegressor(alpha=0).fit(X, COUNTS, offset=np.log(exposure))
+    assert_same_model(ours, reference(ours).fit(X, COUNTS / exposure, sample_weight=exposure))
+    ours = LogisticRegression().fit(X, share)
+    doubled = np.r_[X, X], np.repeat([1, 0], N), np.r_[share, 1 - share]
+    assert_same_model(ours, reference(ours).fit(*doubled))
+
+
+def test_an_infinite_weight_on_l1_leaves_a_feature_out():
+    ours = Lasso(0.1, l1_weights=[np.inf, 1, 1, 1, 1, 1]).fit(X, REAL)
+    right = reference(ours).fit(X[:, 1:], REAL).coef_
+    np.testing.assert_allclose(ours.coef_, np.r_[0, right], atol=1e-6)

@@ -6,13 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from vrjax._checks import as_array, check_real, check_shape, refuse_traced, refuse_unless
+from vrjax._checks import (
+    array_module,
+    as_array,
+    check_real,
+    check_shape,
+    refuse_traced,
+    refuse_unless,
+)
 from vrjax._types import NDArray, Numbers, Params, Scalar
 from vrjax.data.boxes import unboxed
 from vrjax.data.inputs import as_numbers
 from vrjax.penalties.elastic_ball import elastic_net_ball
 from vrjax.penalties.leaves import LeafL1, Masked, as_flags
-from vrjax.penalties.penalty import Penalty, as_penalty
+from vrjax.penalties.penalty import Penalty, as_penalty, finite_strengths
 from vrjax.penalties.terms import Box, Groups, L1Ball, L2Ball, Simplex, as_floats
 from vrjax.penalties.user_defined import Custom
 
@@ -37,7 +44,7 @@ _Groups = Collection[Hashable] | Collection[Collection[int]] | NDArray
 
 
 def l1(strength: Numbers, *, weights: Numbers | Params | None = None) -> Penalty:
-    """`strength * sum_j weights[j] |w_j|`. A feature of weight zero is not penalised.
+    """`strength * sum_j weights[j] |w_j|`. A weight of zero frees a feature, and inf leaves it out.
 
     For params that are a pytree, `weights` may be one too, with a number or an array for each leaf.
     """
@@ -51,14 +58,18 @@ def l2(strength: Scalar) -> Penalty:
 
 def elastic_net(l1: Numbers, l2: Scalar, *, weights: Numbers | Params | None = None) -> Penalty:
     """`l1 * sum_j weights[j] |w_j| + l2 / 2 * |w|²`."""
-    check_real("The l1 strength", l1, scalar=False)
+    l1 = finite_strengths("The l1 strength", l1)
     check_real("The l2 strength", l2)
     if weights is None:
         return Penalty(as_floats(l1), as_floats(l2))
 
     def strengths(weights: Any) -> Scalar:
-        check_real("weights", weights + 0 if isinstance(weights, bool) else weights, scalar=False)
-        return as_floats(l1) * as_floats(weights)
+        weights = weights + 0 if isinstance(weights, bool) else weights
+        own = as_floats(finite_strengths("weights", weights))
+        if np.ndim(own) == 0:
+            return as_floats(l1) * own
+        left_out = as_array(weights) == np.inf
+        return array_module(l1, own).where(left_out, own, as_floats(l1) * own)
 
     if _is_tree(weights):
         return Penalty(0.0, as_floats(l2), LeafL1(jax.tree.map(strengths, unboxed(weights))))

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax._checks import as_array, check_real, on_device
+from vrjax._checks import array_module, as_array, check_real, on_device
 from vrjax._tree import blocked_sum, per_row, ratio
 from vrjax._types import DType, Numbers, Params, Scalar, Tree
 from vrjax.backend.layouts import gathered, raveled
 from vrjax.penalties.terms import Box, Simplex, Term, TreeTerm, check_per_feature, soft_threshold
 from vrjax.penalties.user_defined import Custom, refuse_l1
+
+_OVERWHELMING = 2.0**60
 
 
 class LinearModel(NamedTuple):
@@ -243,11 +245,23 @@ def as_penalty(penalty: Penalty | None) -> Penalty:
     return Penalty(penalty.l1, penalty.l2, penalty.term)
 
 
+def finite_strengths(name: str, strengths: Numbers) -> Numbers:
+    """Check l1 strengths. Among those for each feature, inf becomes one that no gradient overcomes.
+
+    Its coefficient is then zero after any prox, and `0 * inf` never arises.
+    """
+    if np.ndim(strengths) and as_array(strengths).dtype.kind == "f":
+        strengths = as_array(strengths)
+        strengths = array_module(strengths).where(strengths == np.inf, _OVERWHELMING, strengths)
+    check_real(name, strengths, scalar=False)
+    return strengths
+
+
 def assemble(
     penalty: Penalty | None, l1: Numbers, l2: Scalar, params: Params, dtype: DType
 ) -> Penalty:
     """Add a problem's `l1` and `l2` arguments to its `penalty`, as arrays of its dtype."""
-    check_real("l1", l1, scalar=False)
+    l1 = finite_strengths("l1", l1)
     check_real("l2", l2)
     given = as_penalty(penalty).fitted(params)
     if given.term is not None and not given.term.follows_l1:

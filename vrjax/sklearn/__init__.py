@@ -6,7 +6,18 @@ CPU, whatever JAX's own settings, and a fitted estimator holds only NumPy arrays
 """
 
 from vrjax.sklearn.classifiers import LinearSVC, LogisticRegression
-from vrjax.sklearn.log_link import PoissonRegressor
+from vrjax.sklearn.log_link import GammaRegressor, PoissonRegressor
+from vrjax.sklearn.multi_task import MultiTaskElasticNet, MultiTaskLasso
 from vrjax.sklearn.regressors import ElasticNet, Lasso, Ridge
 
-__all__ = ["ElasticNet", "Lasso", "LinearSVC", "LogisticRegression", "PoissonRegressor", "Ridge"]
+__all__ = [
+    "ElasticNet",
+    "GammaRegressor",
+    "Lasso",
+    "LinearSVC",
+    "LogisticRegression",
+    "MultiTaskElasticNet",
+    "MultiTaskLasso",
+    "PoissonRegressor",
+    "Ridge",
+]

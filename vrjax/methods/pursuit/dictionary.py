@@ -58,9 +58,8 @@ class SparseAtoms:
 
     def squares(self, dtype: DType) -> Array:
         # Entries that share a place add up before they are squared.
-        rows, columns, values = jax.lax.sort(
-            (self.rows, self.columns, jnp.asarray(self.values, dtype)), num_keys=2
-        )
+        stored = jnp.asarray(self.rows), jnp.asarray(self.columns), jnp.asarray(self.values, dtype)
+        rows, columns, values = jax.lax.sort(stored, num_keys=2)
         new = (rows != jnp.roll(rows, 1)) | (columns != jnp.roll(columns, 1))
         place = jnp.cumsum(new.at[0].set(False))
         whole = jax.ops.segment_sum(values, place, len(values))[place]
