@@ -198,7 +198,7 @@ def test_bad_arguments_are_refused(tmp_path):
     (tmp_path / "file").write_text("kept")
     with pytest.raises(ValueError, match="must be a folder"):
         vrjax.solve(PROBLEM, "svrg", checkpoint=tmp_path / "file")
-    with pytest.raises(TypeError, match="path of a folder"):
+    with pytest.raises(TypeError, match="path or URL of a folder"):
         vrjax.solve(PROBLEM, "svrg", checkpoint=True)
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda problem: vrjax.solve(problem, "svrg", checkpoint=tmp_path))(PROBLEM)

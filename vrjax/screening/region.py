@@ -54,6 +54,8 @@ def why_not_screenable(problem: Problem) -> str | None:
         return "it needs a glm, svm_dual or minimum_enclosing_ball problem"
     if not problem.loss.differentiable:
         return "it needs a smooth loss; to screen an SVM's rows, use vrjax.svm_dual"
+    if problem.penalty.opaque:
+        return "no rule is known for a custom or masked penalty"
     bounded = problem.loss.smoothness is not None or problem.loss.labels in ("counts", "sizes")
     if problem.loss.mismatch is None or not bounded:
         return "a loss of your own needs vrjax.losses.custom(loss, smoothness=..., conjugate=...)"

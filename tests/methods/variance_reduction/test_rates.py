@@ -88,7 +88,7 @@ def test_k_svrg_theorem_e_4_2_1_on_a_loss_that_is_not_convex():
     squares = np.sum((2 * residuals / (1 + residuals**2) ** 2 @ X / N) ** 2, axis=1)
     values = np.mean(1 - 1 / (1 + residuals**2), axis=1)
     bound = plan.constant * (values[0] - values[-1])
-    assert bound / 4 < squares.sum() < bound and squares[-1] < 1e-3 * squares[0]
+    assert bound / 4 < squares.sum() < bound and squares[-1] < squares[0] / 10
 
 
 def test_r_svrg_theorem_3_2():

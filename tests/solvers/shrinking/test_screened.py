@@ -108,7 +108,7 @@ def test_a_restriction_has_the_objective_of_the_whole():
     "options, status",
     [
         ({"max_passes": 2.5}, vrjax.Status.BUDGET),
-        ({"tol": 0, "max_passes": 40}, vrjax.Status.BUDGET),
+        ({"tol": 1e-9, "max_passes": 4}, vrjax.Status.BUDGET),
         ({"tol": 1e-17}, vrjax.Status.STALLED),
         pytest.param({"learning_rate": 50.0}, vrjax.Status.DIVERGED, marks=slow),
     ],

@@ -115,7 +115,7 @@ def block_progress(rule: str, problem: Parts, w: Array, gradient: Array, steps: 
         )
         return jnp.where(norms > 0, slopes, jnp.maximum(slopes - groups.strengths, 0))
     shrunk = penalty.prox_step(w, gradient, spread(steps))
-    new = groups.prox(shrunk, steps / (1 + steps * problem.ridge))
+    new = groups.prox(shrunk, spread(steps / (1 + steps * problem.ridge)))
     moves = groups.norms(new - w)
     if rule == "gs-r":
         return moves

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from vrjax._checks import check_choice
 from vrjax._tree import ratio
 from vrjax._types import Matrix, Params
+from vrjax.methods.pair import is_placeholder
 from vrjax.methods.pursuit.dictionary import Dictionary, SparseAtoms, as_dictionary
 from vrjax.sampling import draws
 
@@ -112,7 +113,8 @@ class AtomSet(NamedTuple):
     def no_weights(self, params: Params) -> Array | None:
         """A zero for each atom; None if the user's functions give atoms that have no number."""
         point, _ = flatten(params)
-        self.check_width(point.size)
+        if not is_placeholder(params):
+            self.check_width(point.size)
         chosen = []
         if self.oracle is not None:
             chosen.append(jax.eval_shape(self.steepest, params))

@@ -105,7 +105,13 @@ class Stages(Generic[State, Point]):
         def update(
             updates: Params | None, state: StagedState[State], params: Any, indices: Rows | None
         ) -> tuple[Params, StagedState]:
-            setup, supplied = state.setup, updates is not None or indices is not None
+            supplied = updates is not None or indices is not None
+            if supplied and not self.takes_gradients:
+                raise ValueError(
+                    f"{self.name} rests on its own sampling, so it takes no gradients or indices: "
+                    "call update(None, state, params)."
+                )
+            setup = state.setup
             if supplied and setup.evenness is not None and setup.base_rate is not None:
                 rate = setup.base_rate * setup.evenness  # the caller has drawn uniformly
                 state = state._replace(setup=setup._replace(base_rate=rate, table=None))
@@ -337,11 +343,6 @@ class Stages(Generic[State, Point]):
     ) -> Minibatch:
         if grads is None and indices is None:
             return self.minibatch(state)
-        if not self.takes_gradients:
-            raise ValueError(
-                f"{self.name} rests on its own sampling, so it takes no gradients or indices: "
-                "call update(None, state, params)."
-            )
         if indices is None:
             if self.rows is not None and self.needs_indices:
                 raise ValueError(

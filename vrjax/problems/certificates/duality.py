@@ -132,7 +132,7 @@ def certify(
 
         error = jnp.where(bounded, relative(gap, jnp.inf), error)
         resolution = jnp.where(bounded, relative(dual.rounding, 0), resolution)
-    if loss.mismatch is not None or loss.nonnegative:
+    if (loss.mismatch is not None or loss.nonnegative) and not problem.penalty.opaque:
         error = jnp.where(left <= zero_level(problem, evaluation), 0, error)
     return Certificate(objective, gap, error, resolution, baseline=at_zero)
 
@@ -154,7 +154,8 @@ def zero_level(problem: LinearProblem, evaluation: Evaluation) -> Array:
     """
     assert evaluation.margins is not None
     y, margins, weights = problem.y, evaluation.margins, problem.weights
-    same = jnp.all((y == y[jnp.argmax(weights)]) | per_row(weights == 0, y))
+    live = jnp.where(per_row(weights > 0, y), y.astype(problem.dtype), jnp.nan)
+    same = jnp.all(jnp.nanmax(live, axis=0) == jnp.nanmin(live, axis=0))
     flat = jnp.where(same, 0, jnp.sum(problem.weighted(margins), axis=0))
     left = _rough_mean(problem, problem.loss.deviance(y, jnp.broadcast_to(flat, margins.shape)))
     free = (problem.penalty.value(evaluation.params) == 0) | (same & problem.fit_intercept)
