@@ -1,5 +1,6 @@
 """Settings for every test and docstring example. They must be made before JAX starts."""
 
+import collections
 import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
@@ -43,3 +44,15 @@ def _release_programs():
     with open("/proc/self/maps" if os.path.exists("/proc/self/maps") else os.devnull) as maps:
         if sum(1 for _ in maps) > 25_000:
             jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Compiling is dear, so docstrings and the cases past `quick_cases(n)` count as slow."""
+    seen = collections.Counter()
+    for item in items:
+        name, limit = item.nodeid.partition("[")[0], item.get_closest_marker("quick_cases")
+        if not item.get_closest_marker("slow"):
+            seen[name] += 1
+        if isinstance(item, pytest.DoctestItem) or (limit and seen[name] > limit.args[0]):
+            item.add_marker(pytest.mark.slow)

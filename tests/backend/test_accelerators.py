@@ -25,6 +25,7 @@ def lowered(function, *arguments):
     return text
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "name",
     [
@@ -45,6 +46,7 @@ def test_update_and_solve_lower(name):
     assert "stablehlo.while" in lowered(both, problem, state, params)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["sparse", "sharded"])
 def test_auto_lowers(kind):
     X, y = support.data()

@@ -42,6 +42,7 @@ def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch):
     assert pickle.loads(pickle.dumps(after)) == after
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["finite_sum", "glm"])
 def test_each_problem_keeps_the_global_that_it_was_built_with(kind, monkeypatch):
     def margin_loss(y, z):
@@ -59,6 +60,7 @@ def test_each_problem_keeps_the_global_that_it_was_built_with(kind, monkeypatch)
         np.testing.assert_allclose(found.params, 2 * factor, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_factory_that_reads_a_global_is_traced_again(monkeypatch):
     def factory():
         return optax.sgd(KNOBS["factor"])

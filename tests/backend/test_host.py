@@ -16,6 +16,7 @@ def blas_threads():
     return {i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 def test_the_users_blas_threads_are_given_back():
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = blas_threads()

@@ -79,6 +79,7 @@ def test_empty_columns_are_left_out_of_the_fit_but_not_of_the_model(run):
     assert coef.shape == (1000 * (D - 1) + 1,) and np.count_nonzero(coef) <= D
 
 
+@pytest.mark.slow
 def test_predict_says_what_the_model_never_saw(run):
     run("fit", write("train"), *STRENGTHS, "--out", "model")
     pathlib.Path("test").write_text("7 1:1\n7 1:1 99:1000\n")
@@ -90,6 +91,7 @@ def test_predict_says_what_the_model_never_saw(run):
     assert np.load("model")["index_base"] == 0 and np.load("model")["coef"][0] == 0
 
 
+@pytest.mark.slow
 def test_a_regression_with_an_intercept_matches_the_normal_equations(run):
     X = data()[0]
     y = np.round(X @ np.arange(D) + 5, 2)
@@ -103,6 +105,7 @@ def test_a_regression_with_an_intercept_matches_the_normal_equations(run):
     assert report["mean_squared_error"] == pytest.approx(np.mean(errors**2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_several_classes_keep_their_labels(run):
     X = data()[0]
     y = np.array([3, 10, -4])[X[:, :3].argmax(axis=1)]
@@ -163,12 +166,14 @@ def test_a_failed_write_leaves_the_old_model(run, monkeypatch, failure, status):
     assert pathlib.Path("model").read_text() == "old" and len(list(pathlib.Path().iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_a_spent_budget_is_a_warning_and_a_missing_gap_is_null(run):
     report, err = run("fit", write("a"), "--method", "svrg", "--max-passes", 2, "--json")
     assert report["converged"] is False and report["gap"] is None and report["passes"] == 2
     assert "--max-passes" in err and err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_divergence_is_an_error_and_saves_nothing(run):
     options = "--method svrg --learning-rate 1e12 --out model --json"
     report, err = run("fit", write("a"), *options.split(), status=1)
@@ -226,6 +231,7 @@ def test_methods_lists_the_registry(run):
     assert names == [row["name"] for row in run("methods", "--json")[0]] == list(vrjax.methods())
 
 
+@pytest.mark.slow
 def test_compare_prints_a_table_and_draws(run):
     out, _ = run("compare", write("a"), *STRENGTHS, "--methods", "svrg,auto", "--plot")
     header, *rows = (line.split() for line in out.splitlines())
@@ -242,6 +248,7 @@ def test_plot_without_matplotlib_is_refused_before_any_run(run, monkeypatch):
     assert "matplotlib" in err and not out
 
 
+@pytest.mark.slow
 def test_sweep_finds_steps_that_converge_and_steps_that_do_not(run):
     rows, _ = run("sweep", write("a"), *STRENGTHS, "--plot", "steps.svg", "--json")
     steps = [row["learning_rate"] for row in rows]

@@ -36,6 +36,7 @@ def cycles(monkeypatch):
     return seen
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("method", ["svrg", "saga"])
 @pytest.mark.parametrize("budget", [0.5, 7.3, 9, 40])
 def test_a_larger_budget_goes_on_as_if_the_run_had_never_stopped(method, budget, tmp_path, cycles):

@@ -71,6 +71,7 @@ CASES = {
 SLOW = ("box", "l1 ball", "l2 ball", "group lasso")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES]
 )
@@ -100,6 +101,7 @@ def test_gradients_match_finite_differences(name):
         assert np.all(predicted != 0)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives_under_vmap():
     def derivatives(solution):
         def norm(l2):
@@ -112,6 +114,7 @@ def test_forward_mode_and_second_derivatives_under_vmap():
     np.testing.assert_allclose(found, derivatives(lambda l2: ridge(X, Y, l2)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_with_a_stochastic_method_outside_jit(float32):
     def norm(l2, **options):
         return jnp.sum(vrjax.solve(vrjax.glm(X, Y, l2=l2), "svrg", **options).params ** 2)
@@ -139,6 +142,7 @@ def exact_pull_back(X, l2, direction):
     return X @ np.linalg.solve(X.T @ X + N * l2 * np.eye(D), direction)
 
 
+@pytest.mark.slow
 def test_badly_scaled_columns(pull_back):
     scaled = (X + 3) * np.logspace(-3, 5, D)
     optimum = np.linalg.solve(scaled.T @ scaled + N * 1e-8 * np.eye(D), scaled.T @ Y)
@@ -171,6 +175,7 @@ def test_the_gradient_stores_no_steps_and_a_plain_solve_has_no_linear_system():
     assert "linear_solve" not in str(jax.make_jaxpr(norm)(L2, 10.0))
 
 
+@pytest.mark.slow
 def test_a_transformation_built_on_the_traced_problem():
     def norm(l2):
         problem = vrjax.glm(X, Y, l2=l2)

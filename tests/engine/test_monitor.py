@@ -19,6 +19,7 @@ def unconverged(advice, *arguments, **options):
     return result
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["svrg", "saga"])
 @pytest.mark.parametrize("budget", [0, 0.5, 2.25, 7])
 def test_a_budget_is_kept_to_within_a_step(method, budget):
@@ -72,6 +73,7 @@ def test_a_run_whose_objective_may_rise_stalls_too(float32):
     assert result.status == Status.STALLED and result.passes < 1000
 
 
+@pytest.mark.slow
 def test_float32_certifies_the_default_and_stalls_below_its_precision(float32):
     result = vrjax.solve(logistic_problem(), "svrg")
     assert result.converged and result.params.dtype == np.float32
@@ -96,6 +98,7 @@ def test_float64_has_a_floor_too():
     assert result.status == Status.STALLED and 0 < result.gap < 1e-14
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_gap_converges_by_stationarity_whatever_its_units():
     for scale in (1e-6, 1, 1e6):
         result = vrjax.solve(vrjax.glm(X * scale, Y / scale), "fista")

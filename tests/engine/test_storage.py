@@ -61,6 +61,7 @@ def test_a_flipped_bit_is_harmless_or_is_called_damage(tmp_path):
     assert refused >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, before, after", [("svrg", 4, 0), pytest.param("saga", 2, 3, marks=pytest.mark.slow)]
 )

@@ -39,6 +39,7 @@ def test_the_simulations_meet_the_theorems_on_steepest_descent(quick):
     assert 1 < gain <= bound
 
 
+@pytest.mark.slow
 def test_the_path_benchmark_holds_each_solver_to_the_gap():
     rows = path.main(["--quick"])
     assert [row[1] for row in rows] == ["vrjax", "scikit-learn"]

@@ -21,6 +21,7 @@ def test_every_plotted_rate_stays_under_its_bound(tmp_path):
     assert (tmp_path / "optimistic_dual_averaging.png").exists()
 
 
+@pytest.mark.slow
 def test_the_pursuit_benchmark_compares_equal_codes():
     assert batched_pursuit.main(["--quick"])[0][1] > 0.9
 

@@ -44,6 +44,7 @@ def test_derivatives_and_conjugate_agree_with_the_definition(name):
     assert curvature.max() <= (loss.smoothness or np.inf)
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", LOSSES)
 def test_margins_of_a_thousand_are_stable(name, dtype):

@@ -52,6 +52,7 @@ def gradient(x, step=None):
     return (x - F.solution.astype(x.dtype)) @ F.hessian.astype(x.dtype)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("make", _cases(_QUICK, _SLOW))
 def test_gradient_methods_are_unchanged_by_optax_wrappers(make):
     def clipped(x, step):
@@ -171,6 +172,7 @@ def test_variance_reduced_methods_are_unchanged_by_optax_wrappers(factory):
         np.testing.assert_allclose(reported, bare, atol=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
     "link", _cases({"svrg": vrjax.svrg_gradient}, {"saga": vrjax.saga_gradient})

@@ -50,7 +50,7 @@ def test_certifies_an_independent_optimum(name):
     assert result.objective - optimum <= result.gap + 1e-12
 
 
-@pytest.mark.slow
+@pytest.mark.quick_cases(3)
 def test_solve_equals_a_jitted_loop(name):
     conformance.equals_a_loop(entrant(name))
 

@@ -69,6 +69,7 @@ def test_no_default_diverges_on_raw_data(build, name, float32):
             assert result.objective < start, (kind, key)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -107,6 +108,7 @@ def test_rows_that_the_caller_draws_get_the_step_of_uniform_sampling():
     np.testing.assert_allclose(updates, expected, rtol=1e-10)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -147,6 +149,7 @@ def test_a_sampled_smoothness_sees_outlying_rows(layout):
     assert found == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["saga", *(pytest.param(n, marks=pytest.mark.slow) for n in ("sag", "catalyst"))]
 )

@@ -65,6 +65,7 @@ def cases():
             yield pytest.param(name, check, marks=[] if quick else [pytest.mark.slow])
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(("name", "check"), list(cases()))
 def test_passes(name, check):
     CHECKS[check](Subject(SUBJECTS[name]))

@@ -22,6 +22,7 @@ def logistic(rows=slice(None), **options):
     return vrjax.finite_sum(loss, {"x": X[rows], "y": Y[rows]}, START, l1=L1, l2=L2, **options)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "method",
     ["auto", "saga"]
@@ -56,6 +57,7 @@ def squared(w, example):
     return (example[0] @ w - example[1]) ** 2 / 2
 
 
+@pytest.mark.slow
 def test_a_distant_start_does_not_loosen_the_test_of_convergence():
     result = vrjax.solve(vrjax.finite_sum(squared, (X, Y), np.full(6, 1e6)), "fista")
     assert result.converged
@@ -65,6 +67,7 @@ def test_a_distant_start_does_not_loosen_the_test_of_convergence():
     np.testing.assert_allclose(exact.params, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_curvature_that_grows_away_from_the_start_is_survived():
     def poisson(w, count):
         return jnp.exp(w) - count * w

@@ -67,6 +67,7 @@ def test_the_larger_of_any_two_labels_is_positive(pair):
         np.testing.assert_array_equal(vrjax.glm(X, y, "logistic").y, Y)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson"])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_integer_weights_equal_repeated_and_dropped_rows(loss, form):

@@ -130,6 +130,7 @@ def assert_solves(name, problem, method="auto", tol=1e-12):
     return result
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", names("exposures", "probabilities", "targets"))
 def test_a_model_has_the_optimum_of_another_solver_and_a_true_gap(name):
     problem = build(name)
@@ -152,6 +153,7 @@ def test_a_model_works_sparse_and_sharded_and_with_each_kind_of_method(name):
         assert_solves(name, sparse, method, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", names("gamma"))
 def test_screening_fixes_only_true_zeros_and_l1_max_is_the_threshold(name):
     top = float(vrjax.l1_max(build(name)))
@@ -189,6 +191,7 @@ def test_any_two_values_remain_labels():
     np.testing.assert_array_equal(vrjax.glm(X, 0.5 + SIGNS / 4, "logistic").y, SIGNS)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "y, share",
     [

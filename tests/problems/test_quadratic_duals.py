@@ -10,6 +10,7 @@ from tests.convex import minimise
 from tests.support import N, data
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "loss, method, layout",
     [
@@ -45,6 +46,7 @@ def test_the_hinge_duals_gap_is_primal_less_dual():
     np.testing.assert_allclose(gap, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout, shift",
     [(np.asarray, 1e6), pytest.param(scipy.sparse.csr_array, 0, marks=pytest.mark.slow)],

@@ -18,6 +18,7 @@ def estimates(problem, point, size, **options):
     return np.asarray(jax.jit(jax.vmap(estimate))(jnp.arange(4000)))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 def test_the_objective_is_unbiased_even_where_rows_score_zero(sampling):
     X, y = data()

@@ -49,6 +49,7 @@ def test_a_wide_matrix():
     np.testing.assert_allclose(leverage_scores(X, 2.0), by_qr(X, 2.0))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
 def test_sketched_scores_are_within_a_factor_of_two(layout):
     X = uneven(3000, 140, density=0.05)

@@ -11,6 +11,7 @@ from vrjax.sampling import draws
 from vrjax.sampling.rows import as_indices, row_sampler
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("sharded", [False, True])
 @pytest.mark.parametrize("sampling", ["uniform", "importance"])
 def test_a_minibatch_gradient_is_unbiased(sharded, sampling):

@@ -43,6 +43,7 @@ def bounds_and_shares(loss, seed, radius, weight, quadratic=False):
     return np.asarray(bounds), np.max(terms / objective[:, None], axis=0)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("loss", LOSSES)
 @hypothesis.given(st.integers(0, 999), st.floats(-2, 1), st.sampled_from([0.0, 0.01, 1.0]))
 def test_bounds_dominate_the_shares_in_the_ball(loss, seed, log_radius, weight):

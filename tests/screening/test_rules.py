@@ -35,6 +35,7 @@ def assert_safe(problem, coef, params, seed):
     return found[0]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "kind, loss, intercept, dtype",
     [
@@ -91,6 +92,7 @@ def dual_and_optimum(kind, seed, size, dtype, sparse=False):
     return vrjax.svm_dual(data, y, kind, l2=l2, sample_weight=weights), a.value
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
 @pytest.mark.parametrize("kind", ["hinge", "squared_hinge", "ball"])
 @hypothesis.settings(max_examples=8)

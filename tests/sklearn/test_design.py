@@ -73,6 +73,7 @@ def test_a_fit_copies_large_data_once(dtype, monkeypatch):
     assert stored <= peak < 1.15 * 8 * given.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 def test_a_row_of_weight_zero_is_gone_whatever_it_holds(form):
     rows, y = X.copy(), SIGNS.copy()

@@ -71,6 +71,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("model", "y"),
     [
@@ -108,6 +109,7 @@ def test_coefficients_are_scikit_learns(model, y):
     assert model.score(X, y) == pytest.approx(theirs.score(X, y))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_every_parameter_of_scikit_learns_is_accepted(estimator):
     given = type(reference(estimator()))().get_params()
@@ -132,6 +134,7 @@ def test_each_class_against_the_rest():
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_classes_under_the_multinomial_loss():
     model = LogisticRegression(l1_ratio=0.5, multi_class="multinomial").fit(X, TWO)
     problem = vrjax.glm(X, TWO, "multinomial", l1=0.5 / N, l2=0.5 / N, fit_intercept=True)
@@ -154,17 +157,20 @@ def test_sparse_coefficients():
     np.testing.assert_allclose(model.sparsify().fit(X, TWO).coef_, coef, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_older_spelling_of_the_penalty():
     for old, new in [({"penalty": "l1"}, {"l1_ratio": 1}), ({"penalty": None}, {"C": np.inf})]:
         assert_same_model(*(LogisticRegression(**given).fit(X, TWO) for given in (old, new)), 0)
 
 
+@pytest.mark.slow
 def test_unscaled_real_data():
     X, y = datasets.load_wine(return_X_y=True)
     theirs = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
     assert_same_model(LogisticRegression().fit(X, y), theirs)
 
 
+@pytest.mark.slow
 def test_sparse_input_with_a_named_method():
     sparse = scipy.sparse.csc_matrix(X - 0.5)
     model = LinearSVC(C=0.1, method="saga", tol=1e-12, random_state=0).fit(sparse, TWO)

@@ -21,6 +21,7 @@ def elastic_net(rows, l1, l2):
     return model.fit(X[rows], Y[rows], sample_weight=WEIGHTS[rows])
 
 
+@pytest.mark.slow
 def test_an_unsorted_grid_matches_separate_fits():
     l1, l2 = [0.01, 0.3, 0.05], [0.5, 0.01, 3.0, 0.1]
     problem = vrjax.glm(scipy.sparse.csr_array(X), Y, sample_weight=WEIGHTS, fit_intercept=True)
@@ -50,6 +51,7 @@ def classify(**options):
     return jax.device_get(vrjax.cross_validate(logistic_problem(), **given | options))
 
 
+@pytest.mark.slow
 def test_random_folds_are_even_within_each_class_and_follow_the_key():
     first, again, other = classify(key=1), classify(key=1), classify(key=2)
     for rows in (Y > 0, Y < 0, slice(None)):

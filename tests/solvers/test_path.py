@@ -27,6 +27,7 @@ def test_the_default_grid_agrees_with_scikit_learn():
     assert not np.any(results.params[0]) and np.all(results.trace.extras["active"][:, -1] < 150)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "kind, loss, l2, options",
     [
@@ -49,6 +50,7 @@ def test_certifies_each_strength_in_the_order_given(kind, loss, l2, options):
     assert results.passes[4] < 2  # its twin's answer is its start
 
 
+@pytest.mark.slow
 def test_the_gram_form_takes_weights_an_intercept_and_repeated_sparse_columns():
     rng = np.random.default_rng(1)
     half = scipy.sparse.random_array((120, 200), density=0.1, rng=rng)
@@ -64,6 +66,7 @@ def test_the_gram_form_takes_weights_an_intercept_and_repeated_sparse_columns():
     np.testing.assert_allclose(ours, theirs.predict(scaled), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_works_under_jit():
     def follow(problem, strengths):
         return vrjax.path(problem, "fista", l1=strengths, tol=1e-9)

@@ -49,6 +49,7 @@ def test_the_default_call_gives_a_certified_answer_and_its_history():
     assert f"{result.method}, converged after" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_second_solve_of_the_same_shapes_does_not_compile():
     vrjax.solve(logistic_problem(), "svrg", learning_rate=0.2)
     vrjax.solve(logistic_problem())
@@ -62,6 +63,7 @@ def test_a_second_solve_of_the_same_shapes_does_not_compile():
             assert vrjax.solve(problem, **limits).converged
 
 
+@pytest.mark.slow
 def test_a_warm_start_at_the_optimum_stops_at_the_first_check():
     best = logistic_optimum()[0]
     result = vrjax.solve(logistic_problem(), "fista", best.tolist())
@@ -69,6 +71,7 @@ def test_a_warm_start_at_the_optimum_stops_at_the_first_check():
     np.testing.assert_array_equal(result.params, best)
 
 
+@pytest.mark.slow
 def test_solve_under_jit_and_vmap_builds_its_problem_from_traced_data():
     def fit(X, y, l1):
         return vrjax.solve(vrjax.glm(X, y, "logistic", l1=l1, l2=L2), tol=1e-9)
@@ -88,6 +91,7 @@ def test_solve_under_jit_may_close_over_everything_and_does_not_warn():
     assert result.status == vrjax.Status.BUDGET and result.passes == 3
 
 
+@pytest.mark.slow
 def test_an_optax_transformation_gets_minibatch_gradients_and_their_rows():
     """With no penalty, the given gradient less one taken from the given rows is zero."""
     problem = logistic_problem(0.0, 0.0)
@@ -103,6 +107,7 @@ def test_an_optax_transformation_gets_minibatch_gradients_and_their_rows():
     assert result.passes == 2 and result.method == "optax"
 
 
+@pytest.mark.slow
 def test_an_optax_factory_minimises_the_penalised_objective():
     optimum = logistic_optimum(0.0, L2)[1]
     options = {"learning_rate": optax.cosine_decay_schedule(0.1, 600), "tol": 1e-2}
@@ -123,6 +128,7 @@ def test_a_name_a_factory_and_a_built_method_run_alike():
         assert result.passes == named.passes
 
 
+@pytest.mark.slow
 def test_progress_shows_a_bar_and_changes_nothing(capsys):
     quiet = vrjax.solve(logistic_problem())
     assert capsys.readouterr() == ("", "")
@@ -131,6 +137,7 @@ def test_progress_shows_a_bar_and_changes_nothing(capsys):
     np.testing.assert_array_equal(shown.params, quiet.params)
 
 
+@pytest.mark.slow
 def test_an_optax_line_search_gets_the_objective_on_its_rows():
     problem = logistic_problem(l1=0.0)
     result = vrjax.solve(problem, optax.lbfgs(), batch_size=N, tol=0, max_passes=1)

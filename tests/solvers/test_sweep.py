@@ -33,6 +33,7 @@ def test_each_lane_is_a_solve_and_the_axes_are_in_the_order_given():
             np.testing.assert_allclose(lanes().trace.gap[i, j], alone.trace.gap, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_six_lanes_spread_over_four_devices():
     mesh = jax.make_mesh((2, 2), ("a", "b"))
     with jax.set_mesh(mesh):
@@ -81,6 +82,7 @@ def test_a_lane_of_a_large_problem_counts_its_per_example_state():
     assert 1 <= fitting <= tiles.device_memory((), None) / 4 / y.nbytes
 
 
+@pytest.mark.slow
 def test_a_diverging_lane_harms_no_other_and_strengths_can_be_swept():
     X, y = support.data()
     with pytest.warns(vrjax.ConvergenceWarning, match="In 2 of 4 runs, svrg diverged"):
@@ -114,6 +116,7 @@ def test_bad_arguments_are_refused(options, error, words):
         vrjax.sweep(PROBLEM, "svrg", **options)
 
 
+@pytest.mark.slow
 def test_a_swept_strength_is_checked_at_its_lowest_value():
     hinge = vrjax.glm(*support.data(), "hinge")
     assert jax.eval_shape(lambda: vrjax.sweep(hinge, "sdca", l2=[0.1, 1])).gap.shape == (2,)

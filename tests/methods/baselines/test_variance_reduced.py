@@ -61,6 +61,7 @@ def test_acc_prox_svrg():
         same(reported[t], x)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("sigma", "restart"), [(L2, None), (0.0, None), (0.0, 2)])
 def test_katyusha(sigma, restart):
     rows, _, _, reported = run(
@@ -99,6 +100,7 @@ def test_catalyst_around_svrg(mu):
         same(reported[begin + 3], x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inner", "restart"),
     [

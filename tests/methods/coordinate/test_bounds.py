@@ -63,6 +63,7 @@ def elastic_net(loss):
     return Instance("none", loss, l1=0.03, l2=0.02, intercept=True)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "oracle, loss, rule, variant, informed, sparse",
     [
@@ -123,6 +124,7 @@ def test_the_active_set_leaves_out_what_cannot_move(variant):
     assert active_set(variant, zeros, zeros).all()
 
 
+@pytest.mark.slow
 def test_default_ascd_needs_fewer_passes_than_uniform_selection():
     X, y = data(100, 40)
     problem = vrjax.glm(X * np.geomspace(1, 0.03, 40), y, l2=0.05)
@@ -143,6 +145,7 @@ def test_with_one_common_smoothness_fixed_sampling_is_uniform_with_the_shortest_
     np.testing.assert_allclose(moves[moved], -slopes[moved] / np.mean(X[:, 0] ** 2), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_ascd_reports_its_active_set_and_pays_for_its_first_gradient():
     result = vrjax.solve(logistic_problem(), "ascd", tol=0, max_passes=1, initial_gradient=True)
     assert np.count_nonzero(result.params) == 1  # the budget is spent, but one step is taken

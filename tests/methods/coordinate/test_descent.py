@@ -30,6 +30,7 @@ def by_hand(selection, count, steps):
     return history
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "selection, learning_rate, steps",
     [
@@ -56,6 +57,7 @@ def test_draws_coordinates_as_often_as_it_should(selection):
     assert counts.sum() == 3000 and np.all(np.abs(counts - expected) < 4 * np.sqrt(expected))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "instance, sparse, selection",
     [
@@ -79,6 +81,7 @@ def test_agrees_with_cvxpy(instance, sparse, selection):
     np.testing.assert_allclose(result.objective, instance.optimum, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.5])
 def test_agrees_with_scikit_learn(l1_ratio):
     X, y, weights = awkward(0, n=N)

@@ -52,6 +52,7 @@ def test_equals_corollary_f411(regime):
         np.testing.assert_allclose(parts.state.iterate, x[-1], atol=1e-12)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("eta", "mu", "sigma"), [(None, 0, 0), (0.1, 0, 0.1), (None, 0.1, 0.1)])
 def test_meets_bounds_i_and_ii_at_every_step(eta, mu, sigma):
     opt, (_, error) = ada(1.0, penalties.l2(mu), noise=eta), ridge(mu)
@@ -110,6 +111,7 @@ def test_universal_equals_theorem_f421():
     np.testing.assert_allclose(run.reported, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_universal_gets_both_rates_with_one_setting():
     R, d, T = 4.0, 24, np.arange(2, 3002)
     opt, mass = vrjax.universal_dual_averaging(R, penalties.box(-2, 2)), T * (T + 1) / 2
@@ -145,6 +147,7 @@ def test_every_query_lies_in_a_constraint_that_is_not_separable(factory):
     np.testing.assert_allclose(run.params[-1], [0.7, 0.3, 0, 0, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_solve_grows_a_radius_that_it_guessed_too_small():
     X, y = data()
     problem = vrjax.glm(X * np.geomspace(1, 0.02, 6), y, l2=1e-6, fit_intercept=True)
@@ -152,6 +155,7 @@ def test_solve_grows_a_radius_that_it_guessed_too_small():
     assert np.abs(result.params.coef).max() > 5
 
 
+@pytest.mark.slow
 def test_the_radius_does_not_run_away_where_the_objective_is_flat():
     """Rare features that occur in one class only may grow for free under a bare hinge loss."""
     rng = np.random.default_rng(0)
@@ -161,6 +165,7 @@ def test_the_radius_does_not_run_away_where_the_objective_is_flat():
     assert result.status == vrjax.Status.BUDGET and result.objective < 0.45
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["accelerated_dual_averaging", "dual_averaging"])
 def test_solve_steadies_the_steps_on_minibatches(name):
     result = vrjax.solve(logistic_problem(), name, batch_size=4, tol=3e-3)

@@ -113,6 +113,7 @@ def test_the_average_meets_f3():
     assert np.all(F.value(run.reported) <= (np.sum((START - F.solution) ** 2) + squares / 4) / t)
 
 
+@pytest.mark.slow
 def test_solve_adds_the_penalty_for_a_learner_that_has_none():
     result = vrjax.solve(logistic_problem(l1=0.0), vrjax.dual_averaging(0.05), tol=1e-3)
     np.testing.assert_allclose(result.params, logistic_optimum(l1=0.0)[0], atol=0.1)

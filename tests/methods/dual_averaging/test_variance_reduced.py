@@ -49,6 +49,7 @@ def test_equals_algorithm_18(momentum):
         np.testing.assert_allclose(seen.params[t - 1], bar, atol=1e-14)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("momentum", [True, False])
 def test_meets_theorems_f511_and_f522(momentum):
     smooth, (best, least) = problem(0.0, 0.0), logistic_optimum(0.0, 0.0)
@@ -68,6 +69,7 @@ def test_meets_theorems_f511_and_f522(momentum):
     assert np.all(errors <= bound) and bound[-1] < errors[0]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "options", [{"negative_momentum": False}, {"restart": 4}, {"restart": "function", "tol": 1e-4}]
 )

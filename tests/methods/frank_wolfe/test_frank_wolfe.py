@@ -42,12 +42,14 @@ def test_follows_a_plain_loop(variant, rate):
     np.testing.assert_array_equal(history.params == 0, np.abs(expected) < 1e-14)
 
 
+@pytest.mark.slow
 def test_the_certificate_is_the_wolfe_gap():
     gradient = A.T @ (A @ START - B) / 20
     problem = vrjax.glm(A, B, penalty=vrjax.penalties.simplex())
     np.testing.assert_allclose(problem.gap(START), gradient @ START - gradient.min())
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "kind, loss, variant, sparse",
     [
@@ -70,6 +72,7 @@ def test_agrees_with_cvxpy(kind, loss, variant, sparse):
         assert -1e-9 <= result.objective - instance.optimum <= result.gap + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["pairwise", pytest.param("away", marks=slow)])
 def test_an_optimum_inside_a_curved_ball_is_the_lassos(variant):
     lasso = sklearn.linear_model.Lasso(0.1, fit_intercept=False, tol=1e-14).fit(A, B).coef_
@@ -79,6 +82,7 @@ def test_an_optimum_inside_a_curved_ball_is_the_lassos(variant):
     assert result.converged and not lasso.all() and np.array_equal(result.params == 0, lasso == 0)
 
 
+@pytest.mark.slow
 def test_stays_feasible_in_float32(float32):
     instance = Instance("l1_ball", size=2.0)
     result = vrjax.solve(instance.problem(dtype=np.float32), "frank_wolfe", tol=1e-4)

@@ -75,6 +75,7 @@ def assert_dual_gap_bounds_the_divergence(alphas):
         assert divergence <= psi(optimum()) - dual_objective(alpha) + 1e-6
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("sampling", ["uniform", "importance"])
 def test_dual_coordinate_ascent_is_algorithm_23(sampling):
     history = run(vrjax.dual_coordinate_ascent, mixed(), 2000, sampling=sampling)
@@ -89,6 +90,7 @@ def test_dual_coordinate_ascent_is_algorithm_23(sampling):
     np.testing.assert_allclose(np.bincount(history.indices[:, 0]) / 2000, chances, atol=0.025)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("restart", [None, 3 * N])
 def test_the_accelerated_method_is_the_three_sequence_form(restart):
     history = run(vrjax.accelerated_dual_coordinate_ascent, mixed(), restart=restart)
@@ -107,6 +109,7 @@ def test_the_accelerated_method_is_the_three_sequence_form(restart):
     assert_dual_gap_bounds_the_divergence(alphas)
 
 
+@pytest.mark.slow
 def test_mirror_descent_takes_the_dual_steps_under_equalities():
     """Lemma H.2.4.1."""
     problem = vrjax.interpolation(X, TARGETS, TARGETS, P)
@@ -126,6 +129,7 @@ def test_averaged_mirror_descent_goes_on_from_its_start_with_the_theorems_step()
     np.testing.assert_allclose(history.reported[-1], np.mean(iterates, axis=0), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_classical_perceptron_moves_only_on_mistakes():
     history, v = run(vrjax.classical_perceptron, vrjax.perceptron(X, LABELS, P), 300), np.zeros(D)
     for i, params in zip(history.indices[:, 0], history.params, strict=True):
@@ -134,6 +138,7 @@ def test_the_classical_perceptron_moves_only_on_mistakes():
     assert np.all(LABELS * (X @ history.params[-1]) > 0)
 
 
+@pytest.mark.slow
 def test_equalities_give_the_pseudo_inverse_solution_even_with_repeated_and_empty_rows():
     rows = np.vstack([X[:-2], X[0], np.zeros(D)])
     targets = rows @ np.linspace(-1, 2, D)
@@ -143,6 +148,7 @@ def test_equalities_give_the_pseudo_inverse_solution_even_with_repeated_and_empt
     np.testing.assert_allclose(result.violation, np.abs(rows @ result.params - targets).max(), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_perceptron_is_the_hard_margin_svm():
     rows = data(100, 6)[0] + 0.01
     signs = np.sign(rows @ np.arange(6))
@@ -151,6 +157,7 @@ def test_the_perceptron_is_the_hard_margin_svm():
     np.testing.assert_allclose(result.params, svm, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_p_norm_agrees_with_cvxpy_and_its_gap_is_a_bound_all_the_way():
     result = vrjax.solve(mixed(), tol=1e-9, check_every=1)
     np.testing.assert_allclose(result.params, optimum(), atol=1e-3)
@@ -158,6 +165,7 @@ def test_a_p_norm_agrees_with_cvxpy_and_its_gap_is_a_bound_all_the_way():
     assert np.all(result.trace.objective - psi(optimum()) <= result.trace.gap + 1e-7)
 
 
+@pytest.mark.slow
 def test_a_feasible_point_that_is_not_the_least_is_not_converged():
     feasible = np.linalg.pinv(X) @ TARGETS + scipy.linalg.null_space(X)[:, 0]
     with pytest.warns(vrjax.ConvergenceWarning):
@@ -165,6 +173,7 @@ def test_a_feasible_point_that_is_not_the_least_is_not_converged():
     assert not result.converged and result.trace.gap[0] >= psi(feasible) - psi(optimum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -197,6 +206,7 @@ def test_a_contradiction_is_infeasible_but_a_distant_solution_is_not():
         )
 
 
+@pytest.mark.slow
 def test_the_entropy_map_finds_the_most_even_distribution_or_says_there_is_none():
     moments = X[:4] @ scipy.special.softmax(np.sin(np.arange(D)))
     result = vrjax.solve(vrjax.interpolation(X[:4], moments, moments, mirror_map="entropy"))
@@ -210,6 +220,7 @@ def test_the_entropy_map_finds_the_most_even_distribution_or_says_there_is_none(
     assert result.status == vrjax.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_blocks_with_a_projection_and_a_mirror_map_of_ones_own():
     blocks, centres, scales = X.reshape(4, 3, D), TARGETS.reshape(4, 3), np.linspace(1, 3, D)
 

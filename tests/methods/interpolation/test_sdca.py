@@ -66,6 +66,7 @@ def test_the_accelerated_form_has_the_square_root_rate_without_restarts():
     assert l2 / 2 * errors[-1] <= 2 * dual_start * np.exp(-passes / (1 + np.sqrt(condition)))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("method", "batch_size", "layout"),
     [
@@ -133,6 +134,7 @@ def jitted_step(name):
     return jax.jit(step)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", sorted(NAMED.keys() - {"hinge"}))
 @hypothesis.given(seed=st.integers(0, 999), size=st.floats(-2, 1.3), stiffness=st.floats(-9, 5))
 def test_a_step_ends_at_the_slope_of_the_margin_that_it_leaves(name, seed, size, stiffness):

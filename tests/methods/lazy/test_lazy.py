@@ -89,6 +89,7 @@ def both_forms(name, classes, options):
     return run
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "classes", "options"),
     [
@@ -113,6 +114,7 @@ def test_lazy_stages_equal_plain_ones(name, classes, options, l1, l2, rate, seed
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["svrg", pytest.param("dasvrda", marks=pytest.mark.slow)])
 def test_solve_can_be_lazy_on_dense_data_and_stop_inside_a_stage(name):
     runs = [

@@ -31,6 +31,7 @@ from vrjax.sampling import draws
 both = pytest.mark.parametrize("method", ["proximal_newton", "newton_cg"])
 
 
+@pytest.mark.slow
 def test_each_exact_step_lies_along_newtons_direction():
     X, _ = data()
     points = loop(vrjax.proximal_newton(logistic_problem(l1=0.0)), np.zeros(D), 2).params
@@ -43,6 +44,7 @@ def test_each_exact_step_lies_along_newtons_direction():
         assert 0.5 < lengths[0] <= 2
 
 
+@pytest.mark.slow
 @both
 def test_the_objective_never_rises_and_zeros_are_exact(method):
     result = vrjax.solve(logistic_problem(l1=0.08), method, params=np.full(D, 30.0), tol=1e-10)
@@ -60,12 +62,14 @@ def test_a_later_link_may_move_the_params():
     )
 
 
+@pytest.mark.slow
 def test_sampled_hessians_reach_the_optimum_in_few_steps():
     result = vrjax.solve(logistic_problem(), "proximal_newton", batch_size=20, tol=1e-10)
     np.testing.assert_allclose(result.params, logistic_optimum()[0], atol=1e-5)
     assert len(result.trace.gap) < 20
 
 
+@pytest.mark.slow
 @both
 def test_bounds_weights_and_an_intercept_on_sparse_data_match_cvxpy(method):
     (X, y), weights = data(), np.arange(N) % 3
@@ -82,6 +86,7 @@ def test_bounds_weights_and_an_intercept_on_sparse_data_match_cvxpy(method):
     np.testing.assert_allclose(result.objective, optimum, rtol=1e-7)
 
 
+@pytest.mark.quick_cases(1)
 @both
 @pytest.mark.parametrize("load", [sklearn.datasets.load_breast_cancer, sklearn.datasets.load_wine])
 def test_raw_features_are_solved_as_posed(method, load):
@@ -105,6 +110,7 @@ def test_auto_certifies_columns_of_wild_scales_and_large_means(l1, l2):
     assert result.converged and result.passes < 40
 
 
+@pytest.mark.slow
 def test_a_quadratic_solve_changes_many_signs_of_collinear_columns_at_once():
     rng = np.random.default_rng(0)
     turn, wanted = np.linalg.qr(rng.normal(size=(120, 120)))[0], rng.normal(size=120)
@@ -115,6 +121,7 @@ def test_a_quadratic_solve_changes_many_signs_of_collinear_columns_at_once():
     assert rounds <= 3
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("n", [2000, 6000], ids=["exact", "sampled"])
 def test_columns_too_collinear_for_float32_are_solved_in_float64(n):
     rng = np.random.default_rng(0)
@@ -126,6 +133,7 @@ def test_columns_too_collinear_for_float32_are_solved_in_float64(n):
     assert result.converged and result.objective == pytest.approx(residual / (2 * n), rel=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("fraction", [0.2, 0.002], ids=["strong l1", "weak l1"])
 def test_newton_cg_solves_a_wide_lasso_through_working_sets(fraction):
     rng = np.random.default_rng(0)

@@ -44,6 +44,7 @@ def test_too_many_columns_or_too_long_ones_do_not_fit():
     assert not narrowed(vrjax.glm(long, y, l1=0.1), first(100), w, u)[0]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("fraction", [0.3, 0.01], ids=["strong l1", "weak l1"])
 def test_newton_cg_solves_a_sparse_lasso_and_counts_parts_of_passes(fraction):
     l1 = fraction * np.abs(X.T @ (y - y.mean())).max() / N

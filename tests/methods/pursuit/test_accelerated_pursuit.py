@@ -26,6 +26,7 @@ def constants(atoms):
     return P, moment, scipy.linalg.eigvalsh(*pencil)[-1]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("restart", [None, 7])
 @pytest.mark.parametrize("factory", [GREEDY, RANDOM])
 def test_equals_algorithms_11_and_12(factory, restart):
@@ -64,6 +65,7 @@ def test_the_derived_constants_meet_their_definitions(seed, rank):
         assert d @ moment @ d * (z @ z) / (z @ d) ** 2 <= found.greedy_nu * (1 + 1e-9)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("factory", "nu"), [(GREEDY, None), (GREEDY, "theory"), (RANDOM, None)])
 def test_meets_its_bound_at_every_step(factory, nu):
     P, _, safe = constants(ATOMS)
@@ -80,6 +82,7 @@ def test_meets_its_bound_at_every_step(factory, nu):
         assert np.all(runs.state.momentum.total > 2 * 2000 * 2001 / (4 * safe))
 
 
+@pytest.mark.slow
 def test_acceleration_turns_one_over_t_into_its_square():
     """Equal parts of the solution at every scale of curvature make both bounds tight."""
     f = Quadratic(np.diag(np.geomspace(1, 1e-8, 24)), np.ones(24))
@@ -94,6 +97,7 @@ def test_acceleration_turns_one_over_t_into_its_square():
     assert power(GREEDY) > 1.8 and power(RANDOM) > 1.8
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("factory", [GREEDY, RANDOM])
 def test_adaptive_restarts_pay_under_strong_convexity(factory):
     def error(restart):
@@ -126,6 +130,7 @@ def _last_residuals(atoms, signals, steps):
     ]
 
 
+@pytest.mark.slow
 def test_the_default_keeps_up_on_gaussian_atoms_and_wins_on_coherent_ones():
     rng = np.random.default_rng(5)
     gaussian, signals = rng.normal(size=(160, 60)), rng.normal(size=(3, 60))

@@ -57,6 +57,7 @@ def test_plain_pursuit_equals_a_loop():
     np.testing.assert_allclose(2 * found, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_takes_sparse_atoms_whose_entries_repeat():
     half = scipy.sparse.random(100, 200, 0.01, random_state=0, format="coo")
     places = np.tile(np.stack([half.row, half.col], axis=1), (2, 1))
@@ -66,6 +67,7 @@ def test_takes_sparse_atoms_whose_entries_repeat():
     np.testing.assert_allclose(vrjax.sparse_code(signals, atoms, 5), expected, atol=1e-12)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["orthogonal", "matching"])
 def test_the_gradient_equals_finite_differences(method):
     def loss(signals, atoms):

@@ -59,6 +59,7 @@ def _worst_within_half(gradient):
     return jnp.argmin(jnp.where(slopes >= slopes.max() / 2, slopes, jnp.inf))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("factory", "options", "quality"),
     [
@@ -116,6 +117,7 @@ def test_line_search_stays_inside_the_domain():
     assert -0.5 < step < -0.48
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("factory", PURSUITS)
 def test_zero_and_repeated_atoms_reach_the_best_point_of_their_span(factory):
     atoms = np.vstack([np.zeros(5), ATOMS[:2], ATOMS[:2], -3 * ATOMS[:1]])
@@ -142,6 +144,7 @@ def test_the_coordinates_of_a_pytree_are_the_identity_matrix(factory):
     np.testing.assert_allclose(run.state.weights, plain.reported[-1], atol=1e-12)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("factory", PURSUITS[1:3])
 def test_a_traced_bcoo_takes_the_steps_of_its_dense_form(factory):
     rng = np.random.default_rng(0)

@@ -12,6 +12,7 @@ from tests.support import L2, D, data, logistic_gradient, logistic_optimum, logi
 from vrjax.methods.sensitivity.subproblem import Confined
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("quadratic", [False, True])
 def test_on_identical_rows_a_round_is_the_exact_step(quadratic):
     """Every sample is then the whole problem: Algorithm 19, or a damped Newton step."""
@@ -32,6 +33,7 @@ def test_on_identical_rows_a_round_is_the_exact_step(quadratic):
         np.testing.assert_allclose(found, y, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_theory_weight_of_the_trust_region_is_that_of_lemma_g_12_0_1():
     problem = vrjax.glm(np.array([[2.0], [-2.0]] * 4), [1, 0] * 4, "logistic", l2=0.1)
     opt = vrjax.sensitivity_trust_region(
@@ -46,6 +48,7 @@ def test_the_theory_weight_of_the_trust_region_is_that_of_lemma_g_12_0_1():
     assert pulls[0] == pytest.approx(2.3485, abs=1e-4) and pulls[-1] == 0.1
 
 
+@pytest.mark.slow
 def test_the_printed_form_keeps_to_its_ball_and_stalls():
     opt = vrjax.sensitivity_proximal_point(logistic_problem(0.0), corrected=False, sample_size=10)
     points = np.vstack([np.zeros(D), loop(opt, jnp.zeros(D), 150).params])

@@ -52,6 +52,7 @@ def transcription(batches, eta, restart, scale):
     return iterates, restarts
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "restart, sampling",
     [(None, "importance"), (3, "uniform"), ("function", "importance"), ("gradient", "importance")],

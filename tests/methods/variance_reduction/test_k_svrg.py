@@ -50,6 +50,7 @@ def test_v1_renews_the_rows_that_it_drew_for_one_gradient_each():
         assert renewed == drawn and work == (10, 20)
 
 
+@pytest.mark.slow
 def test_v2_renews_q_distinct_rows_for_two_gradients_each():
     events = follow(variant="v2", q=7)
     assert all(len(renewed) == 7 and work == (14, 17) for _, renewed, work, _ in events)
@@ -83,6 +84,7 @@ def test_the_state_holds_a_few_vectors_and_n_small_integers(variant, vectors):
     assert size < 8 * d * (vectors + 5) + 4 * n
 
 
+@pytest.mark.slow
 def test_solve_reports_reads_and_snapshots():
     result = vrjax.solve(logistic_problem(), "k_svrg", k=4, tol=0, max_passes=20)
     # A stage takes four gradients for every two rows that it reads.
@@ -90,6 +92,7 @@ def test_solve_reports_reads_and_snapshots():
     assert 4 <= result.trace.extras["snapshots"][-1] <= 8
 
 
+@pytest.mark.slow
 def test_a_small_neural_network_learns_what_no_linear_model_can():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 2))
@@ -108,6 +111,7 @@ def test_a_small_neural_network_learns_what_no_linear_model_can():
     assert accuracy() > 0.95
 
 
+@pytest.mark.slow
 def test_the_link_keeps_its_mean_exact_under_batches_of_changing_size():
     opt = vrjax.k_svrg_gradient(logistic_problem(), k=6, variant="v1", pool_size=4)
     update, rng = jax.jit(opt.update), np.random.default_rng(0)

@@ -51,6 +51,7 @@ def test_dense_sparse_and_pytree_problems_give_the_same_iterates(name):
     assert np.abs(ends[0][-1] - ends[0][0]).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_solve_traces_on_a_pytree_with_the_defaults(name):
     tree = problems()[2]
     result = jax.eval_shape(lambda: vrjax.solve(tree, name))

@@ -47,6 +47,7 @@ PENALTIES = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", PENALTIES)
 @pytest.mark.parametrize("method", ["adam", pytest.param("adagrad", marks=pytest.mark.slow)])
 def test_it_ends_at_a_fixed_point_of_the_plain_prox_step(method, name):

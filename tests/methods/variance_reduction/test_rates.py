@@ -51,6 +51,7 @@ def powers(factor, count):
     return factor ** np.arange(1, count + 1)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("nu", ["mu", 0])
 def test_s2gd_theorems_4_and_6(nu):
     plan = vrjax.theory.s2gd_plan(N, L / MU, 1e-4, nu=nu)
@@ -91,6 +92,7 @@ def test_k_svrg_theorem_e_4_2_1_on_a_loss_that_is_not_convex():
     assert bound / 4 < squares.sum() < bound and squares[-1] < squares[0] / 10
 
 
+@pytest.mark.slow
 def test_r_svrg_theorem_3_2():
     eta, options = 1 / (5 * L), {"length": "geometric", "sampling": "uniform", "output": "average"}
     _, last, average = run("scsg", 60, learning_rate=eta, snapshot_size=N, **options)
@@ -101,6 +103,7 @@ def test_r_svrg_theorem_3_2():
     assert_below(excess(average), constant / np.arange(1, 61), 0.02)
 
 
+@pytest.mark.slow
 def test_scsg_theorems_3_5_and_3_7():
     eta, size = 1 / (40 * L), 24
     assert 2 - 8 * eta * L - (1 + 13 * eta * L) * (1 + MU * eta * size) > 0
@@ -113,6 +116,7 @@ def test_scsg_theorems_3_5_and_3_7():
     assert_below(excess(average), (early + 9 * eta * H) / (2 - 26 * eta * L), 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["v1", pytest.param("v2", marks=pytest.mark.slow)])
 def test_k_svrg_theorems_e_4_1_1_and_2(variant):
     state, last, _ = run("k_svrg", 400, k=4, variant=variant, learning_rate="theory")
@@ -122,6 +126,7 @@ def test_k_svrg_theorems_e_4_1_1_and_2(variant):
     assert_below(distance(last), (DISTANCE + eta * N / L * H) * powers((1 - eta * MU) ** 12, 400))
 
 
+@pytest.mark.slow
 def test_dasvrda_theorem_5_3():
     gamma, restart = (3 + math.sqrt(9 + 8 / (N + 1))) / 2, 3
     rho = 2 * (1 + gamma * (N + 1)) * ROW_SMOOTHNESS.mean() / MU

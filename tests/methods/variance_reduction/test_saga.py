@@ -18,6 +18,7 @@ def transcription(batches):
         yield x
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("batch_size", [1, 12, 300])
 def test_it_matches_the_paper_step_for_step(batch_size):
     opt = vrjax.saga(logistic_problem(), learning_rate=ETA, batch_size=batch_size)

@@ -24,6 +24,7 @@ def batches_of_five():
     return batches(snapshot_size=5)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("length", ["fixed", "geometric"])
 @pytest.mark.parametrize("sampling", ["batch", "uniform"])
 def test_each_variant_matches_algorithm_2(length, sampling, batches_of_five):
@@ -83,6 +84,7 @@ def test_passes_count_the_gradients_that_the_loss_sees():
     assert len(seen) == 8 * 60 and state.passes[-1] == pytest.approx(len(seen) / n)
 
 
+@pytest.mark.slow
 def test_a_quarter_pass_is_checked_only_at_its_end():
     problem = vrjax.glm(np.ones((2000, 1)), 3 + np.random.default_rng(0).normal(size=2000))
     result = vrjax.solve(problem, "scsg", tol=0, max_passes=0.25)

@@ -44,6 +44,7 @@ def judge(problem, points):
     return jax.vmap(at)(points)
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize("loss, terms, intercept, dtype", list(cases()))
 def test_the_gap_bounds_the_excess_everywhere_and_closes(loss, terms, intercept, dtype):
     X, y, weights = reference.examples(loss)

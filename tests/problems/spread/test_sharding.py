@@ -49,6 +49,7 @@ def plain(kind):
     return vrjax.finite_sum(example_loss, (X, y), {"w": np.zeros(5)}, l2=0.05, smoothness=5.0)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", ["sparse", slow("dense"), slow("multinomial"), "finite_sum"])
 def test_values_gradients_and_gaps_are_those_of_the_plain_problem(kind):
     rng = np.random.default_rng(0)
@@ -88,6 +89,7 @@ def optimum(kind):
     return float(vrjax.solve(plain(kind), "fista", tol=1e-10).objective)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "kind, method, options",
     [
@@ -106,6 +108,7 @@ def test_solve_certifies_the_same_optimum(kind, method, options):
     assert float(result.objective) - optimum(kind) <= float(result.gap)
 
 
+@pytest.mark.slow
 def test_more_devices_than_rows_on_the_callers_current_mesh_of_two_axes():
     problem = vrjax.glm(np.eye(2), np.array([1.0, 3.0]), l2=0.5)
     mesh = jax.make_mesh((2, 2), ("a", "b"))
@@ -135,6 +138,7 @@ def collectives(program):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method, sparse", [("dasvrda", False), slow("saga", True)])
 def test_no_collective_has_the_size_of_the_data_and_a_step_needs_one(method, sparse):
     n, d = 4001, 40

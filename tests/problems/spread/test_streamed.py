@@ -90,6 +90,7 @@ def example_loss(params, example):
     return (example["x"] @ params - example["y"]) ** 2
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "kind", ["weighted", pytest.param("multinomial", marks=pytest.mark.slow), "finite_sum"]
 )
@@ -115,6 +116,7 @@ def test_values_gradients_and_gaps_are_those_of_the_problem_in_memory(kind, tmp_
     chex.assert_trees_all_close(facts(streamed), facts(build(X)), atol=1e-12)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "method, options",
     [
@@ -134,6 +136,7 @@ def test_a_run_reads_in_blocks_and_takes_the_steps_of_one_in_memory(method, opti
     assert max(source.reads) <= BLOCK and np.mean(source.reads) > 8
 
 
+@pytest.mark.slow
 def test_auto_certifies_the_optimum_of_a_memory_mapped_array(tmp_path):
     rows, labels = support.data()
     problem = vrjax.glm(mapped(tmp_path, rows), labels, "logistic", l1=support.L1, l2=support.L2)

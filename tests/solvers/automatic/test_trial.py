@@ -20,6 +20,7 @@ def test_a_trial_that_converges_is_the_answer():
     np.testing.assert_allclose(result.params, ridge(X, 1e-3), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_collinear_columns_fall_back_on_the_hessian_and_pay_for_the_trial():
     steps = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[0, -1, -2], shape=(800, 400))
     problem = vrjax.glm(steps, y, l2=1e-12)
@@ -30,6 +31,7 @@ def test_collinear_columns_fall_back_on_the_hessian_and_pay_for_the_trial():
     assert result.trace.passes[-1] == result.passes
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("options", [{"max_passes": 100}, {"batch_size": 800}])
 def test_a_small_budget_or_an_option_leaves_no_room_for_a_trial(options):
     assert vrjax.solve(vrjax.glm(X, y, l2=1e-3), **options).method == "proximal_newton"

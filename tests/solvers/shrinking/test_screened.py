@@ -38,6 +38,7 @@ def assert_solves(result, problem, instance):
     assert np.all(np.diff(passes) >= 0) and passes[-1] == result.passes
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "instance, method, sparse",
     [
@@ -56,6 +57,7 @@ def test_shrinks_the_problem_and_answers_for_the_whole(instance, method, sparse,
     assert min(widths) <= 65 and len(set(widths)) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "instance, method",
     [
@@ -74,6 +76,7 @@ def test_masks_under_jit(instance, method):
     assert jax.eval_shape(jax.vmap(solve), lanes).gap.shape == (2,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["hinge", pytest.param("squared_hinge", marks=slow)])
 def test_drops_an_svms_rows(loss, widths):
     X, y = data(300, 4)
@@ -122,6 +125,7 @@ def test_says_why_it_stopped(options, status):
         assert result.passes == pytest.approx(options["max_passes"], abs=1)
 
 
+@pytest.mark.slow
 def test_resumes_from_a_checkpoint(tmp_path):
     options = {"screening": True, "checkpoint": tmp_path, "tol": 1e-8}
     first = vrjax.solve(LASSO.problem(), "coordinate_descent", **options)

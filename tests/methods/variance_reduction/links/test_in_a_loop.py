@@ -154,6 +154,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", PAIRS)
 def test_the_estimates_are_the_papers(name):
     link, reference = PAIRS[name]()
@@ -206,6 +207,7 @@ def test_a_snapshot_that_the_caller_sets_costs_one_more_gradient():
         vrjax.set_snapshot(START, fresh, START)
 
 
+@pytest.mark.slow
 def test_solve_counts_the_gradients_of_a_link():
     opt = optax.chain(vrjax.storm_gradient(), optax.sgd(0.1))
     result = vrjax.solve(logistic_problem(), opt, batch_size=4, tol=0, max_passes=6)

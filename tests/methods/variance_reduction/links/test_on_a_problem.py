@@ -18,6 +18,7 @@ PAIRS = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_link_with_proximal_is_the_method(name):
     problem, (shared, own) = logistic_problem(), PAIRS[name]
@@ -36,6 +37,7 @@ def test_a_link_corrects_the_gradient_that_it_is_given_and_adds_no_penalty():
     np.testing.assert_allclose(update(given, -START), corrected(-START, START, rows) + 1)
 
 
+@pytest.mark.slow
 def test_adam_after_the_link_converges_under_solve_which_adds_the_penalty():
     problem = logistic_problem(l1=0.0)
     opt = optax.chain(vrjax.svrg_gradient(problem), optax.clip_by_global_norm(1), optax.adam(1e-2))
@@ -43,6 +45,7 @@ def test_adam_after_the_link_converges_under_solve_which_adds_the_penalty():
     assert result.objective == pytest.approx(logistic_optimum(l1=0.0)[1], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_solve_counts_the_snapshots_of_a_link_and_leaves_the_penalty_to_proximal():
     problem = logistic_problem()
     opt = optax.chain(vrjax.svrg_gradient(problem), vrjax.proximal(0.5, problem.penalty))
