@@ -17,7 +17,7 @@ import vrjax
 from experiments import common
 from experiments.papers import comparison
 
-STEPS, MARKS = 2.0 ** np.arange(-4, 3), (1, 2, 5)
+STEPS, MARKS = 2.0 ** np.arange(-9, -1), (1, 2, 5)
 
 VARIANTS = {
     "SCSG fixed, batch": {},
@@ -51,15 +51,13 @@ def main(argv=None):
         metrics = {"squared gradient": jax.tree_util.Partial(squared_gradient, problem)}
         limits = {"max_passes": 5, "check_every": 0.5, "metrics": metrics}
         tuned = functools.partial(comparison.tuned, problem, by="squared gradient", **limits)
-        rivals = {} if args.quick else {"SVRG": tuned("svrg", 2 * STEPS, batch_size=1)}
+        rivals = {} if args.quick else {"SVRG": tuned("svrg", 4 * STEPS, batch_size=1)}
         for axis, share in zip(axes[0], shares, strict=True):
             size = round(share * len(y))
-            runs = {"SGD, B rows": tuned("sgd", 16 * STEPS, batch_size=size), **rivals}
+            runs = {"SGD, B rows": tuned("sgd", 512 * STEPS, batch_size=size), **rivals}
             for label, options in VARIANTS.items():
                 if not options or (share == 0.05 and not args.quick):
-                    runs[label] = tuned(
-                        "scsg", STEPS / 2, snapshot_size=size, batch_size=1, **options
-                    )
+                    runs[label] = tuned("scsg", STEPS, snapshot_size=size, batch_size=1, **options)
             vrjax.plot.convergence(runs, y="squared gradient", ax=axis).set_title(f"B = {share} n")
             found[share] = {
                 label: [comparison.median_at(r, *r.trace.extras.values(), m) for m in MARKS]

@@ -6,7 +6,9 @@ import numpy as np
 
 REGRESSIONS = ("squared", "huber", "poisson", "gamma")
 LOSSES = (*REGRESSIONS, "logistic", "multinomial", "squared_hinge", "smooth_hinge", "hinge")
-PENALTIES = ("none", "elastic net", "none", "elastic net", "nonnegative", "elastic net", "groups")
+PENALTIES = ("none", "elastic net", "none", "elastic net", "nonnegative", "ball", "groups")
+RADIUS = 2.0
+"""Of the Euclidean ball."""
 
 
 class Kind(NamedTuple):
@@ -83,6 +85,7 @@ def draw(kind, rng):
         "none": (0, l2 * (kind.finite_sum and pick == 0), 0),
         "elastic net": (l1 * (pick > 0), l2 * (pick < 2 or kind.loss == "hinge"), 0),
         "nonnegative": (0, l2, 0),
+        "ball": (0, 0, 0),
         "groups": (0, 0, groups),
     }[kind.penalty]
     rounded = (a.astype(np.float32).astype(float) for a in (X, y, weights))

@@ -29,6 +29,8 @@ def pose(drawn, dtype):
         return vrjax.finite_sum(_OF_ONE[kind.loss], data, start, **options)
     if kind.penalty == "nonnegative":
         options["penalty"] = vrjax.penalties.nonnegative()
+    if kind.penalty == "ball":
+        options["penalty"] = vrjax.penalties.l2_ball(awkward.RADIUS)
     if kind.penalty == "groups":
         pairs = np.arange(X.shape[1]) // 2
         ones = np.ones(X.shape[1] // 2)
@@ -48,7 +50,8 @@ def trial(drawn, turn):
             results[dtype], (reached[dtype], constant) = found, judge.deviance(drawn, *params)
         own = judge.least_deviance(drawn)
         at_zero = judge.deviance(drawn, 0 * params[0], 0)[0]
-    least, outcomes = min(own, *reached.values()), {}
+    # A rounded answer may lie just outside a ball, and so below the optimum.
+    least, outcomes = min(own, reached["float64"]), {}
     for dtype, result in results.items():
         excess, tol = reached[dtype] - least, float(result.tol)
         at_floor = reached[dtype] <= np.finfo(dtype).eps ** 1.5 * at_zero
@@ -68,7 +71,7 @@ def trial(drawn, turn):
 def family(kind):
     if kind.finite_sum:
         return "finite_sum"
-    return "group lasso" if kind.penalty == "groups" else "linear"
+    return "group or ball" if kind.penalty in ("groups", "ball") else "linear"
 
 
 def count(kinds, each, rng):
@@ -86,8 +89,8 @@ def main(argv=None):
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
     rng, tally = np.random.default_rng(args.seed), collections.Counter()
-    for kind in awkward.kinds(1 if args.quick else 63, rng):
-        tally += count([kind], 2 if args.quick else 40, rng)
+    for kind in awkward.kinds(1 if args.quick else 36, rng):
+        tally += count([kind], 2 if args.quick else 56, rng)
         if not args.quick:
             jax.clear_caches()  # a process may hold only so many programs
     facts = ["problems", *FALSE, "unanswered", "judge within 1e-8"]

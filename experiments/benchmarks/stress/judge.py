@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.special
 
+from experiments.benchmarks.stress.awkward import RADIUS
+
 
 def deviance(problem, coef, intercept):
     """The objective less the loss's constant, and that constant."""
@@ -82,6 +84,10 @@ def _penalty(problem, w, mu):
     if problem.kind.penalty == "nonnegative":
         value, slope = value - mu * np.log(w).sum(), slope - mu / w
         hessian += np.diag(mu / w**2)
+    if problem.kind.penalty == "ball":
+        room = RADIUS**2 - w @ w
+        value, slope = value - mu * np.log(room), slope + 2 * mu * w / room
+        hessian += 2 * mu / room * (np.eye(len(w)) + 2 * np.outer(w, w) / room)
     for part in np.arange(len(w)).reshape(problem.X.shape[1] // 2, -1) if problem.groups else ():
         t = problem.groups * w[part]
         root = np.hypot(mu, np.linalg.norm(t))

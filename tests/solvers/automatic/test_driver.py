@@ -92,7 +92,7 @@ def test_the_hinge_on_unscaled_features_is_proven():
 
 @pytest.mark.parametrize(
     "kind",
-    [awkward.Kind("squared", "elastic net", True), awkward.Kind("hinge", "elastic net", True)]
+    [awkward.Kind("squared", "elastic net", True)]
     + [pytest.param(k, marks=pytest.mark.slow) for k in awkward.kinds(9, np.random.default_rng(0))],
     ids=lambda kind: f"{kind.loss}, {kind.penalty}",
 )

@@ -96,16 +96,16 @@ def gram(
     shares: Array,
     at: tuple[Array, Array],
     centre: Array,
-    precise: Array,
+    precise: Array | None,
 ) -> Array:
     """The Hessian of `sum_i shares_i loss_i` on centred rows, its diagonal raised by the rounding.
 
     `rows` is indices or a slice of all, and `at` holds those rows' margins and curvatures. A large
-    product is taken in float32 unless `precise`, which may be traced.
+    product is taken in float32 unless `precise`, which may be traced, is true or None.
     """
     margins, curvature = at
     large = len(shares) * (problem.num_features * (problem.num_classes or 1)) ** 2 > 1e7
-    dtype = np.dtype(np.float32) if large else problem.dtype
+    dtype = np.dtype(np.float32) if large and precise is not None else problem.dtype
     if problem.num_classes is None:
         factors = _strips(problem, rows, jnp.sqrt(shares * curvature), centre, dtype)
     else:

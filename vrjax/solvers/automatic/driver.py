@@ -81,6 +81,7 @@ def _improvable(problem: GLM) -> bool:
     return (
         problem.dtype != np.float64
         or problem.fit_intercept
+        or problem.loss.name == "huber"
         or not problem.penalty.separable
         or not np.asarray(problem.weights).all()
     )

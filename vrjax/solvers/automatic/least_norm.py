@@ -33,7 +33,7 @@ def row_space(problem: GLM) -> RowSpace | None:
     X, used = host_matrix(problem), np.flatnonzero(np.asarray(problem.column_squares))
     live = np.flatnonzero(weights)
     # If a sample of the rows has full rank, so have they all.
-    for rows in [live[:: len(live) // (4 * d)]] * (len(live) >= 8 * d) + [live]:
+    for rows in [live[:: len(live) // (4 * d)], live] if len(live) >= 8 * d else [live]:
         part = X[rows] if isinstance(X, np.ndarray) else X[rows].toarray()
         sizes, seen = _seen(part[:, used].astype(float), problem)
         if len(seen) == len(used):

@@ -17,8 +17,9 @@ from vrjax.engine.result import Result, Status, Trace
 from vrjax.penalties.penalty import coefficients
 from vrjax.problems.certificates import duality
 from vrjax.problems.glm import GLM
+from vrjax.solvers.automatic import corners, envelope
 from vrjax.solvers.automatic.conditioning import Conditioned, condition
-from vrjax.solvers.automatic.hinge import solve_hinge
+from vrjax.solvers.automatic.corners import Found
 from vrjax.solvers.automatic.least_norm import RowSpace
 
 Run = Callable[[Job[GLM]], Result]
@@ -60,16 +61,23 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
     warm = first.converged or (first.status == Status.BUDGET and first.method != "proximal_newton")
     start, left = jax.device_get(first.params), float(limits.max_passes) - float(first.passes)
 
-    def solve(problem: GLM, start: Params | None, tol: float, passes: float) -> Result:
-        return run(make_job(problem, "auto", {}, start, tol, passes, job.key))
+    def solve(problem: GLM, start: Params | None, tol: float, passes: float) -> Found:
+        end = jax.device_get(run(make_job(problem, "auto", {}, start, tol, passes, job.key)))
+        return Found(
+            end.params, float(end.gap), Status(int(end.status)), float(end.passes), end.method
+        )
 
     with float64_on_host():
         form = condition(job.problem)
-        if form.problem.loss.differentiable:
-            found = solve(form.problem, form.inward(start) if warm else None, tol / 4, left)
+        problem, plain = form.problem, form.problem.penalty.term is None
+        if not problem.loss.differentiable:
+            found = corners.solve_hinge(solve, problem, tol / 4, left)
+        elif envelope.suits(problem):
+            found = envelope.solve_enveloped(problem, tol / 4, left)
+        elif problem.loss.name == "huber" and plain and not warm:
+            found = corners.solve_huber(solve, problem, tol / 4, left)
         else:
-            found = solve_hinge(solve, form.problem, tol / 4, left)
-        found = jax.device_get(found)
+            found = solve(problem, form.inward(start) if warm else None, tol / 4, left)
         points = [found.params] if space is None else [_least(form, space, found), found.params]
         for point in points:
             verdict = _judge(form, found, tol / 4, point, dtype)
@@ -81,27 +89,25 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
         verdict.gap,
         verdict.objective,
     ):
-        return _extended(job, first, float(found.passes))
+        return _extended(job, first, found.passes)
     else:
-        status = Status.STALLED if found.converged else Status(int(found.status))
+        status = Status.STALLED if found.status == Status.CONVERGED else found.status
     numbers = verdict.objective, verdict.gap, tol if verdict.error <= tol else enough
     objective, gap, held_to = (np.asarray(number, dtype) for number in numbers)
     fields = {"params": verdict.params, "objective": objective, "gap": gap, "tol": held_to}
     outcome = {"status": np.int32(status), "converged": np.asarray(status == Status.CONVERGED)}
     answer = dataclasses.replace(first, method=found.method, **jax.device_put(fields | outcome))
-    return _extended(job, answer, float(found.passes))
+    return _extended(job, answer, found.passes)
 
 
-def _least(form: Conditioned, space: RowSpace, found: Result) -> Params:
+def _least(form: Conditioned, space: RowSpace, found: Found) -> Params:
     coef = space.project(np.asarray(coefficients(found.params)))
     if form.problem.loss.name == "multinomial":  # a shift of every class changes no probability
         coef -= coef.mean(axis=1, keepdims=True)
     return form.problem.pack(coef, form.problem.intercept(found.params))  # type: ignore[arg-type]
 
 
-def _judge(
-    form: Conditioned, found: Result, tol: float, point: Params, dtype: np.dtype
-) -> _Verdict:
+def _judge(form: Conditioned, found: Found, tol: float, point: Params, dtype: np.dtype) -> _Verdict:
     """Round a point that is as good as `found`, and add to that one's error what is lost."""
     problem, eps = form.problem, float(np.finfo(dtype).eps)
     plain = problem.loss.differentiable or problem.penalty.term is not None
@@ -112,12 +118,14 @@ def _judge(
     )
     look, params = min(zip(looks, tries, strict=True), key=lambda pair: pair[0].deviance)
     lost = max(float(look.deviance - before.deviance), 0)
-    gap = float(found.gap) + lost + look.noise + 2 * eps * look.magnitude
-    left = float(found.gap) if gap < np.inf else tol * look.deviance if found.converged else np.inf
+    gap = found.gap + lost + look.noise + 2 * eps * look.magnitude
+    reached = tol * abs(look.deviance) if found.status == Status.CONVERGED else np.inf
+    left = min(found.gap, reached)  # which leaves out the rounding of a constant in the loss
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.divide(left + lost, abs(look.deviance)) + 2 * eps
         error = max(error, np.divide(gap, abs(look.objective)) if gap < np.inf else 0)
-    if abs(look.deviance) <= look.zero * (eps / np.finfo(float).eps) ** 1.5:
+    zero = look.zero * (not problem.penalty.opaque)
+    if abs(look.deviance) <= zero * (eps / np.finfo(float).eps) ** 1.5:
         error = 0
     return _Verdict(
         float(np.nan_to_num(error, nan=np.inf)), params, float(look.objective), float(gap)
