@@ -18,7 +18,7 @@ from docs import build, reference
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("colab/*.ipynb"))
-QUICKEST = {"README.md", "quick_start.ipynb", "pursuit.ipynb", "flax_chains.ipynb"}
+QUICKEST = {"README.md", "flax_chains.ipynb"}
 
 
 def each(files):
@@ -108,9 +108,13 @@ def test_the_notebooks_run(notebook, run_as_a_reader, monkeypatch):
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)
-def test_a_notebook_stores_no_outputs_and_installs_what_is_missing(notebook, monkeypatch, tmp_path):
+def test_a_notebook_stores_its_pictures_and_installs_what_is_missing(
+    notebook, monkeypatch, tmp_path
+):
     cells, commands = code_cells(notebook), []
-    assert not any(cell["outputs"] or cell["execution_count"] for cell in cells)
+    text = notebook.read_text(encoding="utf-8")
+    assert all(cell["execution_count"] for cell in cells) and '"image/png"' in text
+    assert len(text) < 400_000 and not re.search(r'site-packages|/tmp/|/home/|"error"', text)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     monkeypatch.setattr(subprocess, "check_call", commands.append)
     monkeypatch.chdir(tmp_path)

@@ -13,8 +13,6 @@ import sklearn.linear_model
 import vrjax
 from experiments import common
 
-TARGET = 10
-
 
 @functools.partial(jax.jit, static_argnames="steps")
 def vmapped_codes(atoms, signals, steps):
@@ -83,11 +81,9 @@ def main(argv=None):
         # Rounding may break a near tie the other way, so a few codes can differ.
         same = np.mean(np.abs(np.asarray(ours()) - theirs()).max(axis=1) < 1e-3)
         fast, slow = common.seconds(ours, 5), common.seconds(theirs, 2)
-        rows.append([f"{m} × {d}", same, 1e3 * fast, 1e3 * slow, slow / fast, f"at least {TARGET}"])
+        rows.append([f"{m} × {d}", same, 1e3 * fast, 1e3 * slow, slow / fast])
     print(f"{count:,} float32 signals, {steps} steps each\n")
-    common.print_table(
-        ["atoms", "equal codes", "vmap, ms", "NumPy, ms", "speed-up", "target"], rows
-    )
+    common.print_table(["atoms", "equal codes", "vmap, ms", "NumPy, ms", "speed-up"], rows)
     code_patches(args.quick)
     return rows
 

@@ -136,6 +136,10 @@ def main(argv=None):
                 busy = max(moved / BANDWIDTH, step.operations / FLOPS)
                 bound = 1e3 * (busy + step.collectives * LATENCY) / passes
                 rows.append((name, chips, method, *whole[:2], step.collectives / passes, bound))
+            if chips == 1 and not args.quick:
+                rates = np.geomspace(0.01, 1, 128)
+                lanes = account(lambda p, r=rates: vrjax.sweep(p, "svrg", learning_rate=r), problem)
+                rows.append((name, chips, "128 lanes of svrg", *lanes[:2], "", ""))
     header = "data", "chips", "method", "compiling, CPU s", "scratch / data"
     common.print_table((*header, "collectives a pass", "roofline, ms a pass"), rows)
     return rows

@@ -19,7 +19,7 @@ import vrjax
 from experiments import common
 from vrjax.backend.releases import enable_x64
 
-FOLDS, ACCURACY, TARGET = 5, 1e-6, 5
+FOLDS, ACCURACY = 5, 1e-6
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
@@ -76,11 +76,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
 
     base = rows["vrjax"][2]
     common.print_table(
-        ["solver", "tol", "worst excess", "seconds", "time over vrjax's", "target"],
-        [
-            [name, *row, row[2] / base, "" if name == "vrjax" else TARGET]
-            for name, row in rows.items()
-        ],
+        ["solver", "tol", "worst excess", "seconds", "time over vrjax's"],
+        [[name, *row, row[2] / base] for name, row in rows.items()],
     )
     print(f"\nvrjax also compiles once, in {compiling:.1f} s.")
     return {name: row[1] for name, row in rows.items()}

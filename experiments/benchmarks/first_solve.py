@@ -72,9 +72,9 @@ def main(argv: list[str] | None = None) -> None:
             )
         rows.append((name, method, cold, cached, peak / X.nbytes if name == "fashion" else ""))
     header = (
-        "compiling, s (target 3)",
-        "from the cache, s (target 0.5)",
-        "peak / input (target 2.5)",
+        "compiling, s",
+        "from the cache, s",
+        "peak / input",
     )
     common.print_table(("data", "method", *header), rows)
 

@@ -16,7 +16,6 @@ import vrjax
 from experiments import common
 
 FEATURES = 256
-MEMORY_TARGET, ERROR_TARGET = 1.0, 1e-2
 SCSG_BUDGET = 0.5
 
 
@@ -92,10 +91,10 @@ def main(argv=None):
     common.print_table(["method", "passes", "relative excess", "relative gap", "seconds"], table)
     print()
     common.print_table(
-        ["measure", "value", "target"],
+        ["measure", "value"],
         [
-            ("peak non-file memory (GB)", max(readings), f"under {MEMORY_TARGET:g}"),
-            (f"SCSG's excess after {table[0][1]:.2f} passes", table[0][2], f"under {ERROR_TARGET}"),
+            ("peak non-file memory (GB)", max(readings)),
+            (f"SCSG's excess after {table[0][1]:.2f} passes", table[0][2]),
         ],
     )
     return table

@@ -12,8 +12,6 @@ from experiments import common
 from vrjax.data.inputs import as_design
 from vrjax.sampling import leverage
 
-TARGET = 12
-
 
 def megabytes(X: Any) -> float:
     """The compiled program's arguments, temporaries and results."""
@@ -38,10 +36,8 @@ def main(argv: list[str] | None = None) -> list[list[Any]]:
         scores = functools.partial(vrjax.sampling.leverage_scores, method="sketch")
         times = [common.seconds(functools.partial(scores, X)) for X in matrices]
         for measure, (small, large) in {"seconds": times, "MB": map(megabytes, matrices)}.items():
-            rows.append([layout, measure, small, large, large / small, f"at most {TARGET}"])
-    common.print_table(
-        ["Matrix", "Measure", f"{n} x {d}", f"{10 * n} x {d}", "Ratio", "Target"], rows
-    )
+            rows.append([layout, measure, small, large, large / small])
+    common.print_table(["Matrix", "Measure", f"{n} x {d}", f"{10 * n} x {d}", "Ratio"], rows)
     return rows
 
 

@@ -53,13 +53,13 @@ def main(argv: list[str] | None = None) -> None:
         X, y = common.load(name, folder)
         theirs, ours = reference(X), measure(X, y)[0]
         rows.append((name, 1e3 * ours, 1e3 * theirs, ours / theirs))
-    common.print_table(("data", "pass, ms", "BLAS or SciPy, ms", "ratio (target 2)"), rows)
+    common.print_table(("data", "pass, ms", "BLAS or SciPy, ms", "ratio"), rows)
 
     n, rows = 50 if args.quick else 50_000, []
     for layout in ("dense",) if args.quick else ("dense", "sparse"):
         small, large = (measure(*synthetic(size, layout == "sparse")) for size in (n, 10 * n))
         rows.append((f"{layout}, {n} to {10 * n} rows", large[0] / small[0], large[1] / small[1]))
-    common.print_table(("ten times the rows", "time (target 12)", "memory (target 12)"), rows)
+    common.print_table(("ten times the rows", "time", "memory"), rows)
 
 
 if __name__ == "__main__":

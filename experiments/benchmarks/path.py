@@ -69,11 +69,11 @@ def main(argv=None):
             calls = solvers(X, y, problem, strengths, tol * smallest, not quick)
             times = best_times(calls, 1 if quick else 7)
             for name, call in calls.items():
-                gap, target = largest_gap(X, y, strengths, call()), "at most 1" * (name == "vrjax")
+                gap = largest_gap(X, y, strengths, call())
                 over = float(times[name][0] / times["scikit-learn"][0])
-                rows.append([tol, name, gap, *times[name].tolist(), over, target])
+                rows.append([tol, name, gap, *times[name].tolist(), over])
     header = ["tol", "solver", "largest gap", "seconds", "CPU seconds", "over scikit-learn"]
-    common.print_table([*header, "target"], rows)
+    common.print_table(header, rows)
     print(f"\nvrjax's first call, which compiles, took {first_call:.3g} s.")
     return rows
 

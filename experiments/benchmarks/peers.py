@@ -58,7 +58,7 @@ def peers(case: Case) -> dict[str, Fit]:
     if case.loss != "multinomial":
         found["glum"] = _glum
     for solver in ("qning-miso", "catalyst-miso", "acc-svrg"):
-        found[f"cyanure {solver}"] = functools.partial(_cyanure, solver)
+        found[f"cyanure {solver}"] = functools.partial(cyanure, solver)
     if case.loss == "squared":
         found["sklearn Lasso"] = functools.partial(_lasso, False)
         found["sklearn Lasso, Gram"] = functools.partial(_lasso, True)
@@ -91,7 +91,8 @@ def _lasso(gram: bool, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndar
     return sklearn.linear_model.Lasso(case.l1, fit_intercept=False, **options).fit(X, y).coef_
 
 
-def _cyanure(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+def cyanure(solver: str, case: Case, X: Any, y: np.ndarray, tol: float, **more: int) -> np.ndarray:
+    """Fit by one of cyanure's solvers."""
     from cyanure.estimators import Classifier, Regression
 
     options: dict[str, Any] = {"solver": solver, "tol": tol, "max_iter": 5000, "verbose": False}
@@ -100,7 +101,7 @@ def _cyanure(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.n
     else:
         options |= {"penalty": "l1" if case.l1 else "l2", "lambda_1": case.l1 + case.l2}
     make = Regression if case.loss == "squared" else functools.partial(Classifier, "logistic")
-    model = make(fit_intercept=False, **options)
+    model = make(fit_intercept=False, **options | more)
     model.fit(X, y)
     return model.coef_
 

@@ -21,6 +21,7 @@ import scipy.special
 
 import vrjax
 from experiments import common
+from experiments.benchmarks import generated
 from experiments.benchmarks.peers import PACKAGES, Case, Fit, missing, peers
 
 ACCURACY = 1e-6
@@ -108,7 +109,7 @@ def _time_vrjax(
     return found and Timing(*found[:3], result.method, certified, cold - curve[0][0], curve)
 
 
-def in_process(task: Callable[..., Timing | None], limit: float) -> Timing | str:
+def in_process(task: Callable[..., Any], limit: float) -> Any:
     """Run a timing in a child. If one fit takes over `limit` seconds, or it fails, say so."""
     context = multiprocessing.get_context("fork")  # the data is shared, and JAX has not started
     ours, theirs = context.Pipe(duplex=False)
@@ -137,7 +138,14 @@ def in_process(task: Callable[..., Timing | None], limit: float) -> Timing | str
         process.join()
 
 
-def _stand_in() -> dict[str, Case]:
+def _lower_bound(case: Case, X: Any, y: np.ndarray, tick: Any) -> float:
+    """A proven bound on the optimum, far nearer to it than the race's accuracy."""
+    jax.config.update("jax_enable_x64", True)
+    result = vrjax.solve(vrjax.glm(X, y, case.loss, l1=case.l1, l2=case.l2), tol=1e-9)
+    return float(result.objective - result.gap)
+
+
+def stand_in() -> dict[str, Case]:
     """A small case on bundled data, with its optimum from SciPy."""
     case, (X, y) = Case("breast-cancer", "logistic", 0.0, 1e-3, 0.0), common.load("", None)
     found = scipy.optimize.minimize(
@@ -150,28 +158,35 @@ def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--cases", nargs="*", default=[""], help="keep those that start so")
     parser.add_argument("--peers", nargs="*", default=[""], help="keep those that contain this")
+    parser.add_argument("--generated", type=int, metavar="SEED", help="race on generated data")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--backend", default="cpu", help="cpu, cuda or tpu, for vrjax")
     parser.add_argument("--patience", type=float, default=3.0, help="seconds that any fit may take")
     args = parser.parse_args(argv)
-    if args.quick or args.data is None:
-        cases = _stand_in()
-        args.data, args.peers = None, ["newton"] if args.quick else args.peers
+    load = functools.partial(common.load, folder=None if args.quick else args.data)
+    if args.generated is not None:
+        cases = {name: Case(*fields, np.nan) for name, fields in generated.CASES.items()}
+        load = functools.partial(generated.load, seed=args.generated)
+    elif args.quick or args.data is None:
+        cases = stand_in()
+        args.peers = ["newton"] if args.quick else args.peers
     else:
         listed = json.loads((args.data / "optima.json").read_text())
-        cases = {
-            name: Case(**listed[name]) for name in listed if name.startswith(tuple(args.cases))
-        }
+        cases = {name: Case(**fields) for name, fields in listed.items()}
+    cases = {name: case for name, case in cases.items() if name.startswith(tuple(args.cases))}
 
     for package in missing():
         print(f"{package}: skipped, as it is not installed")
-    load, results = functools.lru_cache(maxsize=1)(common.load), {}
+    load, results = functools.lru_cache(maxsize=1)(load), {}
     for name, case in cases.items():
         try:
-            given = case, *load(case.data, args.data)
+            given = case, *load(case.data)
         except FileNotFoundError as error:
             print(f"{name}: skipped, as its data is not installed ({error})", flush=True)
             continue
+        if np.isnan(case.optimum):
+            least = in_process(functools.partial(_lower_bound, *given), 600)
+            given = case._replace(optimum=least), *given[1:]
         ours = in_process(functools.partial(_time_vrjax, args.method, args.backend, *given), 600)
         if isinstance(ours, str):
             raise SystemExit(f"On {name}, vrjax {ours}.")
@@ -187,7 +202,7 @@ def main(argv: list[str] | None = None) -> None:
     if not results:
         raise SystemExit("No case could be run.")
     _report(results)
-    if not args.quick:
+    if not args.quick and args.generated is None:
         common.save(_figure(results), args.out, "race")
 
 

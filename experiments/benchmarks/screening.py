@@ -14,8 +14,6 @@ import vrjax
 from experiments import common
 from vrjax.backend.releases import enable_x64
 
-TARGET = 3
-
 
 def wide_lasso(n, d, relevant):
     rng = np.random.default_rng(0)
@@ -42,9 +40,9 @@ def main(argv=None):
                 began = time.perf_counter()
                 jax.block_until_ready(run())
                 times.append(time.perf_counter() - began)
-            rows.append([method, *passes, *times, times[0] / times[1], f"at least {TARGET}"])
+            rows.append([method, *passes, *times, times[0] / times[1]])
     header = ["method", "passes", "passes, screened", "seconds", "seconds, screened"]
-    common.print_table([*header, "speed-up", "target"], rows)
+    common.print_table([*header, "speed-up"], rows)
     return rows
 
 

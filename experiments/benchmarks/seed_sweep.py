@@ -14,7 +14,7 @@ import vrjax
 from experiments import common
 from experiments.benchmarks.steps import step_cost
 
-LANES, BATCH, TARGET = 8, 4, 5
+LANES, BATCH = 8, 4
 
 CASES = {"svrg": {}, "s2gd": {}, "loopless_svrg": {}, "scsg": {"length": "geometric"}}
 
@@ -50,7 +50,7 @@ def main(argv=None):
         for label, (swept, looped) in times.items()
     ]
     print(f"{LANES} seeds, n = {n:,}: {passes} passes by sweep, {steps:,} steps by update\n")
-    ratio = f"over svrg (target {TARGET})"
+    ratio = "over svrg"
     common.print_table(["method", "sweep, s", ratio, "vmapped update, s", ratio], rows)
     return rows
 

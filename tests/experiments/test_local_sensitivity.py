@@ -15,4 +15,4 @@ def test_only_the_corrected_method_reaches_the_optimum(tmp_path):
 
 def test_the_sketchs_memory_is_linear_in_the_rows():
     (memory,) = (row for row in leverage.main(["--quick"]) if row[1] == "MB")
-    assert memory[4] <= leverage.TARGET
+    assert memory[4] <= 12  # for ten times the rows

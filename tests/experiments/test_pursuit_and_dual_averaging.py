@@ -26,6 +26,6 @@ def test_the_pursuit_benchmark_compares_equal_codes():
     assert batched_pursuit.main(["--quick"])[0][1] > 0.9
 
 
-def test_the_update_benchmark_prints_its_target(capsys):
-    optax_update.main(["--quick"])
-    assert capsys.readouterr().out.count("at most 1.5") == 3
+def test_the_update_benchmark_compares_each_case_with_adam():
+    rows = optax_update.main(["--quick"])
+    assert len(rows) == 3 and all(row[4] == pytest.approx(row[2] / row[3]) for row in rows)

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 
-from experiments.benchmarks import peers, race
+from experiments.benchmarks import peers, race, stochastic_race
 from experiments.benchmarks.peers import Case
 
 
@@ -44,3 +44,9 @@ def test_the_quick_modes_print_their_tables(script, words):
     command = [sys.executable, "-m", f"experiments.benchmarks.{script}", "--quick"]
     root = pathlib.Path(__file__).parents[2]
     assert words in subprocess.check_output(command, cwd=root, text=True, timeout=600)
+
+
+@pytest.mark.slow
+def test_in_the_stochastic_race_both_sagas_need_a_like_number_of_passes():
+    passes = {row[1]: row[2] for row in stochastic_race.main(["--quick"])}
+    assert 0.3 < passes["vrjax saga"] / passes["scikit-learn saga"] < 3

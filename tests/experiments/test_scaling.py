@@ -2,7 +2,8 @@
 
 import pytest
 
-from experiments.benchmarks import compiler_account, larger_than_memory, sweep_cost
+from experiments.benchmarks import compiler_account, larger_than_memory, sweep_cost, tuning
+from experiments.benchmarks.loops import link_cost, link_gain
 
 pytestmark = pytest.mark.slow
 
@@ -19,7 +20,17 @@ def test_the_compilers_account_counts_collectives_only_on_several_devices():
     assert 0 < 10 * found[4, "auto"] < found[4, "svrg"]
 
 
-def test_the_sweep_benchmark_prints_its_ratio(capsys):
-    sweep_cost.main(["--quick"])
-    *_, ratio, target, _ = capsys.readouterr().out.splitlines()[-1].split("|")
-    assert float(ratio) > 0 and target.strip() == "at most 8"
+def test_the_sweep_benchmark_compares_runs_that_agree():
+    (case, ours, theirs, ratio), _ = sweep_cost.main(["--quick"])
+    assert "batches of 32" in case and ratio == ours / theirs
+
+
+def test_the_tuning_benchmark_finds_the_sweeps_winner_in_fewer_passes():
+    ((*_, work, apart),) = tuning.main(["--quick"])
+    assert work < 1 and apart <= 2
+
+
+def test_the_benchmarks_of_the_links_run(tmp_path):
+    assert [row[2:4] for row in link_cost.main(["--quick"])] == [["saga", 1], ["storm", 2]]
+    rows = link_gain.main(["--quick", "--out", str(tmp_path)])
+    assert len(rows) == 4 and all(0 < row[5] < 0.5 for row in rows)

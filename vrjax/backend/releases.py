@@ -33,3 +33,8 @@ def is_staging() -> bool:
 def on_host(*trees: object) -> bool:
     """Tell whether Python may drive a run on these: nothing is traced, and nothing is recording."""
     return not (is_traced(trees) or is_staging())
+
+
+def may_be_captured(arguments: object) -> bool:
+    """Tell whether a transformation is at work whose values, if any, hide in a user's closure."""
+    return _trace_state() != _EAGER and not is_traced(arguments)

@@ -35,10 +35,13 @@ class Checkpoint:
 
     Only a run that its limits have not yet touched is saved. A later call may therefore have a
     larger budget or a smaller tolerance, and still take the steps of a run that never stopped.
+
+    With `sequel`, the job follows from one whose checkpoint was accepted. Other limits may have
+    changed where that one ended, so a saved run that does not match is replaced, and not refused.
     """
 
-    def __init__(self, folder: Folder, job: Job[Problem]) -> None:
-        self._file = slot(folder, FILE)
+    def __init__(self, folder: Folder, job: Job[Problem], sequel: bool = False) -> None:
+        self._file, self._sequel = slot(folder, FILE), sequel
         self._job, self._identity = job, identify(job)
         self._shared = spans_processes(job.problem)
         self._unsaved: Run | None = None
@@ -87,6 +90,8 @@ class Checkpoint:
         if version != FORMAT:
             raise self._refusal(f"has format version {version}, but this vrjax reads {FORMAT}")
         other = difference(identity, self._identity, self._job.problem.dtype)
+        if other and self._sequel:
+            return fresh
         if other:
             raise self._refusal(f"is from {other}")
         wanted = _named(fresh)

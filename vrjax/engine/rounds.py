@@ -25,9 +25,13 @@ _NEWTON_PASSES = 100
 
 
 def run_job(
-    job: Job[Problem], *, progress: bool = False, checkpoint: Folder | None = None
+    job: Job[Problem],
+    *,
+    progress: bool = False,
+    checkpoint: Folder | None = None,
+    sequel: bool = False,
 ) -> Result:
-    """Run a concrete job to its end."""
+    """Run a concrete job to its end. `sequel` is for its `Checkpoint`."""
     problem = job.problem
     row_seconds = 1e-6 if job.small_steps else 1e-7
     span = _ROUND_SECONDS / (2e-9 * problem.size + row_seconds * problem.num_examples + 2e-5)
@@ -35,7 +39,7 @@ def run_job(
         with jax.set_mesh(problem.mesh):  # in place of any that the caller has set
             rest = {name: getattr(job, name) for name in ("params", "inputs", "key", "limits")}
             job = dataclasses.replace(job, **replicate(problem.mesh, rest))
-            result = jax.device_get(_run_in_rounds(job, span, progress, checkpoint))
+            result = jax.device_get(_run_in_rounds(job, span, progress, checkpoint, sequel))
         return jax.device_put(result)  # tied to no mesh, so that it mixes with any other array
     # Handing a state back to the host takes longer than solving a small problem. So that gets one
     # round of about a second with no state kept, and starts over in the rare case that it must.
@@ -45,14 +49,14 @@ def run_job(
         result, length = attempt(job, np.asarray(until, problem.dtype))
         if int(result.status) != RUNNING:
             return trim(result, int(length))
-    return _run_in_rounds(job, span, progress, checkpoint)
+    return _run_in_rounds(job, span, progress, checkpoint, sequel)
 
 
 def _run_in_rounds(
-    job: Job[Problem], span: float, progress: bool, checkpoint: Folder | None
+    job: Job[Problem], span: float, progress: bool, checkpoint: Folder | None, sequel: bool
 ) -> Result:
     """`span` is the passes in the first round. Later ones are fitted to the clock."""
-    store = None if checkpoint is None else Checkpoint(checkpoint, job)
+    store = None if checkpoint is None else Checkpoint(checkpoint, job, sequel)
     run = store.open(start(job)) if store else start(job)
     bar = _progress_bar(job) if progress else None
     problem, passes = job.problem, 0.0

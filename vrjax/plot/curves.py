@@ -81,7 +81,7 @@ def convergence(
         >>> vrjax.plot.convergence({"SVRG": result}).get_ylabel()
         'duality gap'
     """
-    curves = []
+    curves: list[tuple[str, Result]] = []
     for label, result in labelled(results):
         several = isinstance(result, Sweep) and "method" in result.axes
         curves += _split(label, result.best()) if several else [(label, result)]  # type: ignore[attr-defined]

@@ -140,11 +140,11 @@ def _finals(
         if ends.shape[1] > 1:
             ax.fill_between(x, ends.min(1), ends.max(1), color=colour, alpha=0.2, linewidth=0)
         if failed[:, line].any():  # along the top, a row for each line
-            crossed, style = values[failed[:, line]], DIVERGED | {"color": colour}
+            crossed = values[failed[:, line]]
             heights = np.full(len(crossed), 0.98 - 0.03 * line)
-            ax.plot(crossed, heights, transform=ax.get_xaxis_transform(), **style)
+            ax.plot(crossed, heights, "x", color=colour, transform=ax.get_xaxis_transform())
     if failed.any():
-        ax.plot([], [], label="diverged", **DIVERGED | {"color": "0.4"})
+        ax.plot([], [], "x", color="0.4", label="diverged")
     ends = shown[np.isfinite(shown)]
     wide = ends.size and ends.min() > 0 and (y in ("gap", "excess") or ends.max() > 10 * ends.min())
     ax.set(xscale="log" if values.min() > 0 else "linear", yscale="log" if wide else "linear")

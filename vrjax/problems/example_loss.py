@@ -35,7 +35,7 @@ class ExampleLoss:
     def __call__(self, params: Params, example: Examples) -> Array:
         return self.outputs(params, example)[0]
 
-    def outputs(self, params: Params, example: Examples) -> tuple[Array, object]:
+    def outputs(self, params: Params, example: Any) -> tuple[Array, object]:
         """The loss, and the auxiliary output if there is one."""
         example, words = example if self.keyed else (example, None)
         key = [] if words is None else [jax.random.wrap_key_data(words, impl="threefry2x32")]

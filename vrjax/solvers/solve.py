@@ -5,7 +5,7 @@ from typing import cast
 
 from vrjax._types import Key, Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
-from vrjax.backend.releases import on_host
+from vrjax.backend.releases import may_be_captured, on_host
 from vrjax.engine.checkpoint import Folder, saved_method
 from vrjax.engine.implicit import detached, differentiable
 from vrjax.engine.job import MAX_PASSES, Job, make_job, run_traced
@@ -70,9 +70,10 @@ def solve(
     if automatic and checkpoint is not None and saved_method(checkpoint) == "dasvrda":
         method = "dasvrda"  # earlier releases chose it for every sharded or streamed problem
     job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
+    captured = checkpoint is None and may_be_captured(job)
 
     def run(job: Job[Problem]) -> Result:
-        if not on_host(job):
+        if captured or not on_host(job):
             if checkpoint is not None:
                 raise ValueError(
                     "checkpoint cannot be used under jit or vmap, which write no files."

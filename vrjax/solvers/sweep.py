@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from vrjax._types import Key, Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
-from vrjax.backend.releases import on_host
+from vrjax.backend.releases import may_be_captured, on_host
 from vrjax.engine import tiles
 from vrjax.engine.job import MAX_PASSES
 from vrjax.engine.lanes import Runner
@@ -76,7 +76,7 @@ def sweep(
         raise ValueError(
             "sweep needs an option with several values, such as learning_rate=[0.1, 1], or seeds=."
         )
-    if not on_host(request.jobs, request.lanes):
+    if may_be_captured(request.jobs) or not on_host(request.jobs, request.lanes):
         parts = [running.run_traced(job, request.lanes, mesh, chunk_size) for job in request.jobs]
         return running.join(request, parts)
     runs = _run(request, mesh if request.lanes else None, chunk_size, bar)

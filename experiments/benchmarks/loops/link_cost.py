@@ -10,7 +10,6 @@ import optax
 from experiments import common
 from experiments.benchmarks.loops import training
 
-TARGET = 1.2
 BATCHES, CALLS = 40, 10
 
 
@@ -63,7 +62,7 @@ def main(argv=None):
     cases = [((8, 4, 3), 4)] if args.quick else [((784, 256, 10), size) for size in (512, 128, 32)]
     rows = [row for case in cases for row in measure(*case, 1 if args.quick else 12, links)]
     header = ["params", "batch", "link", "gradients", "ms", "gradients and Adam, ms"]
-    common.print_table([*header, f"ratio (at most {TARGET})"], rows)
+    common.print_table([*header, "ratio"], rows)
     return rows
 
 

@@ -9,9 +9,6 @@ import numpy as np
 import vrjax
 from experiments import common
 
-TARGET = 3.0
-"""For 100 times the rows. It allows for cache misses; a step that cost O(n) would be near 100."""
-
 METHODS = "dual_coordinate_ascent", "accelerated_dual_coordinate_ascent", "sdca", "accelerated_sdca"
 
 
@@ -49,10 +46,8 @@ def main(argv: list[str] | None = None) -> list[list[Any]]:
                 )
                 run = functools.partial(driver, problem, method, steps)
                 costs.append(1e6 * common.seconds(run, repeats=1) / steps)
-            rows.append([method, name, *costs, costs[1] / costs[0], f"at most {TARGET:g}"])
-    common.print_table(
-        ["Method", "Run by", *(f"µs, n = {n}" for n in sizes), "Ratio", "Target"], rows
-    )
+            rows.append([method, name, *costs, costs[1] / costs[0]])
+    common.print_table(["Method", "Run by", *(f"µs, n = {n}" for n in sizes), "Ratio"], rows)
     return rows
 
 

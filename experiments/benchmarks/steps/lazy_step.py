@@ -13,7 +13,7 @@ import scipy.sparse
 import vrjax
 from experiments import common
 
-TARGET, ROW_ENTRIES = 3, 20
+ROW_ENTRIES = 20
 
 CASES = {"svrg": (1, 3), "s2gd_plus": (1, 3), "saga": (1, 2), "dasvrda": (16, 4)}
 """Each method's batch size, and the passes in which it draws 2 n rows and takes its snapshots."""
@@ -42,11 +42,9 @@ def main(argv=None):
         steps = 2 * n / CASES[method][0]
         times = [common.seconds(functools.partial(run, p, method), 2) for p in problems]
         costs = [1e6 * time / steps for time in times]
-        rows.append([method, CASES[method][0], *costs, costs[1] / costs[0], f"at most {TARGET}"])
+        rows.append([method, CASES[method][0], *costs, costs[1] / costs[0]])
     print(f"{n:,} rows of {ROW_ENTRIES} nonzeros, float32, elastic net\n")
-    common.print_table(
-        ["method", "batch", *(f"µs, d = {d:,}" for d in widths), "ratio", "target"], rows
-    )
+    common.print_table(["method", "batch", *(f"µs, d = {d:,}" for d in widths), "ratio"], rows)
     return rows
 
 

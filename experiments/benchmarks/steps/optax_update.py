@@ -10,7 +10,6 @@ import optax
 import vrjax
 from experiments import common
 
-TARGET = 1.5
 CALLS = 20
 
 
@@ -49,9 +48,9 @@ def main(argv=None):
         for name, options in cases.items():
             opt = vrjax.accelerated_dual_averaging(1.0, **options)
             ours = update_seconds(opt, size, donate, repeats)
-            rows.append([name, donate, 1e3 * ours, 1e3 * adam, ours / adam, f"at most {TARGET}"])
+            rows.append([name, donate, 1e3 * ours, 1e3 * adam, ours / adam])
     print(f"{size:,} float32 parameters\n")
-    common.print_table(["case", "buffers donated", "ms", "adam, ms", "ratio", "target"], rows)
+    common.print_table(["case", "buffers donated", "ms", "adam, ms", "ratio"], rows)
     return rows
 
 

@@ -5,8 +5,6 @@ import functools
 from experiments import common
 from experiments.benchmarks.steps import step_cost
 
-TARGET = 1.5
-
 
 def main(argv=None):
     quick = common.parser(__doc__).parse_args(argv).quick
@@ -24,11 +22,9 @@ def main(argv=None):
     }
     for label, driver in list(cases.items())[: 1 if quick else None]:
         small, large = (1e6 * step_cost.seconds(driver, p, 3, **options) / stages for p in problems)
-        rows.append([label, small, large, large / small, f"under {TARGET}"])
+        rows.append([label, small, large, large / small])
     print(f"B = {size:,}, mean of {stages:,} stages; solve's first and last checks are included\n")
-    common.print_table(
-        ["variant", f"µs, n = {n:,}", f"µs, n = {10 * n:,}", "ratio", "target"], rows
-    )
+    common.print_table(["variant", f"µs, n = {n:,}", f"µs, n = {10 * n:,}", "ratio"], rows)
     return rows
 
 

@@ -14,9 +14,6 @@ import numpy as np
 import vrjax
 from experiments import common
 
-TARGET = 3
-"""It allows for cache misses."""
-
 BATCH = 4
 
 ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -81,14 +78,12 @@ def main(argv=None):
         for name in names[:2] if quick else names:
             runs = (functools.partial(drivers[name], problem) for problem in problems)
             small, large = (1e3 * common.seconds(run) for run in runs)
-            rows.append([label, name, small, large, large / small, f"at most {TARGET}"])
+            rows.append([label, name, small, large, large / small])
     print(
         f"Batches of {BATCH}: {3 * sizes[1]:,} example gradients by solve, "
         f"{sizes[1] // BATCH:,} steps by update\n"
     )
-    common.print_table(
-        ["method", "run by", *(f"ms, n = {n:,}" for n in sizes), "ratio", "target"], rows
-    )
+    common.print_table(["method", "run by", *(f"ms, n = {n:,}" for n in sizes), "ratio"], rows)
     return rows
 
 

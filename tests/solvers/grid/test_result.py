@@ -126,8 +126,8 @@ def test_a_built_chain_refuses_another_strength_and_runs_under_vmap():
 
     with pytest.raises(ValueError, match="already holds a penalty"):
         vrjax.sweep(PROBLEM, chain(0.1), l2=[0.1, 1.0])
-    lanes = jax.eval_shape(jax.vmap(lambda rate: vrjax.solve(PROBLEM, chain(rate))), np.ones(2))
-    assert lanes.objective.shape == (2,)
+    lanes = jax.vmap(lambda rate: vrjax.solve(PROBLEM, chain(rate)))(np.array([0.0, 0.3]))
+    np.testing.assert_allclose(lanes.objective, [np.log(2), support.logistic_optimum()[1]], 1e-6)
 
 
 def test_the_name_adam_points_to_optax():

@@ -141,3 +141,16 @@ def test_refuses_what_it_cannot_screen():
     model = vrjax.finite_sum(lambda w, x: (w @ x) ** 2, data()[0], np.zeros(6))
     with pytest.raises(ValueError, match="needs a glm"):
         vrjax.solve(model, optax.sgd(0.1), screening=True)
+
+
+@slow
+def test_a_checkpoint_goes_on_to_a_smaller_tol_but_not_to_another_problem(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 200))
+    y = X[:, :10].sum(axis=1) + rng.normal(size=50)
+    options = {"method": "coordinate_descent", "screening": True, "checkpoint": tmp_path}
+    vrjax.solve(vrjax.glm(X, y, l1=0.2), tol=1e-2, **options)
+    result = vrjax.solve(vrjax.glm(X, y, l1=0.2), tol=1e-8, **options)
+    assert result.gap <= 1e-8 * result.objective
+    with pytest.raises(ValueError, match="another problem"):
+        vrjax.solve(vrjax.glm(X, y, l1=0.21), **options)

@@ -7,7 +7,7 @@ for Support Vector Machine".
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,7 +37,7 @@ class Found(NamedTuple):
     method: str = "proximal_newton"
 
     @classmethod
-    def best(cls, seen: Sequence[Sequence], tol: float, passes: float) -> "Found":
+    def best(cls, seen: list[tuple[Certificate, Params]], tol: float, passes: float) -> "Found":
         """The point of least error, among pairs of a certificate and a point."""
         proof, params = min(seen, key=lambda pair: np.nan_to_num(pair[0].error, nan=np.inf))
         status = Status.CONVERGED if proof.error <= tol else Status.BUDGET
@@ -47,7 +47,8 @@ class Found(NamedTuple):
 def solve_hinge(solve: Solve, problem: GLM, tol: float, max_passes: float) -> Found:
     """Minimise a problem whose penalty is l1 and l2."""
     y, params = np.asarray(problem.y), _zeros(problem)
-    shares, width, passes, seen = np.zeros(len(y)), 1.0, 0.0, []
+    shares, width, passes = np.zeros(len(y)), 1.0, 0.0
+    seen: list[tuple[Certificate, Params]] = []
     while not seen or (passes < max_passes and seen[-1][0].error > tol):
         labels = np.stack([y, y * (1 - 1 / width - shares)], axis=-1)
         rounded = dataclasses.replace(
@@ -56,8 +57,8 @@ def solve_hinge(solve: Solve, problem: GLM, tol: float, max_passes: float) -> Fo
         budget = min(_ROUND_PASSES, max_passes - passes)
         found = solve(rounded, _times(params, 1 / width), tol / 100, budget)
         params, passes = _times(found.params, width), passes + found.passes + 2
-        slopes, *outcome = jax.device_get(_review(problem, rounded, found.params, width, tol))
-        seen.append(outcome)
+        slopes, proof, safe = jax.device_get(_review(problem, rounded, found.params, width, tol))
+        seen.append((proof, safe))
         if found.status != Status.BUDGET:
             shares, width = -y * slopes, max(width / 4, _NARROWEST)
     return Found.best(seen, tol, passes)._replace(method=found.method)

@@ -7,7 +7,7 @@ Augmented Lagrangian Method for Solving Lasso Problems".
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,11 +38,12 @@ def suits(problem: GLM) -> bool:
 def solve_enveloped(problem: GLM, tol: float, max_passes: float) -> Found:
     """Minimise a problem with a smooth loss."""
     x = pull = np.zeros(num_params(problem))
-    softness, passes, seen = _FIRST, 0.0, []
+    softness, passes = _FIRST, 0.0
+    seen: list[tuple[Certificate, Params]] = []
     while not seen or (passes < max_passes and seen[-1][0].error > tol):
-        x, pull, steps, *outcome = jax.device_get(_round(problem, x, pull, softness))
+        x, pull, steps, proof, answer = jax.device_get(_round(problem, x, pull, softness))
         passes, softness = passes + 2 * steps + 2, max(softness / _FALL, _LAST)
-        seen.append(outcome)
+        seen.append((proof, answer))
     return Found.best(seen, tol, float(passes))
 
 
@@ -73,12 +74,12 @@ def _round(
 
     def newton(search: _Search) -> _Search:
         x, at = search.x, problem.evaluate(unflat(search.x))
-        assert at.margins is not None
+        margins = cast(Array, at.margins)
         gradient = layout.join(at.gradient).ravel() + next_pull(x)
-        bends = loss.curvature(y, at.margins)
+        bends = loss.curvature(y, margins)
         bends = jnp.maximum(bends, 1e-12 * per_row(problem.curvature_bounds(), bends))
         shares, centre = problem.weights / len(y), jnp.zeros(problem.num_features)
-        hessian = gram(problem, slice(None), shares, (at.margins, bends), centre, None)
+        hessian = gram(problem, slice(None), shares, (margins, bends), centre, None)
         hessian += jax.jacfwd(next_pull)(x)
         ridge = jnp.where(jnp.diag(hessian) > 0, 1e-13 * jnp.diag(hessian), 1)
         unit = jax.lax.rsqrt(ridge)
@@ -87,7 +88,7 @@ def _round(
         change, gain = problem.margins(unflat(move)), -gradient @ move
 
         def slope(t: Array) -> Array:
-            terms = problem.weighted(loss.slope(y, at.margins + t * change) * change)
+            terms = problem.weighted(loss.slope(y, margins + t * change) * change)
             return jnp.sum(terms) + next_pull(x + t * move) @ move
 
         x = jnp.where(gain > 0, x + _line_minimum(slope, gain) * move, x)

@@ -150,7 +150,7 @@ class Search:
             job, problem=smaller.problem, params=smaller.params, key=key, limits=limits
         )
         folder = self.checkpoint and inside(self.checkpoint, f"round-{task.number}")
-        result = run_job(part, progress=self.progress, checkpoint=folder)
+        result = run_job(part, progress=self.progress, checkpoint=folder, sequel=task.number > 0)
         extras = {name: np.asarray(column)[-1] for name, column in result.trace.extras.items()}
         diverged = int(result.status) == Status.DIVERGED
         return Outcome(

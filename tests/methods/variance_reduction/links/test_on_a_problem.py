@@ -99,3 +99,13 @@ def test_misuse_is_explained():
         vrjax.proximal(0.1, 0.01)
     with pytest.raises(ValueError, match="learning_rate"):
         vrjax.proximal(-0.1, None)
+
+
+def test_the_data_is_no_constant_of_a_users_program():
+    def step(problem, params):
+        link = vrjax.svrg_gradient(problem, batch_size=4)
+        return link.update(None, link.init(params), params)[0]
+
+    X = np.random.default_rng(0).normal(size=(20_000, 8))
+    problem = vrjax.glm(X, X[:, 0])
+    assert len(jax.jit(step).lower(problem, np.zeros(8)).as_text()) < X.size
