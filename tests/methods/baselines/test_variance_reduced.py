@@ -83,6 +83,25 @@ def test_katyusha(sigma, restart):
         same(reported[5 * stage + 4], snapshot)
 
 
+def test_katyusha_restarts_when_its_momentum_points_uphill():
+    options = {"inner_steps": 5, "strong_convexity": 0.0}
+    rows, _, _, reported = run("katyusha", 150, **options)
+    snapshot, y, z, age, restarts = START, START, START, 0, 0
+    for stage in range(30):
+        slope = snapshot - prox(snapshot - ETA * logistic_gradient(snapshot), ETA)
+        if slope @ (z - snapshot) > 0:
+            y, z, age, restarts = snapshot, snapshot, 0, restarts + 1
+        tau, age, ys = 2 / (age + 4), age + 1, []
+        for own in rows[5 * stage : 5 * stage + 5]:
+            x = tau * z + snapshot / 2 + (0.5 - tau) * y
+            gradient = corrected(x, snapshot, own)
+            z, y = prox(z - ETA / tau * gradient, ETA / tau), prox(x - ETA * gradient, ETA)
+            ys.append(y)
+        snapshot = np.mean(ys, axis=0)
+        same(reported[5 * stage + 4], snapshot)
+    assert 0 < restarts < 15
+
+
 @pytest.mark.parametrize("mu", [L2, 0.0])
 def test_catalyst_around_svrg(mu):
     options = {"inner_steps": 4, "kappa": 0.5, "strong_convexity": mu, "restart": None}
