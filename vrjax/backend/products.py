@@ -183,6 +183,22 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
     return by_platform(cpu=on_cpu if vector.ndim == 1 else plain, other=slot_by_slot)
 
 
+def narrow_rows(matrix: Array, indices: Array) -> Array:
+    """Some rows of a matrix with few columns. An index out of range reads the nearest row."""
+    n, width = matrix.shape
+
+    def by_entry() -> Array:
+        # To gather whole rows, a TPU would first copy the matrix with each padded to 128 entries.
+        places = jnp.clip(indices, 0, n - 1)[..., None] + n * jnp.arange(width, dtype=jnp.int32)
+        return _read(matrix.T.reshape(-1), places)
+
+    def by_row() -> Array:
+        return matrix.at[indices].get(mode="clip")
+
+    padded = width < 64 and LARGE <= matrix.size < 2**31
+    return by_platform(cpu=by_row, other=by_entry) if padded else by_row()
+
+
 def _read(vector: Array, places: Array) -> Array:
     return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

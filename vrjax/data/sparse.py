@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 
 from vrjax._tree import entries, per_row
 from vrjax._types import Tree
-from vrjax.backend.products import apart, gathered_dots
+from vrjax.backend.products import apart, gathered_dots, narrow_rows
 
 
 class Tail(NamedTuple):
@@ -89,7 +89,7 @@ class Sparse:
             rows = jnp.searchsorted(ends, places, side="right", method=search)
             rows = jnp.minimum(rows, self.shape[0] - 1)
             pieces = (tail.starts + tail.counts - ends)[rows] + places
-            columns, values = (a.at[pieces].get(mode="clip") for a in (tail.columns, tail.values))
+            columns, values = (narrow_rows(a, pieces) for a in (tail.columns, tail.values))
             real = (places < ends[-1])[:, None]
             return visit(
                 carry, Block(rows, jnp.where(real, columns, 0), jnp.where(real, values, 0))
@@ -130,7 +130,8 @@ class Sparse:
         if tail is not None:
             starts, counts = entries((tail.starts, tail.counts), indices)
             tail = tail._replace(starts=starts, counts=counts, rows=None)
-        return Sparse(*entries((self.columns, self.values), indices), tail, self.num_columns)
+        columns, values = (narrow_rows(array, indices) for array in (self.columns, self.values))
+        return Sparse(columns, values, tail, self.num_columns)
 
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         """Apply to each entry a function that keeps zero at zero."""

@@ -13,6 +13,7 @@ from vrjax._checks import known
 from vrjax._tree import like, ratio
 from vrjax._types import DType, Numbers, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatic
+from vrjax.backend.products import locate
 from vrjax.data.inputs import as_params
 from vrjax.penalties.penalty import Penalty
 
@@ -247,10 +248,9 @@ def are_heavy(weights: Numbers) -> bool:
 
 def _rows_by_score(scores: Array, count: int) -> tuple[Array, Array]:
     """A row from each of `count` equal shares of the scores, and the factors that undo the bias."""
-    n, ends = len(scores), jnp.cumsum(scores)
-    marks = (np.arange(count) + np.random.default_rng(0).random(count)) / count
-    rows = jnp.minimum(jnp.searchsorted(ends, jnp.asarray(marks, ends.dtype) * ends[-1]), n - 1)
-    return rows.astype(jnp.int32), ratio(ends[-1] / n, scores[rows])
+    total, marks = jnp.sum(scores), np.arange(count) + np.random.default_rng(0).random(count)
+    rows = locate(scores, jnp.asarray(marks / count, scores.dtype) * total)
+    return rows, ratio(total / len(scores), scores[rows])
 
 
 def spread_rows(n: int, count: int) -> Array:
