@@ -29,7 +29,7 @@ def panels(quick):
     """Each panel's title, the name of its problem, and the runs in it."""
     ascd = {"method": "ascd", "initial_gradient": True}
     uniform = {"uniform": {"method": "coordinate_descent", "selection": "uniform"}}
-    steepest = {"method": "coordinate_descent", "selection": "gs-s", "full_gradients": True}
+    steepest = {"method": "coordinate_descent", "selection": "gs-s", "price": None}
     exact = {"ASCD, exact": ascd | {"oracle": "exact"}}
     if quick:
         return [("B.2: lasso", "lasso", uniform | exact)]

@@ -35,14 +35,14 @@ def optimum_of(problem):
     return float(result.objective - result.gap)
 
 
-def follow(problem, optimum, epochs, method, *, full_gradients=False, seeds=5, **options):
+def follow(problem, optimum, epochs, method, *, price=1, seeds=5, **options):
     """Run for some epochs of d steps, or of n, with a check after each.
 
-    An epoch costs a pass, or with `full_gradients` a pass for each step. Steps take equal times,
-    so the CPU time of a compiled run is shared out evenly among them.
+    An epoch costs `price` passes, or with None a pass for each step. Steps take equal times, so
+    the CPU time of a compiled run is shared out evenly among them.
     """
     steps = problem.num_examples if method.endswith("sgd") else problem.num_features
-    epoch, first = steps if full_gradients else 1, options.get("initial_gradient", False)
+    epoch, first = price or steps, options.get("initial_gradient", False)
 
     def run(passes, key):
         limits = {"tol": 0, "max_passes": passes, "check_every": epoch, "key": key}

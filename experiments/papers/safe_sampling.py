@@ -24,15 +24,17 @@ PANELS = {
 }
 
 
-def runs(kind, small, quick):
+def runs(kind, loss, small, quick):
     """The big step is the adaptive 1 / v, and the small one is 1 / sum L."""
     safe = {"method": f"safe_sampling_{kind}"} | (
         {"common_smoothness": True} if kind == "cd" else {}
     )
     chosen = {"fixed": safe | {"sampling": "fixed"}, "safe": safe}
+    if kind == "cd" and loss != "squared":  # a step reads its column again, for the new bound
+        chosen["safe"] = safe | {"price": 2}
     if quick:
         return chosen
-    chosen["optimal"] = safe | {"sampling": "optimal", "full_gradients": True}
+    chosen["optimal"] = safe | {"sampling": "optimal", "price": None}
     return chosen | ({"safe, small step": safe | {"learning_rate": small}} if small else {})
 
 
@@ -49,7 +51,7 @@ def main(argv=None):
         for column, (title, (kind, loss, norm)) in zip(axes.T, panels.items(), strict=True):
             problem = vrjax.glm(X, y, loss, **{norm: strengths[norm]})
             small = 1 / (d * float(problem.column_squares.max() + problem.l2))
-            chosen = runs(kind, small * title.startswith("C.2"), quick)
+            chosen = runs(kind, loss, small * title.startswith("C.2"), quick)
             optimum = epochs.optimum_of(problem)
             curves = {
                 name: epochs.follow(problem, optimum, count, **o) for name, o in chosen.items()
