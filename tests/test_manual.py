@@ -58,6 +58,7 @@ def run_as_a_reader(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:In .* runs, .* diverged")  # as a grid of steps should
 @pytest.mark.parametrize("page", each(page for page in PAGES if blocks(page)))
 def test_the_examples_run(page, run_as_a_reader):
     run_as_a_reader(page, blocks(page))
