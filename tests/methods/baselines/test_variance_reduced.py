@@ -11,7 +11,8 @@ ETA = 0.3
 
 
 def run(name, steps, look=lambda state: None, **options):
-    opt = getattr(vrjax, name)(logistic_problem(), learning_rate=ETA, batch_size=3, **options)
+    options = {"learning_rate": ETA, "batch_size": 3} | options
+    opt = getattr(vrjax, name)(logistic_problem(), **options)
     return watch(opt, steps, look)
 
 
@@ -84,22 +85,23 @@ def test_katyusha(sigma, restart):
 
 
 def test_katyusha_restarts_when_its_momentum_points_uphill():
-    options = {"inner_steps": 5, "strong_convexity": 0.0}
-    rows, _, _, reported = run("katyusha", 150, **options)
+    eta = 1.0  # shorter steps never overshoot on this problem
+    options = {"learning_rate": eta, "inner_steps": 5, "strong_convexity": 0.0}
+    rows, _, _, reported = run("katyusha", 100, **options)
     snapshot, y, z, age, restarts = START, START, START, 0, 0
-    for stage in range(30):
-        slope = snapshot - prox(snapshot - ETA * logistic_gradient(snapshot), ETA)
+    for stage in range(20):
+        slope = snapshot - prox(snapshot - eta * logistic_gradient(snapshot), eta)
         if slope @ (z - snapshot) > 0:
             y, z, age, restarts = snapshot, snapshot, 0, restarts + 1
         tau, age, ys = 2 / (age + 4), age + 1, []
         for own in rows[5 * stage : 5 * stage + 5]:
             x = tau * z + snapshot / 2 + (0.5 - tau) * y
             gradient = corrected(x, snapshot, own)
-            z, y = prox(z - ETA / tau * gradient, ETA / tau), prox(x - ETA * gradient, ETA)
+            z, y = prox(z - eta / tau * gradient, eta / tau), prox(x - eta * gradient, eta)
             ys.append(y)
         snapshot = np.mean(ys, axis=0)
         same(reported[5 * stage + 4], snapshot)
-    assert 0 < restarts < 15
+    assert 0 < restarts < 10
 
 
 @pytest.mark.parametrize("mu", [L2, 0.0])
