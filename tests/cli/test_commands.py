@@ -242,7 +242,8 @@ def test_compare_prints_a_table_and_draws(run):
 
 
 def test_plot_without_matplotlib_is_refused_before_any_run(run, monkeypatch):
-    monkeypatch.delitem(sys.modules, "vrjax.plot", raising=False)
+    for name in [name for name in sys.modules if name.startswith("vrjax.plot")]:
+        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     out, err = run("compare", write("a"), "--plot", status=1)
     assert "matplotlib" in err and not out
@@ -286,7 +287,7 @@ def test_check_reports_each_finding_and_fails_on_an_inaccurate_device(run, monke
     assert "cpu" in report["setting"]["devices"]
     monkeypatch.setattr(elementary, "log", lambda x: np.log(x) * np.float32(1 + 4e-4))
     with pytest.raises(ValueError, match="1 of 2 checks failed, the first being arithmetic: log"):
-        checking.check(argparse.Namespace(rows=64, only="log", json=True))
+        checking.check(argparse.Namespace(rows=64, only="arithmetic: log", json=True))
 
 
 @pytest.mark.slow

@@ -2,8 +2,9 @@
 
 import pytest
 
-from experiments.benchmarks import compiler_account, larger_than_memory, sweep_cost, tuning
+from experiments.benchmarks import compiler_account, larger_than_memory
 from experiments.benchmarks.loops import link_cost, link_gain
+from experiments.benchmarks.sweeps import sweep_cost, tuning
 
 pytestmark = pytest.mark.slow
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import vrjax
-from experiments.benchmarks import default_passes, seed_sweep
+from experiments.benchmarks import default_passes
 from experiments.benchmarks.steps import lazy_step, scsg_stage, step_cost
+from experiments.benchmarks.sweeps import seed_sweep
 from experiments.papers import comparison, dasvrda, k_svrg, s2gd, scsg
 
 

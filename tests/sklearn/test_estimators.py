@@ -269,7 +269,7 @@ def test_check_estimator(estimator):
 
 
 @pytest.mark.parametrize(
-    "model", [MultiTaskLasso(0.2, tol=1e-12), slow(MultiTaskElasticNet(0.3, tol=1e-12))]
+    "model", [MultiTaskLasso(0.5, tol=1e-12), slow(MultiTaskElasticNet(1.0, tol=1e-12))]
 )
 def test_several_targets_share_their_features(model):
     targets = np.c_[REAL, SIGNS, COUNTS]

@@ -71,7 +71,7 @@ def first_call(who):
 
 
 def compile_seconds(who):
-    code = f"from experiments.benchmarks.sweep_cost import first_call; print(first_call({who!r}))"
+    code = f"from {__spec__.name} import first_call; print(first_call({who!r}))"
     cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     return float(subprocess.check_output([sys.executable, "-c", code], env=cold))
 
