@@ -16,4 +16,4 @@ def test_acceleration_reaches_zero_mistakes_first(tmp_path):
 
 def test_the_step_benchmark_prints_its_table(capsys):
     assert len(dual_step.main(["--quick"])) == 2
-    assert "| Ratio | Target |" in capsys.readouterr().out
+    assert "| dual_coordinate_ascent | update |" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """Make an optax transformation of an `init` and an `update` that agree on their state."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Concatenate, TypeVar
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from vrjax._checks import check_params_given
 from vrjax._types import Params, Tree
+from vrjax.backend.meshes import automatically
 from vrjax.methods.reporting import trained
 
 State = TypeVar("State")
@@ -23,6 +25,7 @@ def optax_pair(
     *,
     needs_gradient: bool = False,
     params_shape: Callable[[], Params] | None = None,
+    flattens: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The transformation, with the manners of optax's own.
 
@@ -36,7 +39,13 @@ def optax_pair(
         update: `(updates, state, params, **extra) -> (updates, state)`.
         needs_gradient: Whether `updates` may not be None.
         params_shape: Gives the only shapes that `init` takes, if it does not take any pytree.
+        flattens: Whether the method joins the leaves in one vector, which explicit axes forbid.
     """
+
+    def laid_out(function: Callable[..., Tree], *arguments: Params) -> Tree:
+        if not flattens:
+            return function(*arguments)
+        return automatically(function, *arguments, like=arguments[-1])
 
     def concrete(leaf: Array) -> Array:
         if jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.complexfloating):
@@ -49,7 +58,7 @@ def optax_pair(
     def begin(params: Params) -> State:
         if params_shape is not None and is_placeholder(params):
             return _mark_copies(jax.eval_shape(init, params_shape()), params_shape(), params)
-        state = init(jax.tree.map(concrete, params))
+        state = laid_out(init, jax.tree.map(concrete, params))
         return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, Array) else x, state)
 
     def checked(updates: Any, state: Any, params: Any = None, **extra: object) -> tuple[Any, Any]:
@@ -61,7 +70,7 @@ def optax_pair(
                 params, extra = trained(params, updates), {"all_params": params, **extra}
             if not jax.tree.leaves(updates):  # a part of a partition may hold no leaf
                 return updates, state
-        return update(updates, state, params, **extra)
+        return laid_out(functools.partial(update, **extra), updates, state, params)
 
     return optax.GradientTransformationExtraArgs(begin, checked)  # type: ignore[arg-type]
 

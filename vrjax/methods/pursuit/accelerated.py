@@ -262,7 +262,7 @@ def _accelerate(
             state = state._replace(remainder=x - rounded(x, params))
         return unflatten(query - given), state._replace(nu=following, count=state.count + 1)
 
-    return optax_pair(name, init, update, needs_gradient=True)
+    return optax_pair(name, init, update, needs_gradient=True, flattens=True)
 
 
 def _at_rest(point: Array, weights: Array | None) -> Momentum:

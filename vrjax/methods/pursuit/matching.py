@@ -198,4 +198,4 @@ def _pursuit(
         weights = atom.add_to(state.weights, amount)
         return unflatten(move), PursuitState(weights, state.count + 1, state.seed, reach, remainder)
 
-    return optax_pair(name, init, update)
+    return optax_pair(name, init, update, flattens=True)
