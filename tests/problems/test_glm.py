@@ -197,3 +197,8 @@ def spoiled(array, value):
 def test_bad_input_is_refused_with_its_cause(change, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         vrjax.glm(**{"X": X, "y": Y, "loss": "logistic"} | change)
+
+
+def test_a_plain_pair_of_coefficients_and_intercept_has_the_named_ones_objective():
+    problem = vrjax.glm(np.eye(2), np.array([3.0, 5.0]), l2=1.0, fit_intercept=True)
+    assert problem.objective((np.array([0.0, 2.0]), 3.0)) == 2

@@ -113,17 +113,19 @@ class Problem(Protocol):
         model = self.params_shape()
         if isinstance(params, list) and isinstance(model, jax.ShapeDtypeStruct):
             params = np.asarray(params)
-        if (
-            type(params) is tuple
-            and hasattr(model, "_make")
-            and len(params) == len(cast(tuple, model))
-        ):
-            params = model._make(params)
+        params = self._named(params)
         given, wanted = (jax.tree.map(np.shape, tree) for tree in (params, model))
         structures = {jax.tree.structure(params), jax.tree.structure(model)}
         if len(structures) > 1 or given != wanted:
             raise ValueError(f"params has shape {given}, but this problem's have shape {wanted}.")
         return jax.tree.map(lambda leaf, m: as_params("params", leaf, m.dtype), params, model)
+
+    def _named(self, params: Params) -> Params:
+        """A plain `(coef, intercept)` as the named tuple, whose intercept the penalty skips."""
+        model = self.params_shape() if type(params) is tuple else None
+        if isinstance(model, tuple) and hasattr(model, "_make"):
+            return model._make(params) if len(cast(tuple, params)) == len(model) else params
+        return params
 
 
 class SumProblem(Problem):
@@ -222,7 +224,7 @@ class SumProblem(Problem):
 
     @automatic
     def objective(self, params: Params) -> Array:
-        return self.loss_value(params) + self.penalty.value(params)
+        return self.loss_value(params) + self.penalty.value(self._named(params))
 
     def restore(self, params: Tree) -> Tree:
         return self.penalty.restore(params)

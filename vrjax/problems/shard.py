@@ -1,12 +1,14 @@
 """Spread a problem's rows over devices, in one process or many."""
 
 import dataclasses
+import operator
 import zlib
 from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
@@ -14,7 +16,7 @@ from vrjax._checks import check_choice, check_real, refuse_traced
 from vrjax._types import Examples, NDArray, Tree
 from vrjax.backend.frozen import Frozen
 from vrjax.data.dense import Dense
-from vrjax.data.packing import round_up
+from vrjax.data.packing import from_scipy, round_up, to_scipy
 from vrjax.data.sparse import Sparse, Tail
 from vrjax.problems.base import SumProblem
 from vrjax.problems.finite_sum import FiniteSum
@@ -93,6 +95,18 @@ def shard(
     rows = _join(mesh, _cutter(problem, starts, stretch, gather), starts)
     model, penalty = replicate(mesh, (_common_model(model, n, gather), problem.penalty))
     return Sharded(model, cast("Array | None", y), cast(Array, scaled), penalty, rows, None, mesh)
+
+
+def gathered(problem: Sharded) -> GLM:
+    """Undo `shard` for a linear model in one process. The rows of weight zero stay."""
+    model, y, weights, penalty, rows = jax.device_get(
+        (problem.model, problem.y, problem.weights, problem.penalty, problem.rows)
+    )
+    if isinstance(rows, Sparse):
+        by_share = jax.tree.map(lambda a: a.reshape(problem.shares, -1, *a.shape[1:]), rows)
+        shares = (jax.tree.map(operator.itemgetter(k), by_share) for k in range(problem.shares))
+        rows = from_scipy(scipy.sparse.vstack([*map(to_scipy, shares)], "csr"), problem.dtype)
+    return jax.device_put(dataclasses.replace(model, X=rows, y=y, weights=weights, penalty=penalty))
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh:

@@ -156,14 +156,16 @@ class Solver:
         return found
 
     def _polished(self, job: Job[GLM]) -> result.Result:
-        """A gap fixes only half as many digits of the coefficients. Newton's steps double them."""
+        """A gap fixes only half as many digits of the coefficients, so a few more steps follow.
+
+        Three of Newton's double the digits. For a group penalty it takes as many passes again.
+        """
         found = run_job(job, progress=self.progress)
-        spare = float(job.limits.max_passes) - float(found.passes)
-        if not found.converged or found.method != "proximal_newton" or spare < 2 * _POLISH:
+        newton, spent = found.method == "proximal_newton", float(found.passes)
+        more = _POLISH if newton else spent * (not job.problem.penalty.separable)
+        if not (found.converged and 0 < 2 * more <= float(job.limits.max_passes) - spent):
             return found
-        finer = run_job(
-            make_job(job.problem, found.method, {}, found.params, 0.0, _POLISH, job.key)
-        )
+        finer = run_job(make_job(job.problem, found.method, {}, found.params, 0.0, more, job.key))
         passes = jax.device_put(np.asarray(found.passes) + np.asarray(finer.passes))
         gaps, objectives = jax.device_get(
             [(found.gap, finer.gap), (found.objective, finer.objective)]

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
-from sklearn import datasets, svm
+from sklearn import datasets, linear_model
 
 import vrjax
 from experiments.benchmarks.stress import awkward, certificates
@@ -84,10 +85,29 @@ def test_separable_classes_are_named_as_the_cause():
 def test_the_hinge_on_unscaled_features_is_proven():
     X, y = datasets.load_breast_cancer(return_X_y=True)
     result = vrjax.solve(vrjax.glm(X, y, "hinge", l2=1 / len(y), fit_intercept=True))
-    other = svm.SVC(kernel="linear", tol=1e-6).fit(X, y)
-    margins = (2 * y - 1) * other.decision_function(X)
-    theirs = np.maximum(1 - margins, 0).mean() + np.sum(other.coef_**2) / (2 * len(y))
-    assert result.converged and theirs * 0.99 < result.objective <= theirs * (1 + 1e-6)
+    # libsvm stops 2% above the optimum here. So check the conditions: slopes in [0, 1] for the rows
+    # on the margin must cancel the pull of the penalty and of the rows inside it.
+    signed = (2 * y - 1)[:, None] * np.c_[X, np.ones(len(y))]
+    w = np.append(*result.params)
+    margins = signed @ w
+    on, pull = abs(margins - 1) < 1e-4, np.append(w[:-1], 0) - signed[margins < 1 - 1e-4].sum(0)
+    slopes = scipy.optimize.lsq_linear(signed[on].T, pull, (0, 1), method="bvls")
+    assert result.converged and np.abs(slopes.fun).max() < 1e-2 * np.abs(w[:-1]).max()
+    objective = np.maximum(1 - margins, 0).mean() + w[:-1] @ w[:-1] / (2 * len(y))
+    assert result.objective == pytest.approx(objective, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_sharded_rows_that_defeat_the_first_method_are_gathered(layout):
+    X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
+    X[:, :6] *= np.random.default_rng(0).random((len(y), 1)) < 0.1  # some long rows
+    targets, penalty = np.c_[y, np.sqrt(y)], vrjax.penalties.group_lasso(2.0, np.arange(10))
+    problem = vrjax.glm(layout(X), targets, penalty=penalty, fit_intercept=True)
+    result = vrjax.solve(vrjax.shard(problem))
+    other = linear_model.MultiTaskLasso(2.0, tol=1e-12, max_iter=100_000).fit(X, targets)
+    assert result.converged
+    assert result.objective == pytest.approx(problem.objective((other.coef_.T, other.intercept_)))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Run the method that `auto` chose, and do more if its answer is not the one that was wanted."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ from vrjax._types import Params
 from vrjax.backend.devices import host_memory
 from vrjax.engine.job import Job
 from vrjax.engine.result import Result, Status
+from vrjax.methods.newton.descent import as_glm
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
+from vrjax.problems.shard import gathered
+from vrjax.problems.spread.sharded import Sharded
 from vrjax.solvers.automatic.least_norm import row_space
 from vrjax.solvers.automatic.retry import Run, retry
 from vrjax.solvers.automatic.trial import with_trial
@@ -22,15 +26,22 @@ _FIRST_PASSES = 100, 500
 
 def run_automatic(run: Run, job: Job[GLM]) -> Result:
     """Solve the problem as it is posed. Raw data that defeats this is conditioned."""
-    problem, limits = job.problem, job.limits
+    given, limits = job.problem, job.limits
     budget = float(limits.max_passes)
+    sharded = isinstance(given, Sharded) and given.linear and not given.mesh.is_multi_process
+    problem = as_glm(given) if sharded else given
     if not isinstance(problem, GLM) or limits.tol == 0 or not _may_copy(problem):
         return with_trial(run, job, budget)
     improvable = _improvable(problem)
     share = min(float(np.clip(budget / 2, *_FIRST_PASSES)), budget) if improvable else budget
     result = with_trial(run, job, share)
-    if result.passes >= budget or has_no_optimum(problem, result):
+    if result.passes >= budget or (sharded and result.converged):
         return result
+    if sharded:
+        problem = gathered(cast(Sharded, given))
+        job = dataclasses.replace(job, problem=problem)
+    if has_no_optimum(problem, result):
+        return unless_separable(problem, result, float(limits.tol))
     space = row_space(problem) if _unpenalised(problem) else None
     # A tolerance at the dtype's rounding cannot be met, and this answer is near enough to that.
     eps, objective = np.finfo(problem.dtype).eps, abs(float(result.objective))
