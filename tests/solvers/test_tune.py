@@ -24,7 +24,7 @@ def test_the_winner_beats_its_neighbours_and_is_a_solve_and_most_lanes_are_dropp
 
 @pytest.mark.slow
 def test_a_grid_of_its_own_is_widened_until_the_best_is_inside():
-    def timid(problem, learning_rate=1e-4):
+    def timid(problem, learning_rate=1e-2):
         return vrjax.gradient_descent(problem, learning_rate=learning_rate)
 
     tuned = vrjax.tune(PROBLEM, timid, **LIMITS)

@@ -72,7 +72,7 @@ def logistic_of_proportions() -> Loss:
 
 @functools.cache
 def multinomial() -> Loss:
-    """`logsumexp(z) - z[y]`, with one margin for each class; for probabilities p, `... - p·z`."""
+    """`logsumexp(z) - z[y]`, with a margin for each class. For probabilities, `p·z` is `z[y]`."""
 
     def is_label(y: Array, z: Array) -> Array:
         return y[..., None] == jnp.arange(z.shape[-1])

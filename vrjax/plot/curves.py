@@ -38,7 +38,7 @@ def compare(
     Example:
         >>> import numpy as np, vrjax
         >>> problem = vrjax.glm(np.eye(2), np.array([1.0, 3.0]), l2=0.5)
-        >>> runs = vrjax.sweep(problem, "svrg", learning_rate=[0.01, 0.5, 9], tol=0, max_passes=9)
+        >>> runs = vrjax.sweep(problem, "svrg", learning_rate=[0.01, 0.5, 2], tol=0, max_passes=9)
         >>> vrjax.plot.compare(runs).get_legend().get_texts()[0].get_text()
         'svrg, learning_rate=0.5'
     """

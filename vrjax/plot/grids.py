@@ -43,7 +43,7 @@ def sweep(
     Example:
         >>> import numpy as np, vrjax
         >>> problem = vrjax.glm(np.eye(2), np.array([1.0, 3.0]), l2=0.5)
-        >>> runs = vrjax.sweep(problem, "svrg", learning_rate=[0.01, 0.5, 9], tol=0, max_passes=9)
+        >>> runs = vrjax.sweep(problem, "svrg", learning_rate=[0.01, 0.5, 2], tol=0, max_passes=9)
         >>> vrjax.plot.sweep(runs, kind="final").get_xlabel()
         'learning_rate'
     """

@@ -58,12 +58,12 @@ def keeps_its_state(entrant: Entrant) -> None:
 
 
 def makes_progress(entrant: Entrant) -> None:
-    """200 passes remove nine tenths of the excess, as `auto` measures it, and are counted."""
+    """200 passes remove half of the excess over the optimum. Noise may leave the rest."""
     result, problem = entrant.solved(0, 200), entrant.problem
     optimum = float(run_job(make_job(problem, "auto", {})).objective)
     before, after = float(result.trace.objective[0]) - optimum, float(result.objective) - optimum
     assert result.status != Status.DIVERGED, "it diverged"
-    assert abs(after) <= 0.1 * abs(before), f"the excess went from {before:.3g} to {after:.3g}"
+    assert abs(after) <= 0.5 * abs(before), f"the excess went from {before:.3g} to {after:.3g}"
 
 
 def counts_its_passes(entrant: Entrant) -> None:

@@ -83,8 +83,8 @@ def tune(
     of its own, whose winner runs to the end.
 
     With no option to sweep, it tries 16 values of `learning_rate`, a factor √2 apart, around the
-    method's default, and adds more while the best is at an edge. A grid that you give is not
-    widened, but a warning says when it should be.
+    method's default, and adds more while the best is at an edge, up to a factor of 2¹⁶ away. A grid
+    that you give is not widened, but a warning says when it should be.
 
     Args:
         problem: As for `sweep`, like all the other arguments.

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -132,7 +133,10 @@ def universal_dual_averaging(
     batch_size: int | None = None,
     key: Key = None,
 ) -> Transformation:
-    """By default the radius starts at a few gradient steps, and grows as the run needs."""
+    """By default the radius starts at a few gradient steps, and grows as the run needs.
+
+    On badly scaled columns, the objective rises for some tens of steps after each growth.
+    """
     method = functools.partial(universal.universal_dual_averaging, penalty=problem.penalty)
     if radius is not None:
         check_real("radius", radius, positive=True)
@@ -197,22 +201,32 @@ def _growing(penalty: Penalty, first: Array) -> Transformation:
     """Begin again with a larger radius whenever the params settle far out in their box.
 
     Steps that are too long also throw them far out. So convexity must show as well that they are
-    no worse than the centre, or the radius would feed on its own overshoot.
+    no worse than the centre, or the radius would feed on its own overshoot. A run's first steps are
+    as long as its radius, so a coordinate that has stayed small keeps a small one.
     """
-    method = functools.partial(universal.universal_dual_averaging, penalty=penalty)
+
+    def radii(centre: Params, radius: Array) -> Params:
+        if not penalty.separable:
+            return radius
+        return jax.tree.map(lambda c: like(jnp.clip(4 * jnp.abs(c), first, radius), c), centre)
 
     def begin(params: Params, radius: Array) -> GrowingState:
-        return GrowingState(method(radius).init(params), params, radius)
+        run = universal.within(radii(params, radius), penalty).init(params)
+        return GrowingState(run, params, radius)
 
     def update(
         updates: Params, state: GrowingState, params: Params, **extra: object
     ) -> tuple[Params, GrowingState]:
         rise = optax.tree.vdot(updates, optax.tree.sub(params, state.centre))
         rise += penalty.value(params) - penalty.value(state.centre)
-        updates, run = method(state.radius).update(updates, state.run, params)
+        sizes = radii(state.centre, state.radius)
+        updates, run = universal.within(sizes, penalty).update(updates, state.run, params)
         params, state = optax.apply_updates(params, updates), state._replace(run=run)
-        distance = optax.tree.norm(optax.tree.sub(params, state.centre), ord="inf")
-        grow = (distance > 0.8 * state.radius) & (state.run.round.t % _RADIUS_REVIEW == 0)
+        shares = optax.tree.div(
+            optax.tree.sub(params, state.centre), jax.tree.broadcast(sizes, params)
+        )
+        grow = optax.tree.norm(shares, ord="inf") > 0.8
+        grow &= state.run.round.t % _RADIUS_REVIEW == 0
         grow &= rise <= 0
         return updates, optax.tree.where(grow, like(begin(params, 3 * state.radius), state), state)
 

@@ -50,8 +50,13 @@ def universal_dual_averaging(
         [0.0, 2.0]
     """
     check_real("radius", radius, positive=True)
-    phi = as_penalty(penalty)
-    learner = optimistic_ftrl(radius / 2, weights="linear", penalty=penalty, adaptive=True)
+    return within(radius, penalty)
+
+
+def within(radius: Params, penalty: Penalty | None) -> optax.GradientTransformationExtraArgs:
+    """The same, where under a separable penalty each coordinate may have a radius of its own."""
+    phi, rate = as_penalty(penalty), jax.tree.map(lambda r: r / 2, radius)
+    learner = optimistic_ftrl(rate, weights="linear", penalty=penalty, adaptive=True)
     if not phi.separable:
         return anytime_online_to_batch(learner)
 
@@ -64,10 +69,11 @@ def universal_dual_averaging(
         move, inner = learner.update(updates, state.learner, params, **extra)
         # Each coordinate's problem is convex in one variable, so clipping solves it on the box.
         move = jax.tree.map(
-            lambda m, x, centre: jnp.clip(m, centre - radius - x, centre + radius - x),
+            lambda m, x, centre, r: jnp.clip(m, centre - r - x, centre + r - x),
             move,
             params,
             state.centre,
+            jax.tree.broadcast(radius, params),
         )
         return like(move, params), ConfinedState(inner, state.centre)
 
