@@ -1,7 +1,7 @@
 """Time a 100-point lasso path on reuters, down to l1_max / 100, beside scikit-learn and celer.
 
 All three are held to one gap: `tol` times the smallest objective on the path. Each answer's gap is
-then worked out here, by one formula. vrjax should be at least as fast as scikit-learn.
+then worked out here, by one formula.
 """
 
 import importlib.util

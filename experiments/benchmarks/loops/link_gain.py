@@ -150,7 +150,7 @@ def draw(curves, tasks):
             panel.set(xlabel=label, title=f"{name}, {optimiser}")
     axes[0, 0].set_ylabel("objective less the optimum")
     axes[1, 0].set_ylabel("training objective")
-    axes[0, 0].legend(title="link")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
     return figure
 
 

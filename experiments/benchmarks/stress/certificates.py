@@ -90,7 +90,8 @@ def main(argv=None):
     args = parser.parse_args(argv)
     rng, tally = np.random.default_rng(args.seed), collections.Counter()
     for kind in awkward.kinds(1 if args.quick else 36, rng):
-        tally += count([kind], 2 if args.quick else 56, rng)
+        tally += (own := count([kind], 2 if args.quick else 56, rng))
+        print(kind, {key[1:]: n for key, n in own.items() if key[2] in (*FALSE, "unanswered")})
         if not args.quick:
             jax.clear_caches()  # a process may hold only so many programs
     facts = ["problems", *FALSE, "unanswered", "judge within 1e-8"]

@@ -129,7 +129,10 @@ def least_deviance(problem):
             hessian[: d * K, : d * K] += held[2]
             unit = 1 / np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), np.inf))
             scaled = unit[:, None] * hessian * unit + 1e-14 * np.eye(len(unit))
-            step = -unit * np.linalg.solve(scaled, unit * gradient)
+            try:
+                step = -unit * np.linalg.solve(scaled, unit * gradient)
+            except np.linalg.LinAlgError:  # the point so far still bounds the optimum from above
+                break
             gain = -gradient @ step
             if not gain > 0.05 * mu:
                 break
