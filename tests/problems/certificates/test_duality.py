@@ -119,3 +119,10 @@ def test_a_conjugate_that_is_nan_at_its_edge_still_gives_a_gap():
     best, optimum = logistic_optimum(0.0, 0.05)
     objective, gap = gap_of(vrjax.glm(*data(), loss, l2=0.05), best + 1e-3)
     assert 0 < objective - optimum <= gap < 1e-4
+
+
+def test_one_distant_row_does_not_make_a_small_objective_count_as_zero(float32):
+    """The optimum is at w = 20, and e^8 times below the objective at 12."""
+    X, ball = np.array([[1.0], [-1.0], [1e6]]), vrjax.penalties.l2_ball(20.0)
+    problem = vrjax.glm(X, [1, 0, 1], "logistic", penalty=ball)
+    assert jax.jit(lambda p: p.certify(p.evaluate(jnp.array([12.0]))).error)(problem) > 0.9

@@ -157,7 +157,11 @@ def zero_level(problem: LinearProblem, evaluation: Evaluation) -> Array:
     live = jnp.where(per_row(weights > 0, y), y.astype(problem.dtype), jnp.nan)
     same = jnp.all(jnp.nanmax(live, axis=0) == jnp.nanmin(live, axis=0))
     flat = jnp.where(same, 0, jnp.sum(problem.weighted(margins), axis=0))
-    left = _rough_mean(problem, problem.loss.deviance(y, jnp.broadcast_to(flat, margins.shape)))
+    left, at_zero = (
+        _rough_mean(problem, problem.loss.deviance(y, jnp.broadcast_to(level, margins.shape)))
+        for level in (flat, jnp.zeros_like(flat))
+    )
+    left = jnp.fmin(left, at_zero)  # classes that are far apart have a wild mean margin
     free = (problem.penalty.value(evaluation.params) == 0) | (same & problem.fit_intercept)
     return jnp.where(free & jnp.isfinite(left), jnp.finfo(problem.dtype).eps ** 1.5 * left, 0)
 
