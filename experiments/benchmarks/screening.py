@@ -1,7 +1,7 @@
 """Time a wide dense lasso with and without screening.
 
 The problem has 1,000 Gaussian rows and 20,000 columns, of which 20 matter. It is solved at
-l1_max / 20 to a relative gap of 1e-8. Screening should make each method three times as fast.
+l1_max / 20 to a relative gap of 1e-8.
 """
 
 import functools
