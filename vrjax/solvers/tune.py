@@ -76,7 +76,7 @@ def tune(
 ) -> Tuned:
     """Find the best lane of a sweep, without running all of them to the end.
 
-    The worse half is dropped after a twentieth of the budget, and half the rest after three
+    Half of the lanes are dropped after a twentieth of the budget, and half the rest after three
     twentieths: see Jamieson and Talwalkar, "Non-stochastic Best Arm Identification and
     Hyperparameter Optimization". A dropped neighbour of the leader comes back, so the winner has
     beaten those on both sides of it. Each method, and each option that fixes a shape, has a race

@@ -79,8 +79,16 @@ class Race:
             stopped = self._reached[rivals] == np.inf
             if stopped.all() or (stopped[0] and self._goal(rivals[0]) <= mark):
                 return  # no rival that is still running can converge sooner
-            rivals = rivals[: max(-(-len(rivals) // 2), few)]
+            rivals = self._survivors(rivals, max(-(-len(rivals) // 2), few))
             self._states = {r: state for r, state in self._states.items() if r in rivals}
+
+    def _survivors(self, ranked: list[int], count: int) -> list[int]:
+        """Half go on by rank, and half as the leader's nearest, which a longer run may favour."""
+        best, distances = -(-count // 2), self._distances(ranked[0])
+        return [*ranked[:best], *sorted(ranked[best:], key=distances.__getitem__)][:count]
+
+    def _distances(self, rival: int) -> np.ndarray:
+        return np.abs(self._places - self._places[rival]).sum(axis=1)
 
     def _marks(self, twice: bool) -> Iterator[float]:
         """The passes at which rivals are compared. The last is inf, for the end of the budget."""
@@ -101,7 +109,7 @@ class Race:
             rivals = [rivals[place] for place in score.order()]
             if np.isinf(score.value).all():  # all failed, so try smaller numbers
                 rivals.sort(key=lambda rival: self._places[rival].sum())
-            distances = np.abs(self._places - self._places[rivals[0]]).sum(axis=1)
+            distances = self._distances(rivals[0])
             nearest = np.argsort(distances, kind="stable")
             behind = nearest[self._reached[nearest] < mark].tolist()
             if not behind or distances[behind[0]] > 1:
