@@ -41,7 +41,8 @@ def blocked_sum(terms: jax.Array) -> jax.Array:
     """Sum along the first axis in blocks, so that equal terms cannot pile up their roundings."""
     if len(terms) <= _SHORT_SUM:
         return jnp.sum(terms, axis=0)
-    scale = 1
+    # Worked out together with their padding, the terms would be taken one at a time.
+    terms, scale = jax.lax.optimization_barrier(terms), 1
     while len(terms) > _BLOCK:
         padded = jnp.pad(terms, [(0, -len(terms) % _BLOCK)] + [(0, 0)] * (terms.ndim - 1))
         # XLA would merge two sums that have nothing between them.

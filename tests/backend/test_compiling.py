@@ -45,3 +45,10 @@ def test_fused_sums_keep_the_objective_accurate_when_every_row_is_the_same():
     problem = vrjax.glm(np.ones((200_001, 1)), np.full(200_001, 0.3))
     program = Program(lambda p: p.objective(np.full(1, 1.1)), lambda _: Tuning(fused_sums=True))
     assert abs(program(problem) / ((1.1 - 0.3) ** 2 / 2) - 1) <= 16 * np.finfo(float).eps
+
+
+def test_a_gram_matrix_is_the_same_under_each_choice_of_library():
+    A = np.random.default_rng(0).normal(size=(600, 130)).astype(np.float32)
+    for tuning in Tuning(grams=True), Tuning(grams=True, fused_sums=True):
+        found = Program(lambda A: A.T @ A, lambda _, tuning=tuning: tuning)(A)
+        np.testing.assert_allclose(found, A.T.astype(float) @ A, atol=2e-3)

@@ -24,11 +24,13 @@ class Tuning(NamedTuple):
         fused_sums: Its long sums are taken by `blocked_sum`, so that they stay accurate when XLA
             fuses them with their terms.
         lanes: It is vmapped.
+        grams: Much of its time goes into products of the form `A.T @ A`.
     """
 
     one_thread: bool = False
     fused_sums: bool = False
     lanes: bool = False
+    grams: bool = False
 
 
 class Program(Generic[Arguments, Output]):
@@ -74,9 +76,12 @@ def cpu_options(tuning: Tuning) -> dict[str, Option]:
     if not tuning.lanes:
         # Where XLA still has its older code generator, that compiles sooner.
         options["xla_cpu_use_fusion_emitters"] = False
-        if tuning.fused_sums:
-            # By default a sum's terms are stored, and a library adds them up on other threads.
-            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        if tuning.fused_sums or tuning.grams:
+            # By default a library takes over. It has a sum's terms stored and adds them up on other
+            # threads, and takes twice as long over a Gram matrix.
+            jobs = {"REDUCE": not tuning.fused_sums, "INDIVIDUAL_DOT": not tuning.grams}
+            left = (f"LIBRARY_FUSION_TYPE_{job}" for job, given in jobs.items() if given)
+            options["xla_cpu_experimental_ynn_fusion_type"] = ",".join(left)
     # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
     unwanted = ["tree_reduction_rewriter"]
     if tuning.one_thread:

@@ -21,6 +21,7 @@ from vrjax.engine.monitor import trace_length
 from vrjax.engine.plan import Inputs, MethodLike, Options, Plan, make_plan
 from vrjax.engine.result import Result
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
+from vrjax.methods.newton.proximal_newton import num_params
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
 from vrjax.problems.base import Problem
@@ -69,7 +70,9 @@ class Job(Generic[Kind]):
         short = length is None or problem.size < SHORT_PASS * length
         newton = length == 1 and isinstance(problem, GLM) and problem.penalty.separable
         # Its float32 logarithms are ten times slower inside a sum.
-        return Tuning(one_thread=short, fused_sums=newton and problem.dtype == np.float64)
+        fused = newton and problem.dtype == np.float64
+        grams = self.plan.name == "proximal_newton" and num_params(problem) >= 100
+        return Tuning(one_thread=short, fused_sums=fused, grams=grams)
 
     def stages(self) -> Stages:
         """The method, built on the problem."""

@@ -128,7 +128,7 @@ def _strips(
 ) -> list[Array]:
     """The centred rows times their factors, in up to four strips of columns."""
     X, d = problem.X, problem.num_features
-    width = d if d < 512 else -(-d // 64) * 16
+    width = d if d < 256 else -(-d // 64) * 16
     parts = [slice(first, first + width) for first in range(0, d, width)]
     if isinstance(X, Sparse):
         X, rows = X if isinstance(rows, slice) else X.take(rows), slice(None)

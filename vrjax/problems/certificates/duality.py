@@ -9,13 +9,14 @@ where R is the penalty and * the convex conjugate. Neither bracket can be negati
 them loses fewer digits than subtracting a dual objective from the primal one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import per_row, ratio
+from vrjax._tree import any_lane, like, per_row, ratio
 from vrjax._types import Params, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.losses.loss import Loss
@@ -96,7 +97,10 @@ def dual_point(
     doubt = per_row(noise.column * jnp.sqrt(problem.column_squares), v)
     scale = penalty.dual_scale(w, v + jnp.where(v < penalty.l2 * w, -doubt, doubt))
     scaled_noise = noise.bend + noise.pairing
-    scaled = jnp.maximum(penalty.scaled_gap(w, v, scale), 0) + loss_gap(scale * u) + scaled_noise
+    least = jnp.maximum(penalty.scaled_gap(w, v, scale), 0) + scaled_noise
+    # Its loss's part takes logarithms of every row, so that waits until it might matter.
+    wanted = ~(strong <= least) & ((scale > 0) | jnp.isinf(strong))
+    scaled = least + _only_if(wanted, lambda: loss_gap(scale * u), jnp.full_like(least, jnp.inf))
 
     use_strong = strong <= scaled
     scale, gap = jnp.where(use_strong, 1, scale), jnp.where(use_strong, strong, scaled)
@@ -156,14 +160,24 @@ def zero_level(problem: LinearProblem, evaluation: Evaluation) -> Array:
     y, margins, weights = problem.y, evaluation.margins, problem.weights
     live = jnp.where(per_row(weights > 0, y), y.astype(problem.dtype), jnp.nan)
     same = jnp.all(jnp.nanmax(live, axis=0) == jnp.nanmin(live, axis=0))
-    flat = jnp.where(same, 0, jnp.sum(problem.weighted(margins), axis=0))
-    left, at_zero = (
-        _rough_mean(problem, problem.loss.deviance(y, jnp.broadcast_to(level, margins.shape)))
-        for level in (flat, jnp.zeros_like(flat))
-    )
-    left = jnp.fmin(left, at_zero)  # classes that are far apart have a wild mean margin
     free = (problem.penalty.value(evaluation.params) == 0) | (same & problem.fit_intercept)
-    return jnp.where(free & jnp.isfinite(left), jnp.finfo(problem.dtype).eps ** 1.5 * left, 0)
+
+    def level() -> Array:
+        flat = jnp.where(same, 0, jnp.sum(problem.weighted(margins), axis=0))
+        left, at_zero = (
+            _rough_mean(problem, problem.loss.deviance(y, jnp.broadcast_to(z, margins.shape)))
+            for z in (flat, jnp.zeros_like(flat))
+        )
+        left = jnp.fmin(left, at_zero)  # classes that are far apart have a wild mean margin
+        return jnp.where(jnp.isfinite(left), jnp.finfo(problem.dtype).eps ** 1.5 * left, 0)
+
+    return _only_if(free, level, jnp.zeros((), problem.dtype))
+
+
+def _only_if(wanted: Array, number: Callable[[], Array], otherwise: Array) -> Array:
+    """`where(wanted, number(), otherwise)`, which skips the work if no lane wants it."""
+    found = jax.lax.cond(any_lane(wanted), lambda: like(number(), otherwise), lambda: otherwise)
+    return jnp.where(wanted, found, otherwise)
 
 
 def _rough_mean(problem: LinearProblem, terms: Array) -> Array:
