@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import any_lane, like
+from vrjax._tree import any_lane, is_traced, like
 from vrjax._types import Key, Params, Rows, Scalar, Tree
+from vrjax.backend.kernels import as_one_kernel
 from vrjax.backend.meshes import automatically
+from vrjax.backend.products import LARGE
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.stages.state import Draw, Point, Sampler, Setup, StagedState, Tick
 from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
 from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
+from vrjax.problems.glm import GLM
 from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
@@ -115,8 +118,13 @@ class Stages(Generic[State, Point]):
             if supplied and setup.evenness is not None and setup.base_rate is not None:
                 rate = setup.base_rate * setup.evenness  # the caller has drawn uniformly
                 state = state._replace(setup=setup._replace(base_rate=rate, table=None))
-            batch = self._given_minibatch(state, updates, indices)
-            state, new = self._step(state, like(params, self.problem.params_shape()), batch)
+
+            def step(carry: tuple[StagedState[State], Point]) -> tuple[StagedState[State], Point]:
+                return self._step(*carry, self._given_minibatch(carry[0], updates, indices))
+
+            carry = state, like(params, self.problem.params_shape())
+            small = self._reads_little and is_traced(state)
+            state, new = as_one_kernel(step, carry) if small else step(carry)
             state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
 
@@ -278,6 +286,13 @@ class Stages(Generic[State, Point]):
     def _whole(self) -> SumProblem:
         """A method on another kind of problem reads no batch that it did not draw."""
         return cast(SumProblem, self.problem)
+
+    @property
+    def _reads_little(self) -> bool:
+        """Whether a step reads a few rows of a large matrix in memory."""
+        if not isinstance(self.problem, GLM) or self.rows is None:
+            return False
+        return self.problem.size / self.rows.steps_per_pass < LARGE < self.problem.size / 4
 
     def _watched(self, params: Params) -> Array:
         assert self.rate is not None
