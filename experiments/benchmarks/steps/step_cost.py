@@ -1,8 +1,8 @@
 """The cost of a variance-reduced step at 100 times the rows. It should stay flat.
 
 Both sizes do the same work, snapshots included. A step that copied a table with an entry for each
-row would give a ratio of tens. A ratio of up to ten has another cause: XLA splits the gather of a
-few rows among threads once their array is large. `solve` turns that off, and so can a user's `jit`.
+row would give a ratio of tens. A ratio of up to ten has other causes: XLA makes a small problem's
+whole loop one kernel, and may split the gather of a few rows among threads in a large one.
 """
 
 import functools
