@@ -217,3 +217,10 @@ def test_refuses_bad_options(factory, options, words):
 def test_refuses_a_loss_with_unbounded_curvature():
     with pytest.raises(ValueError, match="curvature"):
         vrjax.ascd(Instance("l1", "poisson").problem())
+
+
+def test_ascd_pays_for_its_first_gradient_and_two_looks_at_each_column():
+    problem = logistic_problem()
+    opt = vrjax.ascd(problem, initial_gradient=True)
+    state = loop(opt, problem.initial_params(), 2 * D).state
+    assert state.passes == pytest.approx(1 + 2 * 2)

@@ -72,6 +72,11 @@ def test_meets_the_linear_bound_wherever_the_strong_convexity_lies(l2, mu):
     assert np.all(ridge(l2)[1](run.params) <= bound)
 
 
+def test_the_linear_rate_reaches_the_optimum_from_any_start():
+    run = drive(ada(1.0, penalties.l2(0.05), strong_convexity=0.05), F.gradient, START + 3, 600)
+    np.testing.assert_allclose(run.params[-1], ridge(0.05)[0], atol=1e-8)
+
+
 def test_a_million_float32_steps_stay_at_the_optimum(float32):
     curvatures, centre = np.float32([1, 0.1, 0.01]), np.float32([1, -2, 0.05])
     opt = ada(1.0, penalties.elastic_net(0.01, 0.1), strong_convexity=0.1)

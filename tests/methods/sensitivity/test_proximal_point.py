@@ -1,5 +1,7 @@
 """The rounds of the proximal point and trust-region methods."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,3 +105,13 @@ def test_refusals():
         vrjax.sensitivity_proximal_point(logistic_problem(), proximal_weight=0.0)
     with pytest.raises(ValueError, match="third derivative"):
         vrjax.sensitivity_trust_region(vrjax.glm(*data(), "huber"), proximal_weight="theory")
+
+
+def test_a_round_pays_one_pass_and_its_steps_on_the_sample():
+    problem = logistic_problem()
+    inner = functools.partial(vrjax.sgd, learning_rate=0.1, batch_size=4)
+    opt = vrjax.sensitivity_proximal_point(
+        problem, sampling="uniform", sample_size=8, inner_solver=inner, inner_steps=6
+    )
+    state = loop(opt, problem.initial_params(), 1).state
+    assert state.inner.passes == pytest.approx(1 + 6 * 4 / problem.num_examples)
