@@ -52,6 +52,15 @@ def tests_of(file, names):
     return ["tests/methods/test_published_steps.py", *(str(p.relative_to(ROOT)) for p in found)]
 
 
+def passes(tests, folder):
+    """Whether the quick tests pass. A mutant that makes them loop for ever is caught."""
+    command = [sys.executable, "-B", "-m", "pytest", "-xq", "-m", "not slow", *tests]
+    try:
+        return subprocess.run(command, cwd=folder, capture_output=True, timeout=600).returncode == 0
+    except subprocess.TimeoutExpired:
+        return False
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, default=1, help="the mutants for each file")
@@ -72,11 +81,7 @@ def main():
                 before = ast.unparse(node)
                 mutate(node)
                 (folder / file).write_text(ast.unparse(tree), encoding="utf-8")
-                command = [sys.executable, "-B", "-m", "pytest", "-xq", "-m", "not slow"]
-                run = subprocess.run(
-                    [*command, *tests_of(file, names)], cwd=folder, capture_output=True
-                )
-                outcomes.append(run.returncode == 0)
+                outcomes.append(passes(tests_of(file, names), folder))
                 verdict = "SURVIVES" if outcomes[-1] else "is caught"
                 print(
                     f"{file}:{node.lineno}: {before} -> {ast.unparse(node)} {verdict}", flush=True
