@@ -1,9 +1,10 @@
 """The few array and pytree operations that optax does not already have."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.typing import ArrayLike
 
 from vrjax._types import Rows, Scalar, Tree
@@ -68,3 +69,12 @@ def any_lane(flag: jax.Array) -> jax.Array:
 @any_lane.def_vmap
 def _any_lane_rule(size: int, batched: Sequence[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_lane(jnp.any(flags, axis=0)), False
+
+
+def only_if(wanted: jax.Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`where(wanted, work(), otherwise)`, which skips the work if no lane wants it."""
+
+    def choose() -> Tree:
+        return optax.tree.where(wanted, like(work(), otherwise), otherwise)
+
+    return jax.lax.cond(any_lane(wanted), choose, lambda: otherwise)

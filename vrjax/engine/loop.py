@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import any_lane, like
+from vrjax._tree import any_lane, like, only_if
 from vrjax._types import NDArray, Params, Scalar
 from vrjax.engine.monitor import RUNNING, Check, Monitor, new_monitor, observe, tightened
 from vrjax.engine.result import Result, Status
@@ -145,12 +145,11 @@ def _reviewed(problem: SumProblem, check: Check, claimed: Array, limits: Limits)
     now = check.certificate
     wanted = claimed & jnp.isinf(now.gap) & (now.error > 0)
     enough = jnp.maximum(limits.tol, limits.fallback)
-    found = jax.lax.cond(
-        any_lane(wanted),
-        lambda: second_opinion(problem, check.params, now.baseline, enough),
-        lambda: jnp.zeros_like(now.error),
+    error = only_if(
+        wanted,
+        lambda: jnp.maximum(now.error, second_opinion(problem, check.params, now.baseline, enough)),
+        now.error,
     )
-    error = jnp.where(wanted, jnp.maximum(now.error, found), now.error)
     return check._replace(certificate=now._replace(error=error))
 
 

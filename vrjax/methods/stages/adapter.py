@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import any_lane, is_traced, like
+from vrjax._tree import any_lane, is_traced, like, only_if
 from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.kernels import as_one_kernel
 from vrjax.backend.meshes import automatically
@@ -127,13 +127,8 @@ class Stages(Generic[State, Point]):
             state, new = as_one_kernel(step, carry) if small else step(carry)
             state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
-
-            def turn() -> tuple[StagedState[State], Point]:
-                return optax.tree.where(
-                    over, self._begin_afresh(*self.end(state, new)), (state, new)
-                )
-
-            state, new = jax.lax.cond(any_lane(over), turn, lambda: (state, new))
+            carry = state, new
+            state, new = only_if(over, lambda: self._begin_afresh(*self.end(*carry)), carry)
             return like(optax.tree.sub(new, params), params), state
 
         pair = self.pair(init, update)

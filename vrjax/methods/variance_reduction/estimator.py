@@ -8,13 +8,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from vrjax._checks import check_real
-from vrjax._tree import any_lane, like, mix
+from vrjax._tree import like, mix, only_if
 from vrjax._types import Params, Rows, Scalar
 from vrjax.methods.pair import State
 from vrjax.methods.stages import StagedState, Stages, Tick
@@ -111,11 +110,7 @@ def link(
             indices = as_indices(indices, own.problem.num_examples)
             stages = make(Supply(len(indices), updates is not None))
         over = run.step >= stages.stage_length(run)
-
-        def turn() -> StagedState[State]:
-            return optax.tree.where(over, stages._begin_afresh(*stages.end(run, x))[0], run)
-
-        run = jax.lax.cond(any_lane(over), turn, lambda: run)
+        run = only_if(over, lambda: stages._begin_afresh(*stages.end(run, x))[0], run)
         batch, share = stages._given_minibatch(run, updates, indices), at_step(weight, run.count)
         run, gradient = stages._step(run, x, batch)
         if not _is_one(weight):

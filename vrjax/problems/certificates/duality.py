@@ -9,14 +9,13 @@ where R is the penalty and * the convex conjugate. Neither bracket can be negati
 them loses fewer digits than subtracting a dual objective from the primal one.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import any_lane, like, per_row, ratio
+from vrjax._tree import only_if, per_row, ratio
 from vrjax._types import Params, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.losses.loss import Loss
@@ -100,7 +99,7 @@ def dual_point(
     least = jnp.maximum(penalty.scaled_gap(w, v, scale), 0) + scaled_noise
     # Its loss's part takes logarithms of every row, so that waits until it might matter.
     wanted = ~(strong <= least) & ((scale > 0) | jnp.isinf(strong))
-    scaled = least + _only_if(wanted, lambda: loss_gap(scale * u), jnp.full_like(least, jnp.inf))
+    scaled = least + only_if(wanted, lambda: loss_gap(scale * u), jnp.full_like(least, jnp.inf))
 
     use_strong = strong <= scaled
     scale, gap = jnp.where(use_strong, 1, scale), jnp.where(use_strong, strong, scaled)
@@ -171,13 +170,7 @@ def zero_level(problem: LinearProblem, evaluation: Evaluation) -> Array:
         left = jnp.fmin(left, at_zero)  # classes that are far apart have a wild mean margin
         return jnp.where(jnp.isfinite(left), jnp.finfo(problem.dtype).eps ** 1.5 * left, 0)
 
-    return _only_if(free, level, jnp.zeros((), problem.dtype))
-
-
-def _only_if(wanted: Array, number: Callable[[], Array], otherwise: Array) -> Array:
-    """`where(wanted, number(), otherwise)`, which skips the work if no lane wants it."""
-    found = jax.lax.cond(any_lane(wanted), lambda: like(number(), otherwise), lambda: otherwise)
-    return jnp.where(wanted, found, otherwise)
+    return only_if(free, level, jnp.zeros((), problem.dtype))
 
 
 def _rough_mean(problem: LinearProblem, terms: Array) -> Array:
