@@ -43,6 +43,15 @@ def test_solves_that_overlap_give_the_threads_back_too():
         assert blas_threads() == before
 
 
+@pytest.fixture
+def _ctrl_c_interrupts():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("_ctrl_c_interrupts")
 @pytest.mark.parametrize("presses, finished", [(1, [True]), (2, [])])
 def test_one_ctrl_c_waits_for_the_trace_to_end_and_two_do_not(presses, finished):
     usual, seen = signal.getsignal(signal.SIGINT), []
