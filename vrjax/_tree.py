@@ -38,12 +38,21 @@ def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), otherwise)
 
 
+def stored(tree: Tree) -> Tree:
+    """The same values, worked out once.
+
+    XLA compiles a kernel for each result, with a copy of all the cheap work that leads to it. But
+    kernels that read stored values alike are equal, and it compiles only one of those.
+    """
+    return jax.lax.optimization_barrier(tree)
+
+
 def blocked_sum(terms: jax.Array) -> jax.Array:
     """Sum along the first axis in blocks, so that equal terms cannot pile up their roundings."""
     if len(terms) <= _SHORT_SUM:
         return jnp.sum(terms, axis=0)
     # Worked out together with their padding, the terms would be taken one at a time.
-    terms, scale = jax.lax.optimization_barrier(terms), 1
+    terms, scale = stored(terms), 1
     while len(terms) > _BLOCK:
         padded = jnp.pad(terms, [(0, -len(terms) % _BLOCK)] + [(0, 0)] * (terms.ndim - 1))
         # XLA would merge two sums that have nothing between them.

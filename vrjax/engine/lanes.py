@@ -20,7 +20,8 @@ from vrjax.engine.loop import Run
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.result import Result, Status
 from vrjax.engine.tiles import across
-from vrjax.problems.base import Problem
+from vrjax.methods.step_size import Guard
+from vrjax.problems.base import Evaluation, Problem
 
 STRENGTHS = ("l1", "l2")
 
@@ -65,9 +66,27 @@ def _program(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 def _started(job: Job[Problem], values: Values, mesh: Mesh | None) -> Run:
     def tile(job: Job[Problem], own: Values) -> Run:
-        return across(lambda one: start.plain(lane(job, one)), _rank(values), own)
+        run = across(lambda one: start.plain(lane(job, one)), _rank(values), own)
+        sides = (value.shape[: _rank(values)] for value in own.values())
+        return _apart(run, np.broadcast_shapes(*sides))
 
     return tiles.on_each_device(tile, mesh, job, values)
+
+
+def _apart(run: Run, tile: tuple[int, ...]) -> Run:
+    """Give each lane its own params, monitor and snapshots.
+
+    `vmap` would find out one by one that they vary, and trace the whole loop again for each.
+    """
+
+    def own(tree: Tree) -> Tree:
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, tile + a.shape[len(tile) :]), tree)
+
+    def varies(node: object) -> bool:
+        return isinstance(node, Evaluation | Guard)
+
+    state = jax.tree.map(lambda node: own(node) if varies(node) else node, run.state, is_leaf=varies)
+    return Run(state, own(run.params), run.overhead, own(run.monitor))
 
 
 def _resumed(

@@ -9,10 +9,20 @@ from jax import Array
 
 from vrjax._tree import any_lane, like, only_if
 from vrjax._types import NDArray, Params, Scalar
-from vrjax.engine.monitor import RUNNING, Check, Monitor, new_monitor, observe, tightened
+from vrjax.engine.monitor import (
+    RUNNING,
+    Check,
+    Monitor,
+    Rules,
+    judge,
+    new_monitor,
+    observe,
+    tightened,
+)
 from vrjax.engine.result import Result, Status
 from vrjax.methods.stages import StagedState, Stages
 from vrjax.problems.base import Certificate, Evaluation, SumProblem
+from vrjax.problems.glm import GLM
 from vrjax.problems.second_opinion import second_opinion
 
 
@@ -49,7 +59,12 @@ def start(stages: Stages, params: Params | None) -> Run:
     problem = stages.problem
     params = problem.initial_params() if params is None else problem.restore(params)
     state = stages.blank_state(params)
-    shapes = jax.eval_shape(lambda: _check(stages, state, params, state.passes)[1])
+
+    def blank() -> Check:
+        evaluation = _evaluation(stages, state, params)
+        return _checked(stages, state, evaluation, Certificate._make([0] * 7), state.passes)
+
+    shapes = jax.eval_shape(blank)
     return Run(state, params, jnp.zeros_like(state.passes), new_monitor(shapes))
 
 
@@ -93,23 +108,36 @@ def result_of(monitor: Monitor, method: str, limits: Limits) -> Result:
     )
 
 
+def _evaluation(stages: Stages, state: StagedState, params: Params) -> Evaluation:
+    if stages.latest:
+        return stages.latest(state.inner)
+    return stages.problem.evaluate(stages.point(state, params))
+
+
 def _check(
     stages: Stages, state: StagedState, params: Params, passes: Array
 ) -> tuple[Evaluation, Check]:
-    problem = stages.problem
-    if stages.latest:
-        evaluation = stages.latest(state.inner)
+    problem, evaluation = stages.problem, _evaluation(stages, state, params)
+    dual = stages.dual(state.inner) if stages.dual else None
+    if isinstance(problem, GLM):
+        certificate = problem.certify(evaluation, dual, coercive=not stages.doubts)
     else:
-        evaluation = problem.evaluate(stages.point(state, params))
-    certificate = problem.certify(evaluation, stages.dual(state.inner) if stages.dual else None)
+        certificate = problem.certify(evaluation, dual)
     if stages.dual:  # dual ascent may take the primal objective far above its start, and be sound
         certificate = certificate._replace(baseline=jnp.array(jnp.inf))
+    return evaluation, _checked(stages, state, evaluation, certificate, passes)
+
+
+def _checked(
+    stages: Stages, state: StagedState, at: Evaluation, certificate: Certificate, passes: Array
+) -> Check:
+    problem = stages.problem
     numbers = (jnp.asarray(value, problem.dtype) for value in certificate[:-1])
-    certificate = Certificate._make([*numbers, jnp.asarray(certificate.infeasible)])
+    certificate = Certificate._make([*numbers, jnp.asarray(certificate.infeasible, bool)])
     extras = stages.diagnostics(state.inner) if stages.diagnostics else {}
     for name, metric in stages.metrics.items():
-        extras = extras | {name: jnp.asarray(metric(evaluation.params), problem.dtype)}
-    return evaluation, Check(evaluation.params, certificate, passes, extras)
+        extras = extras | {name: jnp.asarray(metric(at.params), problem.dtype)}
+    return Check(at.params, certificate, passes, extras)
 
 
 def budget_is_spent(passes: NDArray, limits: Limits) -> NDArray:
@@ -122,22 +150,14 @@ def _observe(
 ) -> Monitor:
     """Show the monitor a check that costs `charge` passes, unless it only closes a spent budget."""
     charged = check.passes + jnp.where(budget_is_spent(check.passes, limits), 0, charge)
-    rules = limits.tol, limits.fallback, budget_is_spent(charged, limits)
+    rules = Rules(limits.tol, limits.fallback, budget_is_spent(charged, limits), charged)
     if isinstance(stages.problem, SumProblem):
         check = check._replace(certificate=tightened(check.certificate, monitor))
         if stages.doubts:
-            verdict = observe(monitor, check, *rules).status
+            verdict = judge(monitor, check, rules).status
             claimed = (monitor.status == RUNNING) & (verdict == Status.CONVERGED.value)
             check = _reviewed(stages.problem, check, claimed, limits)
-    seen = observe(monitor, check, *rules)
-    # A run that stops here has paid for this check, and no later entry will show it.
-    stopped = (monitor.status == RUNNING) & (seen.status != RUNNING)
-    places = jnp.arange(len(seen.trace.passes))
-    column = jnp.where(
-        stopped & (places * seen.stride >= monitor.checks), charged, seen.trace.passes
-    )
-    last = seen.last._replace(passes=jnp.where(stopped, charged, seen.last.passes))
-    return like(seen._replace(last=last, trace=seen.trace._replace(passes=column)), monitor)
+    return observe(monitor, check, rules)
 
 
 def _reviewed(problem: SumProblem, check: Check, claimed: Array, limits: Limits) -> Check:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import like
+from vrjax._tree import like, stored
 from vrjax._types import NDArray, Params
 from vrjax.engine.result import Status, Trace
 from vrjax.problems.base import Certificate
@@ -66,11 +66,32 @@ def new_monitor(check: Check) -> Monitor:
     return Monitor(count + RUNNING, count, blank, blank, progress, zero, trace, count + 1)
 
 
-def observe(
-    monitor: Monitor, check: Check, tol: NDArray, fallback: NDArray, exhausted: NDArray
-) -> Monitor:
-    """Take in a check. A monitor that has stopped stays as it is."""
-    now, first = check.certificate, monitor.checks == 0
+class Rules(NamedTuple):
+    """What a check is judged by.
+
+    Attributes:
+        exhausted: Whether the budget ends with this check.
+        charged: The passes with this check's own, which count if the run stops here.
+    """
+
+    tol: NDArray
+    fallback: NDArray
+    exhausted: NDArray
+    charged: Array
+
+
+class Verdict(NamedTuple):
+    """The status that a check calls for, and whether it is the best so far, or marked progress."""
+
+    status: Array
+    best: Array
+    improved: Array
+    ceiling: Array
+
+
+def judge(monitor: Monitor, check: Check, rules: Rules) -> Verdict:
+    """What a running monitor makes of a check."""
+    now, first, (tol, fallback, exhausted, _) = check.certificate, monitor.checks == 0, rules
     best = monitor.best.certificate
     # Where a sound run raises the objective, the error says which point is better.
     better = jnp.where(
@@ -79,7 +100,7 @@ def observe(
     start = jnp.maximum(now.objective, now.baseline)
     ceiling = jnp.where(first, start + jnp.abs(start), monitor.ceiling)
 
-    mark, stuck = _progress(monitor, check)
+    improved, stuck = _progress(monitor, check)
     unprovable = (now.resolution > tol) & (now.error <= 2 * now.resolution)
 
     # The params are tested too, since a bounded loss can stay finite when they do not.
@@ -97,11 +118,26 @@ def observe(
     status = jnp.where(exhausted, at_end, RUNNING)
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, verdict.value, status)
+    return Verdict(status.astype(jnp.int32), first | (better & finite), improved, ceiling)
 
-    best_check = optax.tree.where(first | (better & finite), check, monitor.best)
-    trace, stride = _record(monitor, check.entry())
-    updated = Monitor(status, monitor.checks + 1, check, best_check, mark, ceiling, trace, stride)
-    return optax.tree.where(monitor.status == RUNNING, like(updated, monitor), monitor)
+
+def observe(monitor: Monitor, check: Check, rules: Rules) -> Monitor:
+    """Take in a check. A monitor that has stopped stays as it is."""
+    check, running = stored((like(check, monitor.last), monitor.status == RUNNING))
+    found, now, mark = judge(monitor, check, rules), check.certificate, monitor.progress
+    status, best, improved = stored((found.status, running & found.best, running & found.improved))
+    lowest = jnp.where(
+        jnp.isinf(now.baseline), now.objective, jnp.fmin(now.objective, mark.objective)
+    )
+    latest = Progress(jnp.fmin(now.error, mark.error), lowest, check.passes, monitor.checks)
+    last = check._replace(passes=stored(jnp.where(status == RUNNING, check.passes, rules.charged)))
+    trace, stride = _record(monitor, last.entry(), running)
+    status, last, ceiling = optax.tree.where(
+        running, (status, last, found.ceiling), (monitor.status, monitor.last, monitor.ceiling)
+    )
+    best, mark = optax.tree.where(best, check, monitor.best), optax.tree.where(improved, latest, mark)
+    updated = Monitor(status, monitor.checks + running, last, best, mark, ceiling, trace, stride)
+    return like(updated, monitor)
 
 
 def tightened(now: Certificate, monitor: Monitor) -> Certificate:
@@ -116,33 +152,30 @@ def tightened(now: Certificate, monitor: Monitor) -> Certificate:
     return now._replace(gap=gap, error=share * now.error)
 
 
-def _progress(monitor: Monitor, check: Check) -> tuple[Progress, Array]:
-    """Move the mark if the run has advanced. Say if the last third of it moved only by rounding."""
+def _progress(monitor: Monitor, check: Check) -> tuple[Array, Array]:
+    """Whether the run has advanced, and whether the last third of it moved only by rounding."""
     now, mark = check.certificate, monitor.progress
     eps = jnp.finfo(now.objective.dtype).eps
     noise = 16 * eps * jnp.abs(now.objective)
     wobble = noise + 4 * now.resolution * jnp.abs(now.objective)
     flat = jnp.abs(now.objective - mark.objective) <= wobble
-    may_rise = jnp.isinf(now.baseline)
-    moved = jnp.where(may_rise, ~flat, now.objective < mark.objective - noise)
+    moved = jnp.where(jnp.isinf(now.baseline), ~flat, now.objective < mark.objective - noise)
     improved = moved | (now.error < 0.9 * mark.error)
-    objective = jnp.where(may_rise, now.objective, jnp.fmin(now.objective, mark.objective))
-    latest = Progress(jnp.fmin(now.error, mark.error), objective, check.passes, monitor.checks)
     idle = (monitor.checks - mark.checks >= 5) & (check.passes > 1.5 * mark.passes + 20)
     # A run that rests far above the rounding is held by its step size, and not by the dtype.
     rounding = now.error <= 1e10 * jnp.maximum(now.resolution, eps)
-    return optax.tree.where(improved, latest, mark), ~improved & idle & flat & rounding
+    return improved, ~improved & idle & flat & rounding
 
 
-def _record(monitor: Monitor, entry: Trace) -> tuple[Trace, Array]:
+def _record(monitor: Monitor, entry: Trace, running: Array) -> tuple[Trace, Array]:
     """Write an entry after the last multiple of the stride, thinning a full trace by half."""
-    full = monitor.checks > monitor.stride * (TRACE_LENGTH - 1)
-    stride = jnp.where(full, 2 * monitor.stride, monitor.stride)
+    full = running & (monitor.checks > monitor.stride * (TRACE_LENGTH - 1))
+    stride = stored(jnp.where(full, 2 * monitor.stride, monitor.stride))
     places = jnp.arange(TRACE_LENGTH, dtype=jnp.int32)
 
     def write(column: Array, value: Array) -> Array:
-        kept = column.at[jnp.where(full, 2 * places, places)].get(mode="clip")
-        return jnp.where(places * stride >= monitor.checks, value, kept)
+        thinned = jnp.where(stride > monitor.stride, jnp.tile(column[::2], 2), column)
+        return jnp.where(running & (places * stride >= monitor.checks), value, thinned)
 
     return jax.tree.map(write, monitor.trace, entry), stride
 

@@ -123,8 +123,11 @@ class GLM(SumProblem):
         slopes = self.loss.slope(self.y, margins)
         return Evaluation(params, objective, self.combine(slopes), margins, slopes)
 
-    def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
-        return duality.certify(self, evaluation, cast("Array | None", dual))
+    def certify(
+        self, evaluation: Evaluation, dual: Params | None = None, *, coercive: bool = False
+    ) -> Certificate:
+        """With `coercive`, the caller knows that there is a gap, and no other test is compiled."""
+        return duality.certify(self, evaluation, cast("Array | None", dual), coercive=coercive)
 
     def curvature_bounds(self) -> Array:
         """For each row, a bound on its loss's second derivative, or an estimate if none exists."""

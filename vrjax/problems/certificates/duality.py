@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from vrjax._tree import only_if, per_row, ratio
@@ -109,21 +110,25 @@ def dual_point(
 
 
 def certify(
-    problem: LinearProblem, evaluation: Evaluation, slopes: Array | None = None
+    problem: LinearProblem,
+    evaluation: Evaluation,
+    slopes: Array | None = None,
+    *,
+    coercive: bool = False,
 ) -> Certificate:
-    """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise."""
+    """Judge a point by its gap if the penalty gives one, and by its stationarity otherwise.
+
+    `coercive` says that strengths are known to hold every coefficient, so that it does give one.
+    """
     objective, loss = evaluation.objective, problem.loss
     assert evaluation.margins is not None
     at_zero = _rough_mean(problem, loss.value(problem.y, jnp.zeros_like(evaluation.margins)))
-    error, resolution = _stationarity(problem, evaluation)
-    gap, left = jnp.full_like(objective, jnp.inf), deviance(problem, evaluation)
+    left = deviance(problem, evaluation)
 
-    if loss.mismatch is not None:
-        bounded = problem.penalty.is_coercive(coefficients(evaluation.params))
+    def by_gap() -> tuple[Array, Array, Array]:
         dual = dual_point(problem, evaluation, slopes)
         # u = 0 proves that the optimum's deviance is at least zero.
-        trivial = left + dual.rounding
-        gap = jnp.where(bounded, jnp.fmin(dual.gap, trivial), gap)
+        gap = jnp.fmin(dual.gap, left + dual.rounding)
 
         def relative(bound: Array, otherwise: float) -> Array:
             share = ratio(bound, jnp.abs(objective), otherwise)
@@ -133,10 +138,19 @@ def certify(
             own = bound - (1 - 2 * jnp.finfo(problem.dtype).eps) * dual.display
             return jnp.maximum(share, ratio(own, left, otherwise))
 
-        error = jnp.where(bounded, relative(gap, jnp.inf), error)
-        resolution = jnp.where(bounded, relative(dual.rounding, 0), resolution)
+        return gap, relative(gap, jnp.inf), relative(dual.rounding, 0)
+
+    if coercive:
+        gap, error, resolution = by_gap()
+    else:
+        gap, error, resolution = jnp.full_like(left, jnp.inf), *_stationarity(problem, evaluation)
+        if loss.mismatch is not None:
+            bounded = problem.penalty.is_coercive(coefficients(evaluation.params))
+            gap, error, resolution = optax.tree.where(bounded, by_gap(), (gap, error, resolution))
     if (loss.mismatch is not None or loss.nonnegative) and not problem.penalty.opaque:
-        error = jnp.where(left <= zero_level(problem, evaluation), 0, error)
+        # Only zero is free of such strengths, and with no intercept it predicts a constant itself.
+        level = 0 if coercive and not problem.fit_intercept else zero_level(problem, evaluation)
+        error = jnp.where(left <= level, 0, error)
     return Certificate(objective, gap, error, resolution, baseline=at_zero)
 
 

@@ -35,7 +35,7 @@ def run_automatic(run: Run, job: Job[GLM]) -> Result:
     improvable = _improvable(problem)
     share = min(float(np.clip(budget / 2, *_FIRST_PASSES)), budget) if improvable else budget
     result = with_trial(run, job, share)
-    if result.passes >= budget or (sharded and result.converged):
+    if float(result.passes) >= budget or (sharded and result.converged):
         return result
     if sharded:
         problem = gathered(cast(Sharded, given))
