@@ -25,12 +25,15 @@ class Tuning(NamedTuple):
             fuses them with their terms.
         lanes: It is vmapped.
         grams: Much of its time goes into products of the form `A.T @ A`.
+        few_turns: Its loops repeat nothing that is dear, so what is the same in every turn is not
+            worth the kernels that would work it out beforehand.
     """
 
     one_thread: bool = False
     fused_sums: bool = False
     lanes: bool = False
     grams: bool = False
+    few_turns: bool = False
 
 
 class Program(Generic[Arguments, Output]):
@@ -84,6 +87,8 @@ def cpu_options(tuning: Tuning) -> dict[str, Option]:
             options["xla_cpu_experimental_ynn_fusion_type"] = ",".join(left)
     # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
     unwanted = ["tree_reduction_rewriter"]
+    if tuning.few_turns:
+        unwanted.append("while-loop-invariant-code-motion")
     if tuning.one_thread:
         unwanted.append("cpu-parallel-task-assigner")
     options["xla_disable_hlo_passes"] = ",".join(unwanted)

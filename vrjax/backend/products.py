@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._tree import per_row
+from vrjax._tree import per_row, stored
 from vrjax.backend.devices import by_platform
+from vrjax.backend.releases import BARRIERS_STOP_FUSION
 
 LARGE = 1 << 14
 """Arrays of this many entries repay some care over how XLA compiles for them."""
@@ -20,6 +21,9 @@ SHORT_PASS = 1 << 20
 
 _CACHED = 1 << 16
 """How many entries stay in a core's cache."""
+
+_RUN = 64
+"""A running total is taken in blocks of this length."""
 
 
 def exact_dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -118,11 +122,21 @@ def _blocks(array: Array, height: int) -> Array:
     return padded.reshape(-1, height, *array.shape[1:])
 
 
+def running_total(terms: Array) -> Array:
+    """`cumsum` of a vector of floats, as products. XLA's own is eight kernels on a CPU."""
+    if len(terms) <= 4 * _RUN:
+        places = jnp.arange(len(terms), dtype=jnp.int32)
+        return jnp.sum(jnp.where(places[:, None] <= places, terms[:, None], 0), axis=0)
+    within = exact_dot(_blocks(terms, _RUN), np.triu(np.ones((_RUN, _RUN), terms.dtype)))
+    before = running_total(jnp.pad(within[:-1, -1], (1, 0)))
+    return (stored(before)[:, None] + within).reshape(-1)[: len(terms)]
+
+
 def locate(lengths: Array, marks: Array) -> Array:
     """Lay stretches of those lengths end to end, and say in which one each mark lies."""
 
     def by_bisection() -> Array:
-        return jnp.searchsorted(jnp.cumsum(lengths), marks, side="right").astype(jnp.int32)
+        return jnp.searchsorted(running_total(lengths), marks, side="right").astype(jnp.int32)
 
     found = by_platform(cpu=by_bisection, other=lambda: _descend(lengths, marks)[0])
     return jnp.minimum(found, len(lengths) - 1)
@@ -159,11 +173,14 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
             mask = (1 << (len(vector) - 1).bit_length()) - 1
             padded = jnp.pad(vector, (0, mask + 1 - len(vector)))
 
-        def factors(part: slice) -> tuple[Array, Array]:
+        def factors(source: Array, part: slice) -> tuple[Array, Array]:
             entries = values[:, part].astype(vector.dtype) ** power
-            return entries, _read(padded, columns[:, part] & mask)
+            return entries, _read(source, columns[:, part] & mask)
 
-        return _in_a_branch(lambda: _shared_dots(factors, *columns.shape), columns)
+        def dots(source: Array) -> Array:
+            return _shared_dots(functools.partial(factors, source), *columns.shape)
+
+        return apart(dots, padded, columns)
 
     def slot_by_slot() -> Array:
         # A TPU pads a short row to 128 entries, and under `vmap` would store each for every lane.
@@ -217,12 +234,18 @@ def _shared_dots(factors: Callable[[slice], tuple[Array, Array]], height: int, w
     return sum(odd, terms[:, 0])
 
 
-def apart(function: Callable[[], Array], columns: Array) -> Array:
-    """Call a function that reads its inputs through `columns`, having stored those inputs first.
+def apart(function: Callable[[Array], Array], vector: Array, columns: Array) -> Array:
+    """`function(vector)`, for one that reads the vector through `columns`, having stored it first.
 
-    On a CPU, XLA would otherwise work an input out anew for each entry that reads it.
+    On a CPU, XLA would otherwise work the vector out anew for each entry that reads it.
     """
-    return _where_large(columns.size >= LARGE, lambda: _in_a_branch(function, columns), function)
+    if columns.size < LARGE:
+        return function(vector)
+    if BARRIERS_STOP_FUSION:
+        return function(stored(vector))
+    return by_platform(
+        cpu=lambda: _in_a_branch(lambda: function(vector), columns), other=lambda: function(vector)
+    )
 
 
 def _in_a_branch(function: Callable[[], Array], columns: Array) -> Array:

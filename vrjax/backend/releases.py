@@ -1,4 +1,4 @@
-"""One spelling for what JAX has renamed between the releases that vrjax supports."""
+"""One spelling for what JAX has changed between the releases that vrjax supports."""
 
 import contextlib
 
@@ -8,6 +8,9 @@ import jax.extend.core
 import numpy as np
 
 from vrjax._tree import is_traced
+
+BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12, 1)
+"""Earlier compilers for a CPU may drop an optimisation barrier before they form their kernels."""
 
 
 def enable_x64(on: bool = True) -> contextlib.AbstractContextManager[None]:

@@ -149,7 +149,11 @@ class Sparse:
 
     def scaled_rows(self, factors: Array, dtype: DTypeLike) -> Array:
         """The dense matrix with each row times its factor, rounded to `dtype`."""
-        return self._filled(lambda block: block.owned(factors)[:, None] * block.values, dtype)
+
+        def scaled(factors: Array) -> Array:
+            return self._filled(lambda block: block.owned(factors)[:, None] * block.values, dtype)
+
+        return apart(scaled, factors, self.columns)
 
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, column and value of every stored entry, padding included. Not after `take`."""
@@ -176,7 +180,7 @@ class Sparse:
             return matrix.at[rows[:, None], block.columns].add(values)
 
         shape = n * d if n * d < 2**31 else (n, d)  # one index for each entry is quicker than two
-        return apart(lambda: self.fold(visit, jnp.zeros(shape, dtype)), self.columns).reshape(n, d)
+        return self.fold(visit, jnp.zeros(shape, dtype)).reshape(n, d)
 
     def _row_sums(self, sums: Callable[[Block], Array], zeros: Array) -> Array:
         def visit(total: Array, block: Block) -> Array:

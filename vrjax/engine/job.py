@@ -72,7 +72,7 @@ class Job(Generic[Kind]):
         # Its float32 logarithms are ten times slower inside a sum.
         fused = newton and problem.dtype == np.float64
         grams = self.plan.name == "proximal_newton" and num_params(problem) >= 100
-        return Tuning(one_thread=short, fused_sums=fused, grams=grams)
+        return Tuning(one_thread=short, fused_sums=fused, grams=grams, few_turns=newton)
 
     def stages(self) -> Stages:
         """The method, built on the problem."""

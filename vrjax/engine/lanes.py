@@ -85,7 +85,9 @@ def _apart(run: Run, tile: tuple[int, ...]) -> Run:
     def varies(node: object) -> bool:
         return isinstance(node, Evaluation | Guard)
 
-    state = jax.tree.map(lambda node: own(node) if varies(node) else node, run.state, is_leaf=varies)
+    state = jax.tree.map(
+        lambda node: own(node) if varies(node) else node, run.state, is_leaf=varies
+    )
     return Run(state, own(run.params), run.overhead, own(run.monitor))
 
 

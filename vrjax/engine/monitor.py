@@ -135,7 +135,10 @@ def observe(monitor: Monitor, check: Check, rules: Rules) -> Monitor:
     status, last, ceiling = optax.tree.where(
         running, (status, last, found.ceiling), (monitor.status, monitor.last, monitor.ceiling)
     )
-    best, mark = optax.tree.where(best, check, monitor.best), optax.tree.where(improved, latest, mark)
+    best, mark = (
+        optax.tree.where(best, check, monitor.best),
+        optax.tree.where(improved, latest, mark),
+    )
     updated = Monitor(status, monitor.checks + running, last, best, mark, ceiling, trace, stride)
     return like(updated, monitor)
 

@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from vrjax._tree import stored
+from vrjax.backend.products import running_total
 from vrjax.data import packing
 from vrjax.data.dense import Dense
 from vrjax.data.sparse import Block, Sparse
@@ -48,7 +50,11 @@ def marked(marks: Array, room: int | None = None) -> WorkingSet:
 
 def _places(marks: Array) -> Array:
     """Where each member stands once the marked ones come first."""
-    members, seen = jnp.arange(len(marks), dtype=jnp.int32), jnp.cumsum(marks, dtype=jnp.int32)
+    members = jnp.arange(len(marks), dtype=jnp.int32)
+    if len(marks) <= 1 << 24:  # float32 counts that far
+        seen = stored(running_total(marks.astype(jnp.float32)).astype(jnp.int32))
+    else:
+        seen = jnp.cumsum(marks, dtype=jnp.int32)
     return jnp.where(marks, seen - 1, seen[-1] + members - seen)
 
 

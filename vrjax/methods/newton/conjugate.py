@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import like, ratio
+from vrjax._tree import like, ratio, stored
 from vrjax.methods.newton.descent import Corners
 
 _ADMITTED = 0.3
@@ -54,6 +54,7 @@ def projected_conjugate_gradients(
     """
 
     def aim(search: _Search) -> _Search:
+        search = stored(search)
         x = search.x
         residual, held = corners.residual(x, search.gradient), corners.holds(x)
         pull = residual**2 * model.inverse

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import any_lane, entries, ratio
+from vrjax._tree import any_lane, entries, ratio, stored
 from vrjax.backend.products import gram_matrix, locate
 from vrjax.data.sparse import Sparse
 from vrjax.problems.glm import GLM
@@ -80,10 +80,10 @@ def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[A
     A row that is due a whole draw is sure to be taken, and counts exactly once.
     """
     # Capping a row lowers what a draw stands for, and so the cap. A few rounds nearly settle it.
-    importance = jax.lax.fori_loop(
-        0, 4, lambda _, left: jnp.minimum(left, jnp.sum(left) / size), importance
-    )
-    spacing, offset = jnp.sum(importance) / size, draws.uniform(seed, (), importance.dtype)
+    importance, spacing = stored((importance, jnp.asarray(jnp.inf, importance.dtype)))
+    for _ in range(5):
+        cap, spacing = spacing, stored(jnp.sum(jnp.minimum(importance, spacing)) / size)
+    importance, offset = jnp.minimum(importance, cap), draws.uniform(seed, (), importance.dtype)
     rows = locate(importance, (jnp.arange(size, dtype=importance.dtype) + offset) * spacing)
     repeated = jnp.diff(rows, prepend=-1) == 0
     factors = jnp.maximum(ratio(spacing, importance[rows]), 1)

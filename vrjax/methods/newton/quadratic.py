@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import entries, like, ratio
+from vrjax._tree import entries, like, ratio, stored
 from vrjax.backend.devices import by_platform
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import Corners
@@ -18,6 +18,7 @@ from vrjax.screening.working_set import marked
 _ROUNDS = 50
 
 Test = Callable[[Array, Array], Array]
+_Point = tuple[Array, Array]
 
 
 class _Search(NamedTuple):
@@ -75,24 +76,21 @@ def _coordinate_sweeps(
     hessian: Array, inverse: Array, x: Array, slope: Array, corners: Corners, sweeps: Array
 ) -> tuple[Array, Array]:
     """Step, in each sweep, on every entry that is off its corner or is pulled away from it."""
-    constants, places = jnp.stack([inverse, *corners], axis=1), jnp.arange(len(x), dtype="int32")
+    constants = jnp.stack([inverse, *corners], axis=1)
 
-    def sweep(_: Array, both: Array) -> Array:
-        wanted = ~corners.holds(both[0]) | (corners.residual(*both) != 0)
-        order, count = marked(wanted)
+    def sweep(_: Array, both: _Point) -> _Point:
+        order, count = marked(~corners.holds(both[0]) | (corners.residual(*both) != 0))
 
-        def step(number: Array, both: Array) -> Array:
-            j = order[number]
+        def step(number: Array, both: _Point) -> _Point:
+            (x, slope), j = both, order[number]
             length, l1, lower, upper = constants[j]
-            old, pull = both[:, j]
-            new = jnp.clip(soft_threshold(old - length * pull, length * l1), lower, upper)
-            own = jnp.where(places == j, new, both[0])
-            return jnp.stack([own, both[1] + (new - old) * hessian[j]])
+            new = jnp.clip(soft_threshold(x[j] - length * slope[j], length * l1), lower, upper)
+            new, change = stored(jnp.stack([new, new - x[j]]))
+            return jax.lax.dynamic_update_index_in_dim(x, new, j, 0), slope + change * hessian[j]
 
         return jax.lax.fori_loop(0, count, step, both)
 
-    x, slope = jax.lax.fori_loop(0, sweeps, sweep, jnp.stack([x, slope]))
-    return x, slope
+    return jax.lax.fori_loop(0, sweeps, sweep, (x, slope))
 
 
 def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:

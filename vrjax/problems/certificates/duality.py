@@ -122,7 +122,6 @@ def certify(
     """
     objective, loss = evaluation.objective, problem.loss
     assert evaluation.margins is not None
-    at_zero = _rough_mean(problem, loss.value(problem.y, jnp.zeros_like(evaluation.margins)))
     left = deviance(problem, evaluation)
 
     def by_gap() -> tuple[Array, Array, Array]:
@@ -151,7 +150,18 @@ def certify(
         # Only zero is free of such strengths, and with no intercept it predicts a constant itself.
         level = 0 if coercive and not problem.fit_intercept else zero_level(problem, evaluation)
         error = jnp.where(left <= level, 0, error)
-    return Certificate(objective, gap, error, resolution, baseline=at_zero)
+    return Certificate(
+        objective, gap, error, resolution, _loss_at_zero(problem, evaluation.margins)
+    )
+
+
+def _loss_at_zero(problem: LinearProblem, margins: Array) -> Array:
+    loss, zeros = problem.loss, jnp.zeros_like(margins)
+    if loss.labels in ("binary", "classes") and loss.unshifted is None:  # the same for every class
+        return loss.value(
+            jnp.ones(1, problem.y.dtype), jnp.zeros((1, *zeros.shape[1:]), zeros.dtype)
+        )[0]
+    return _rough_mean(problem, loss.value(problem.y, zeros))
 
 
 def deviance(problem: LinearProblem, evaluation: Evaluation) -> Array:
