@@ -9,8 +9,6 @@ from jax.typing import ArrayLike
 
 from vrjax._types import Rows, Scalar, Tree
 
-_SHORT_SUM, _BLOCK = 2048, 64
-
 
 def mix(old: Tree, new: Tree, weight: Scalar) -> Tree:
     """Return `(1 - weight) * old + weight * new`, exactly `new` when the weight is 1."""
@@ -47,19 +45,6 @@ def stored(tree: Tree) -> Tree:
     return jax.lax.optimization_barrier(tree)
 
 
-def blocked_sum(terms: jax.Array) -> jax.Array:
-    """Sum along the first axis in blocks, so that equal terms cannot pile up their roundings."""
-    if len(terms) <= _SHORT_SUM:
-        return jnp.sum(terms, axis=0)
-    # Worked out together with their padding, the terms would be taken one at a time.
-    terms, scale = stored(terms), 1
-    while len(terms) > _BLOCK:
-        padded = jnp.pad(terms, [(0, -len(terms) % _BLOCK)] + [(0, 0)] * (terms.ndim - 1))
-        # XLA would merge two sums that have nothing between them.
-        terms, scale = jnp.sum(padded.reshape(-1, _BLOCK, *terms.shape[1:]), axis=1) / 2, 2 * scale
-    return scale * jnp.sum(terms, axis=0)
-
-
 def is_traced(tree: object) -> bool:
     """Tell whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -80,10 +65,23 @@ def _any_lane_rule(size: int, batched: Sequence[bool], flags: jax.Array) -> tupl
     return any_lane(jnp.any(flags, axis=0)), False
 
 
+@jax.custom_batching.custom_vmap
+def _own_lane(flag: jax.Array) -> jax.Array:
+    """`flag`, where `any_lane(flag)` is known to hold. Unless lanes differ, that is a constant."""
+    return jnp.ones_like(flag)
+
+
+@_own_lane.def_vmap
+def _own_lane_rule(size: int, batched: Sequence[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return flags, batched[0]
+
+
 def only_if(wanted: jax.Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`where(wanted, work(), otherwise)`, which skips the work if no lane wants it."""
 
     def choose() -> Tree:
-        return optax.tree.where(wanted, like(work(), otherwise), otherwise)
+        # If the choice read one old array while overwriting another, XLA would copy them both
+        # beforehand, even when the work is skipped.
+        return optax.tree.where(_own_lane(wanted), stored(like(work(), otherwise)), otherwise)
 
     return jax.lax.cond(any_lane(wanted), choose, lambda: otherwise)

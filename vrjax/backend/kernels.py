@@ -1,4 +1,8 @@
-"""Have a CPU run a small step as one kernel, inside a program that we do not compile ourselves."""
+"""Have a CPU run a small step as one kernel, inside a program that we do not compile ourselves.
+
+XLA makes one kernel of a whole loop, whose turns then cost a quarter as much, unless some branch of
+it calls a library. It hands large products and sums to one.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +14,28 @@ from jax import Array
 from vrjax._types import Tree
 from vrjax.backend.devices import by_platform
 
+TINY = 1 << 10
+"""A step that reads no more entries than this is quicker than the starting of its kernels."""
+
+_WITHOUT_LIBRARY = 4000
+"""Up to this many entries, XLA compiles a product itself."""
+
+
+def rows_per_chunk(width: int, most: int) -> int:
+    """How many rows to take at once between steps, if memory allows `most`."""
+    return min(_WITHOUT_LIBRARY // width, most) if 16 * width <= TINY else most
+
+
+def inline_transposed_dot(matrix: Array, u: Array) -> Array:
+    """`matrix.T @ u`, spelt so that no library takes it. In float32 that is up to thrice as slow."""
+    return jax.lax.dot_general(matrix, u, (((0,), (0,)), ((), ())), precision="highest")
+
 
 def as_one_kernel(step: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """`step(carry)`, as a loop of one turn where that pays.
 
-    XLA makes one kernel of a loop that does little. Outside one, it prices the fetch of a few rows
-    by the array that they come from, and wakes other threads for it.
+    Outside such a kernel, XLA prices the fetch of a few rows by the array that they come from, and
+    wakes other threads for it.
     """
     if not merges_loops():
         return step(carry)

@@ -22,8 +22,8 @@ SHORT_PASS = 1 << 20
 _CACHED = 1 << 16
 """How many entries stay in a core's cache."""
 
-_RUN = 64
-"""A running total is taken in blocks of this length."""
+_SHORT_SUM, _RUN = 2048, 64
+"""A sum longer than the first is taken in runs of the second length, as is a running total."""
 
 
 def exact_dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -120,6 +120,24 @@ def _blocks(array: Array, height: int) -> Array:
     """Cut the first axis into blocks, filling the last with zeros."""
     padded = jnp.pad(array, [(0, -len(array) % height)] + [(0, 0)] * (array.ndim - 1))
     return padded.reshape(-1, height, *array.shape[1:])
+
+
+def blocked_sum(terms: Array) -> Array:
+    """Sum along the first axis in blocks, so that equal terms cannot pile up their roundings."""
+    if len(terms) <= _SHORT_SUM:
+        return jnp.sum(terms, axis=0)
+    # Worked out together with their padding, the terms would be taken one at a time.
+    terms, scale = stored(terms), 1
+    while len(terms) > _RUN:
+        # XLA would merge two sums that have nothing between them.
+        terms, scale = _sums_of_runs(_blocks(terms, _RUN)) / 2, 2 * scale
+    return scale * jnp.sum(terms, axis=0)
+
+
+def _sums_of_runs(runs: Array) -> Array:
+    """A CPU would hand a plain sum to a library, and `kernels` tells what that costs a loop."""
+    large, ones = runs.ndim == 2 and runs.size > _SHORT_SUM, np.ones(_RUN, runs.dtype)
+    return _where_large(large, lambda: exact_dot(runs, ones), lambda: jnp.sum(runs, axis=1))
 
 
 def running_total(terms: Array) -> Array:

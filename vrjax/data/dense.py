@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from vrjax.backend.kernels import inline_transposed_dot
 from vrjax.backend.products import exact_dot, row_dots, transposed_dot, transposed_squares_dot
 
 
@@ -72,3 +73,10 @@ class Dense:
 
     def to_dense(self) -> Array:
         return self.values
+
+
+class InlineDense(Dense):
+    """The same matrix, for the rare pass inside a loop of tiny steps. See `backend.kernels`."""
+
+    def rmatvec(self, u: Array) -> Array:
+        return inline_transposed_dot(self.values.astype(u.dtype), u)

@@ -71,7 +71,7 @@ class Job(Generic[Kind]):
         newton = length == 1 and isinstance(problem, GLM) and problem.penalty.separable
         # Its float32 logarithms are ten times slower inside a sum.
         fused = newton and problem.dtype == np.float64
-        grams = self.plan.name == "proximal_newton" and num_params(problem) >= 100
+        grams = self.plan.name == "proximal_newton" and (fused or num_params(problem) >= 100)
         return Tuning(one_thread=short, fused_sums=fused, grams=grams, few_turns=newton)
 
     def stages(self) -> Stages:

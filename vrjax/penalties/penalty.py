@@ -11,9 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vrjax._checks import array_module, as_array, check_real, on_device
-from vrjax._tree import blocked_sum, per_row, ratio
+from vrjax._tree import per_row, ratio
 from vrjax._types import DType, Numbers, Params, Scalar, Tree
 from vrjax.backend.layouts import gathered, raveled
+from vrjax.backend.products import blocked_sum
 from vrjax.penalties.terms import Box, Simplex, Term, TreeTerm, check_per_feature, soft_threshold
 from vrjax.penalties.user_defined import Custom, refuse_l1
 

@@ -11,9 +11,10 @@ from jax import Array
 
 from vrjax._tree import any_lane, is_traced, like, only_if
 from vrjax._types import Key, Params, Rows, Scalar, Tree
-from vrjax.backend.kernels import as_one_kernel
+from vrjax.backend.kernels import TINY, as_one_kernel
 from vrjax.backend.meshes import automatically
 from vrjax.backend.products import LARGE
+from vrjax.data.dense import Dense, InlineDense
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
 from vrjax.methods.stages.state import Draw, Point, Sampler, Setup, StagedState, Tick
@@ -123,7 +124,7 @@ class Stages(Generic[State, Point]):
                 return self._step(*carry, self._given_minibatch(carry[0], updates, indices))
 
             carry = state, like(params, self.problem.params_shape())
-            small = self._reads_little and is_traced(state)
+            small = self._reads(LARGE) and is_traced(state)
             state, new = as_one_kernel(step, carry) if small else step(carry)
             state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
@@ -282,12 +283,12 @@ class Stages(Generic[State, Point]):
         """A method on another kind of problem reads no batch that it did not draw."""
         return cast(SumProblem, self.problem)
 
-    @property
-    def _reads_little(self) -> bool:
-        """Whether a step reads a few rows of a large matrix in memory."""
+    def _reads(self, most: int) -> bool:
+        """Whether a step reads fewer than that many entries, of a large matrix in memory."""
         if not isinstance(self.problem, GLM) or self.rows is None:
             return False
-        return self.problem.size / self.rows.steps_per_pass < LARGE < self.problem.size / 4
+        size = self.problem.size
+        return size > 4 * LARGE and size / self.rows.steps_per_pass < most
 
     def _watched(self, params: Params) -> Array:
         assert self.rate is not None
@@ -333,7 +334,10 @@ class Stages(Generic[State, Point]):
     def _begin_afresh(
         self, state: StagedState[State], params: Point
     ) -> tuple[StagedState[State], Point]:
-        evaluation = self.problem.evaluate(self.point(state, params)) if self.evaluates else None
+        problem = self.problem
+        if isinstance(problem, GLM) and isinstance(problem.X, Dense) and self._reads(TINY):
+            problem = dataclasses.replace(problem, X=InlineDense(problem.X.values))
+        evaluation = problem.evaluate(self.point(state, params)) if self.evaluates else None
         return self.begin(state, params, evaluation)[:2]
 
     def _checked(self, params: Params) -> Point:

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from vrjax._tree import any_lane, like, per_row
 from vrjax._types import Params
+from vrjax.backend.kernels import rows_per_chunk
 from vrjax.problems.base import SumProblem
 from vrjax.sampling.rows import Minibatch
 
@@ -95,7 +96,8 @@ class Pool(NamedTuple):
         """The share of ᾱ that the first `count` of these rows have at `point`, or its rise."""
         n = problem.num_examples
         # Each row of a chunk may hold a copy of the params.
-        most = int(np.clip(2**18 // optax.tree.size(point), 4, 2048))
+        width = optax.tree.size(point)
+        most = rows_per_chunk(width, int(np.clip(2**18 // width, 4, 2048)))
         chunks = -(-len(indices) // most)
         chunk = -(-len(indices) // chunks)
         padding = chunks * chunk - len(indices)
