@@ -27,7 +27,7 @@ def rows_per_chunk(width: int, most: int) -> int:
 
 
 def inline_transposed_dot(matrix: Array, u: Array) -> Array:
-    """`matrix.T @ u`, spelt so that no library takes it. In float32 that is up to thrice as slow."""
+    """`matrix.T @ u`, spelt so that no library takes it. It can take three times as long."""
     return jax.lax.dot_general(matrix, u, (((0,), (0,)), ((), ())), precision="highest")
 
 

@@ -66,18 +66,24 @@ class Job(Generic[Kind]):
         problem, length = self.problem, self.stage_length
         if length == FULL_GRADIENT_STAGE:
             return Tuning()
+        if length == 1 and isinstance(problem, GLM) and problem.penalty.separable:
+            grams = self.plan.name == "proximal_newton"
+            return newton_tuning(problem, grams=grams)
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
-        short = length is None or problem.size < SHORT_PASS * length
-        newton = length == 1 and isinstance(problem, GLM) and problem.penalty.separable
-        # Its float32 logarithms are ten times slower inside a sum.
-        fused = newton and problem.dtype == np.float64
-        grams = self.plan.name == "proximal_newton" and (fused or num_params(problem) >= 100)
-        return Tuning(one_thread=short, fused_sums=fused, grams=grams, few_turns=newton)
+        return Tuning(one_thread=length is None or problem.size < SHORT_PASS * length)
 
     def stages(self) -> Stages:
         """The method, built on the problem."""
         stages = self.plan.stages(self.problem, self.inputs, self.key)
         return dataclasses.replace(stages, metrics=self.metrics)
+
+
+def newton_tuning(problem: GLM, *, grams: bool = False) -> Tuning:
+    """How to compile a program that takes few steps, each with whole passes over the data."""
+    # XLA's float32 logarithms are ten times slower inside a sum.
+    fused, short = problem.dtype == np.float64, problem.size < SHORT_PASS
+    grams &= fused or num_params(problem) >= 100
+    return Tuning(one_thread=short, fused_sums=fused, grams=grams, few_turns=True)
 
 
 def make_job(

@@ -20,6 +20,7 @@ from vrjax.methods.reporting import eval_params
 from vrjax.methods.stages.state import Draw, Point, Sampler, Setup, StagedState, Tick
 from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
 from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
+from vrjax.problems.finite_sum import FiniteSum
 from vrjax.problems.glm import GLM
 from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
@@ -123,9 +124,7 @@ class Stages(Generic[State, Point]):
             def step(carry: tuple[StagedState[State], Point]) -> tuple[StagedState[State], Point]:
                 return self._step(*carry, self._given_minibatch(carry[0], updates, indices))
 
-            carry = state, like(params, self.problem.params_shape())
-            small = self._reads(LARGE) and is_traced(state)
-            state, new = as_one_kernel(step, carry) if small else step(carry)
+            state, new = self._quickly(step, (state, like(params, self.problem.params_shape())))
             state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
             carry = state, new
@@ -283,9 +282,14 @@ class Stages(Generic[State, Point]):
         """A method on another kind of problem reads no batch that it did not draw."""
         return cast(SumProblem, self.problem)
 
+    def _quickly(self, step: Callable[[Tree], Tree], carry: Tree) -> Tree:
+        """`step(carry)`, for one step in a loop of the caller's."""
+        small = self._reads(LARGE) and is_traced(carry)
+        return as_one_kernel(step, carry) if small else step(carry)
+
     def _reads(self, most: int) -> bool:
-        """Whether a step reads fewer than that many entries, of a large matrix in memory."""
-        if not isinstance(self.problem, GLM) or self.rows is None:
+        """Whether a step reads fewer than that many entries, of many that are in memory."""
+        if not isinstance(self.problem, GLM | FiniteSum) or self.rows is None:
             return False
         size = self.problem.size
         return size > 4 * LARGE and size / self.rows.steps_per_pass < most

@@ -111,10 +111,16 @@ def link(
             stages = make(Supply(len(indices), updates is not None))
         over = run.step >= stages.stage_length(run)
         run = only_if(over, lambda: stages._begin_afresh(*stages.end(run, x))[0], run)
-        batch, share = stages._given_minibatch(run, updates, indices), at_step(weight, run.count)
-        run, gradient = stages._step(run, x, batch)
-        if not _is_one(weight):
-            gradient = weighted(batch.gradient(x), gradient, share)
+
+        def step(carry: tuple[StagedState[State], Params]) -> tuple[StagedState[State], Params]:
+            before, x = carry
+            batch = stages._given_minibatch(before, updates, indices)
+            after, gradient = stages._step(before, x, batch)
+            if not _is_one(weight):
+                gradient = weighted(batch.gradient(x), gradient, at_step(weight, before.count))
+            return after, like(gradient, x)
+
+        run, gradient = stages._quickly(step, (run, x))
         return like(gradient, params), EstimatorState(tuple(run), stages.spent(run))
 
     return own.pair(init, update)

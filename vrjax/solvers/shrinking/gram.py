@@ -6,6 +6,7 @@ support then lands on the minimum. The gradient comes from the last look at the 
 rounding in the matrix can slow the search but cannot move its answer.
 """
 
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -19,7 +20,7 @@ from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
 from vrjax.backend.products import exact_dot
 from vrjax.data.dense import Dense, aligned_empty
-from vrjax.engine.job import Job
+from vrjax.engine.job import Job, newton_tuning
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.methods.newton.descent import Corners
 from vrjax.methods.newton.quadratic import minimise_quadratic
@@ -159,7 +160,7 @@ class _Point(NamedTuple):
 _Carry = tuple[Array, Array, _Point, Look]
 
 
-@Program
+@functools.partial(Program, tuning=functools.partial(newton_tuning, grams=True))
 def _follow(
     problem: GLM,
     block: _Block,
