@@ -1,6 +1,11 @@
-"""What a new process pays for its first solve: compilation, cached or not, and memory."""
+"""What a new process pays for its first solve: compilation, cached or not, and memory.
 
+The yardstick is the first call of the ten-line, vmapped SVRG in `sweep_cost`.
+"""
+
+import collections
 import json
+import os
 import pathlib
 import subprocess
 import sys
@@ -13,6 +18,7 @@ import scipy.sparse
 
 import vrjax
 from experiments import common
+from experiments.benchmarks.sweeps.sweep_cost import compile_seconds
 
 RUNS = (
     ("a9a", "auto"),
@@ -33,13 +39,19 @@ def _kilobytes(field: str) -> int:
 
 
 def child(folder: pathlib.Path, name: str, method: str, cache: str) -> None:
-    """Print how much longer the first solve takes than the second, and its peak bytes."""
+    """Print how much longer the first solve takes than the second, XLA's part, and peak bytes."""
     jax.config.update("jax_enable_x64", True)
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.devices()
     imported, times, peaks = _kilobytes("VmRSS"), [], []
+    events: collections.defaultdict[str, float] = collections.defaultdict(float)
+
+    def listen(event: str, seconds: float, **_: object) -> None:
+        events[event.rpartition("/")[2]] += seconds
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     y, dense = np.load(folder / f"{name}.y.npy"), folder / f"{name}.npy"
     X = np.load(dense) if dense.exists() else scipy.sparse.load_npz(folder / f"{name}.npz")
     problem = vrjax.glm(X, y, loss="logistic", l1=1e-5, l2=1e-6)
@@ -48,7 +60,7 @@ def child(folder: pathlib.Path, name: str, method: str, cache: str) -> None:
         jax.block_until_ready(vrjax.solve(problem, method, tol=0.1))
         times.append(time.perf_counter() - began)
         peaks.append(1024 * (_kilobytes("VmHWM") - imported))
-    print(json.dumps([times[0] - times[1], peaks[0]]))
+    print(json.dumps([times[0] - times[1], events["backend_compile_duration"], peaks[0]]))
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -65,18 +77,26 @@ def main(argv: list[str] | None = None) -> None:
             np.save(f"{stem}.y.npy", y)
             (np.save if dense else scipy.sparse.save_npz)(stem, X)
             command = [sys.executable, "-m", __spec__.name, "--data", folder, "--child"]
-            # The second process fills the cache for the third.
-            (cold, peak), _, (cached, _) = (
-                json.loads(subprocess.check_output([*command, name, method, cache]))
-                for cache in ("", f"{folder}/cache", f"{folder}/cache")
+            # The second process fills the cache for the third, and writes its programs out.
+            dump = {"XLA_FLAGS": f"--xla_dump_to={folder}/programs"}
+            (cold, xla, peak), _, (cached, *_) = (
+                json.loads(subprocess.check_output([*command, name, method, cache], env=env))
+                for cache, env in (
+                    ("", None),
+                    (f"{folder}/cache", os.environ | dump),
+                    (f"{folder}/cache", None),
+                )
             )
-        rows.append((name, method, cold, cached, peak / X.nbytes if name == "fashion" else ""))
-    header = (
-        "compiling, s",
-        "from the cache, s",
-        "peak / input",
-    )
+            programs = pathlib.Path(folder).glob("programs/*after_optimizations.txt")
+            kernels = sum(program.read_text().count(" fusion(") for program in programs)
+        memory = peak / X.nbytes if name == "fashion" else ""
+        rows.append((name, method, cold, xla, kernels, cached, memory))
+    header = "compiling, s", "in XLA, s", "kernels", "from the cache, s", "peak / input"
     common.print_table(("data", "method", *header), rows)
+    if source:
+        print(
+            f"\nThe yardstick takes {np.median([compile_seconds('hand') for _ in range(3)]):.2f} s."
+        )
 
 
 if __name__ == "__main__":

@@ -33,3 +33,17 @@ def test_sparse_rows_a_slot_at_a_time():
     vector = rng.normal(size=(9, 3))
     found = jax.jit(lambda *a: products.gathered_dots.__wrapped__(*a, 2))(columns, values, vector)
     np.testing.assert_allclose(found, np.einsum("ij,ijk->ik", values**2, vector[columns]))
+
+
+@pytest.mark.parametrize("n", [1, 256, 257, 20_000])
+def test_a_running_total(n):
+    terms = np.random.default_rng(n).exponential(size=n)
+    np.testing.assert_allclose(jax.jit(products.running_total)(terms), np.cumsum(terms), rtol=1e-13)
+
+
+@pytest.mark.parametrize("side", ["cpu", "other"])
+def test_equal_terms_do_not_pile_up_their_roundings(side, monkeypatch):
+    monkeypatch.setattr(products, "by_platform", lambda **forms: forms[side]())
+    terms = np.full(300_001, 0.693, np.float32)
+    found = jax.jit(lambda terms: products.blocked_sum(terms))(terms)
+    assert found == pytest.approx(terms.sum(dtype=float), rel=1e-6)

@@ -121,3 +121,11 @@ def test_a_sharded_problem_with_a_weight_for_each_features_l1():
     model = ElasticNet(0.02, l1_ratio=1, fit_intercept=False, tol=1e-14)
     coef = model.fit(X[kept] / weights, Y[kept]).coef_ / weights
     np.testing.assert_allclose(cv.results.params[0, 0], coef, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_grid_may_hold_no_penalty_at_all():
+    cv = vrjax.cross_validate(vrjax.glm(X, Y), l1=[0.1, 0.0], folds=FOLDS)
+    assert np.all(cv.results.converged)
+    expected = np.linalg.lstsq(X[FOLDS != "a"], Y[FOLDS != "a"])[0]
+    np.testing.assert_allclose(cv.results.params[0, 1], expected, atol=1e-5)

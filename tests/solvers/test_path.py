@@ -143,3 +143,21 @@ def test_refuses_bad_input(options, words):
 def test_has_no_l1_max_on_a_simplex():
     with pytest.raises(ValueError, match="excludes zero"):
         vrjax.l1_max(Instance("simplex").problem())
+
+
+def test_a_loose_tolerance_takes_less_work_and_is_still_met():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(150, 60)), rng.normal(size=150)
+    strengths, coefs, _ = sklearn.linear_model.lasso_path(X, y, eps=0.05, alphas=30, tol=1e-14)
+    optima = np.mean((X @ coefs - y[:, None]) ** 2, axis=0) / 2 + strengths * abs(coefs).sum(axis=0)
+    loose, tight = (vrjax.path(vrjax.glm(X, y), l1=strengths, tol=tol) for tol in (1e-2, 1e-9))
+    objective, gap = np.asarray(loose.objective), np.asarray(loose.gap)
+    assert np.all(objective - optima <= gap + 1e-14) and np.all(gap <= 1e-2 * objective)
+    assert np.sum(loose.passes) < 0.7 * np.sum(tight.passes)
+
+
+def test_a_path_may_end_with_no_penalty():
+    X, y = data()
+    results = vrjax.path(vrjax.glm(X, y), l1=[0.1, 0.0], screening=False)
+    assert np.all(results.converged)
+    np.testing.assert_allclose(results.params[1], np.linalg.lstsq(X, y)[0], atol=1e-5)

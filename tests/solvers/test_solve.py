@@ -13,6 +13,8 @@ import pytest
 
 import vrjax
 from tests.support import L1, L2, D, N, data, logistic_optimum, logistic_problem
+from vrjax.engine.job import make_job, run_whole
+from vrjax.problems.certificates import duality
 
 
 @contextlib.contextmanager
@@ -201,3 +203,12 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 """
     root = pathlib.Path(vrjax.__file__).parents[1]
     subprocess.run([sys.executable, "-c", script], cwd=root, check=True)
+
+
+@pytest.mark.parametrize(("l2", "needed"), [(0.1, False), (0.0, True)])
+def test_stationarity_is_traced_only_where_a_gap_may_be_lacking(l2, needed, monkeypatch):
+    calls, stationarity = [], duality._stationarity
+    monkeypatch.setattr(duality, "_stationarity", lambda *a: calls.append(1) or stationarity(*a))
+    job = make_job(vrjax.glm(*data(), l2=l2), "fista", {})
+    jax.eval_shape(lambda job: run_whole(job), job)
+    assert bool(calls) == needed

@@ -26,6 +26,7 @@ from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
+from vrjax.problems.second_opinion import may_lack_gap
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling.draws import key_data
 
@@ -71,6 +72,10 @@ class Job(Generic[Kind]):
             return newton_tuning(problem, grams=grams)
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
         return Tuning(one_thread=length is None or problem.size < SHORT_PASS * length)
+
+    def reaching(self, weakest: Problem) -> "Job[Kind]":
+        """The job, for a program that will lower its strengths as far as that problem's."""
+        return dataclasses.replace(self, plan=self.plan._replace(gapless=may_lack_gap(weakest)))
 
     def stages(self) -> Stages:
         """The method, built on the problem."""

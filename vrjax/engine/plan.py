@@ -58,7 +58,8 @@ class Plan(NamedTuple):
             built on this very problem.
         structure: The options' pytree structure.
         fixed: Their leaves, with None for each that is an input of the program.
-        gapless: Whether the problem may lack a gap. Only then is a second opinion compiled.
+        gapless: Whether the problem may lack a gap. Only then are a test of stationarity and a
+            second opinion compiled.
     """
 
     name: str

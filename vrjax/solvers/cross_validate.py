@@ -27,7 +27,7 @@ from vrjax.methods.stages import stages_of
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.sampling import draws
-from vrjax.solvers.null_model import altered, with_penalty, with_strength
+from vrjax.solvers.null_model import altered, extrapolate, with_penalty, with_strength
 
 Metric = Callable[[Any, Any], Scalar]
 """`(held_out_problem, params) -> scalar`. A user's may name the very types that it is given."""
@@ -118,6 +118,7 @@ def cross_validate(
             "cross_validate builds the method on each fold: give its name or its factory, not a "
             "transformation that is already built on the problem."
         )
+    job = job.reaching(_altered(problem, {name: values.min() for name, values in grid.items()}))
     labels, count = _folds(problem, folds, job.key)
     tried = {name: values for name, values in grid.items() if values.ndim}
     problem = _altered(problem, {name: grid[name] for name in grid.keys() - tried.keys()})
@@ -216,7 +217,7 @@ def _run(
     def step(carry: _Carry, place: Array) -> tuple[_Carry, _Fit]:
         (before, last, best), final = carry, place == len(order)
         here = jax.tree.map(lambda values: values[place], strengths)
-        ahead = jax.tree.map(functools.partial(_extrapolate, strides[place]), before, last)
+        ahead = jax.tree.map(functools.partial(extrapolate, strides[place]), before, last)
         here, start = optax.tree.where(final, (best.strengths, best.params), (here, ahead))
         lane, lanes = functools.partial(fit, here, final), (jnp.arange(count), start)
         in_turn = lives_on_cpu(job.problem) and job.stages().rows is None
@@ -261,9 +262,3 @@ def _route(grid: Mapping[str, NDArray]) -> tuple[Array, dict[str, Array], Array]
     earlier = jnp.roll(moves, 1, axis=1)
     strides = ratio(jnp.sum(moves * earlier, axis=0), jnp.sum(earlier**2, axis=0))
     return places, dict(zip(grid, points, strict=True)), jnp.clip(strides, 0, 1)
-
-
-def _extrapolate(stride: Array, before: Array, last: Array) -> Array:
-    """Go on along the path, but leave a zero at zero, and stop at it."""
-    ahead = last + stride.astype(last.dtype) * (last - before)
-    return jnp.where(ahead * last > 0, ahead, 0)

@@ -1,4 +1,4 @@
-"""Where a path begins: the best model with every penalised coefficient at zero."""
+"""Where a path begins, at the best model whose penalised coefficients are zero, and goes on."""
 
 import dataclasses
 from collections.abc import Callable
@@ -135,3 +135,9 @@ def _bisect(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
         return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
 
     return jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 32, halve, (low, high))[1]
+
+
+def extrapolate(stride: Array, before: Array, last: Array) -> Array:
+    """Go on along the path, but leave a zero at zero, and stop at it."""
+    ahead = last + stride.astype(last.dtype) * (last - before)
+    return jnp.where(ahead * last > 0, ahead, 0)

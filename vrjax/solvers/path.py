@@ -99,6 +99,7 @@ def path(
         strengths = (as_array(top) * ratio**exponents).astype(problem.dtype)
     start = job.params if params is not None else null_model(problem)
     job = dataclasses.replace(job, problem=problem, params=start)
+    job = job.reaching(with_strength(problem, strengths.min()))
     if not on_host(job, strengths):
         return _scanned(job, strengths, screening)
     if not can_shrink(job):

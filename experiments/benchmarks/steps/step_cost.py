@@ -1,8 +1,8 @@
 """The cost of a variance-reduced step at 100 times the rows. It should stay flat.
 
 Both sizes do the same work, snapshots included. A step that copied a table with an entry for each
-row would give a ratio of tens. A ratio of up to ten has other causes: XLA makes a small problem's
-whole loop one kernel, and may split the gather of a few rows among threads in a large one.
+row would give a ratio of tens. A ratio of up to ten has another cause: releases of XLA before that
+of JAX 0.12 split the gather of a few rows among threads in a large problem.
 """
 
 import functools
@@ -23,6 +23,7 @@ EVERY_WAY = "solve", "update", "update, one thread"
 CASES = (
     ("saga", {}, EVERY_WAY),
     ("svrg", {}, EVERY_WAY),
+    ("svrg", {"learning_rate": None}, ("solve", "update")),
     ("k_svrg", {}, EVERY_WAY),
     ("k_svrg", {"variant": "v1"}, ("solve",)),
     ("sag", {"plus": True}, ("solve",)),

@@ -44,7 +44,7 @@ def minimise_quadratic(
     sweeps = jnp.where(smooth, 0, 1 if enough else min(max(len(start) // 100, 3), 10))
 
     def one_round(search: _Search) -> _Search:
-        x, slope = _coordinate_sweeps(hessian, inverse, search.x, search.gradient, corners, sweeps)
+        x, slope = coordinate_sweeps(hessian, search.x, search.gradient, corners, sweeps)
         free = ~corners.holds(x) & (diagonal > 0)
         residual = jnp.where(free, slope + corners.l1 * jnp.sign(x), 0)
         direction = -_solve_block(hessian, search.damping * diagonal, free, residual)
@@ -72,11 +72,11 @@ def minimise_quadratic(
     return search.x, search.rounds
 
 
-def _coordinate_sweeps(
-    hessian: Array, inverse: Array, x: Array, slope: Array, corners: Corners, sweeps: Array
+def coordinate_sweeps(
+    hessian: Array, x: Array, slope: Array, corners: Corners, sweeps: Array | int
 ) -> tuple[Array, Array]:
     """Step, in each sweep, on every entry that is off its corner or is pulled away from it."""
-    constants = jnp.stack([inverse, *corners], axis=1)
+    constants = jnp.stack([ratio(1, jnp.diag(hessian)), *corners], axis=1)
 
     def sweep(_: Array, both: _Point) -> _Point:
         order, count = marked(~corners.holds(both[0]) | (corners.residual(*both) != 0))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from vrjax import losses
-from vrjax._tree import like
+from vrjax._tree import like, ratio
 from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
 from vrjax.backend.products import exact_dot
@@ -23,16 +23,19 @@ from vrjax.data.dense import Dense, aligned_empty
 from vrjax.engine.job import Job, newton_tuning
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.methods.newton.descent import Corners
-from vrjax.methods.newton.quadratic import minimise_quadratic
+from vrjax.methods.newton.quadratic import coordinate_sweeps, minimise_quadratic
 from vrjax.penalties.penalty import LinearModel, Penalty, coefficients
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.screening.working_set import ColumnSource
-from vrjax.solvers.null_model import with_strength
+from vrjax.solvers.null_model import extrapolate, with_strength
 from vrjax.solvers.shrinking.look import Look, Stretch, host_result, look_at
 
 _STRETCH = 64
 """The most strengths that one compiled call follows."""
+
+_LOOSE, _SWEEPS = 1e-4, 16
+"""From that tolerance up, this many sweeps are tried before a linear solve, and often suffice."""
 
 
 class _Block(NamedTuple):
@@ -64,8 +67,8 @@ class Gram:
     ) -> tuple[Params, float]:
         """The minimum over the kept columns, and its cost in passes."""
         anchor = look.params, look.gradient, np.asarray(tol, problem.dtype)
-        params, sweeps = _refine(problem.penalty, self._block(problem, kept), *anchor)
-        return params, int(sweeps) * len(kept) / problem.num_features
+        params, rounds = _refine(problem.penalty, self._block(problem, kept), *anchor)
+        return params, int(rounds) * len(kept) / problem.num_features
 
     def follow(
         self, job: Job[GLM], kept: np.ndarray, guess: Look, norms: Array, strengths: np.ndarray
@@ -75,7 +78,7 @@ class Gram:
         count = np.int32(min(len(strengths), _STRETCH))
         given = self._block(problem, kept), guess, norms, np.resize(strengths, _STRETCH), count
         certified, points, look = jax.device_get(_follow(problem, *given, limits.tol))
-        passes = (1 + points.sweeps * len(kept) / problem.num_features).astype(problem.dtype)
+        passes = (1 + points.rounds * len(kept) / problem.num_features).astype(problem.dtype)
 
         def result(i: int) -> Result:
             coef, one = np.array(coefficients(guess.params)), slice(i, i + 1)
@@ -122,9 +125,17 @@ def _dense_block(problem: GLM, kept: Array) -> _Block:
 
 
 def _minimise(
-    penalty: Penalty, block: _Block, params: Params, full: Params, tol: NDArray
+    penalty: Penalty,
+    block: _Block,
+    params: Params,
+    full: Params,
+    tol: NDArray,
+    guess: Array | None = None,
 ) -> tuple[Params, Array]:
-    """Minimise over the kept coefficients and any intercept. Also count the sweeps."""
+    """Minimise over the kept coefficients and any intercept, from a guess at the former if given.
+
+    Also count the rounds that end in a linear solve.
+    """
     (kept, hessian, means), coef = block, coefficients(params)
     start, l1, eps = coef[kept], penalty.l1_for(coef)[kept], jnp.finfo(coef.dtype).eps
     shift = means * full.intercept if isinstance(full, LinearModel) else 0
@@ -136,11 +147,18 @@ def _minimise(
         noise = 8 * eps * (jnp.abs(first) + l1 + jnp.diag(hessian) * jnp.abs(w))
         return jnp.all(jnp.abs(corners.residual(w, gradient)) <= tol / 4 * l1 + noise)
 
-    w, sweeps = minimise_quadratic(hessian, first + start * penalty.l2, start, corners, enough)
+    w, gradient = start, first + start * penalty.l2
+    if guess is not None:
+        _, w, gradient = jax.lax.while_loop(
+            lambda carry: (carry[0] < _SWEEPS) & (tol >= _LOOSE) & ~enough(*carry[1:]),
+            lambda carry: (carry[0] + 1, *coordinate_sweeps(hessian, *carry[1:], corners, 1)),
+            (jnp.int32(0), guess, gradient + exact_dot(hessian, guess - start)),
+        )
+    w, rounds = minimise_quadratic(hessian, gradient, w, corners, enough)
     if not (isinstance(params, LinearModel) and isinstance(full, LinearModel)):
-        return coef.at[kept].set(w), sweeps
+        return coef.at[kept].set(w), rounds
     intercept = params.intercept - full.intercept - jnp.sum(means * (w - start))
-    return params._replace(coef=coef.at[kept].set(w), intercept=intercept), sweeps
+    return params._replace(coef=coef.at[kept].set(w), intercept=intercept), rounds
 
 
 _refine = Program(_minimise)
@@ -153,7 +171,7 @@ class _Point(NamedTuple):
     intercept: Array
     objective: Array
     gap: Array
-    sweeps: Array
+    rounds: Array
     active: Array
 
 
@@ -178,11 +196,15 @@ def _follow(
     def step(carry: _Carry) -> _Carry:
         number, _, points, look = carry
         here = with_strength(problem, strengths[number])
-        params, sweeps = _minimise(here.penalty, block, look.params, look.gradient, tol / 2)
+        # Between its corners the path is straight.
+        earlier, last = jnp.diff(jnp.asarray(strengths)[number + jnp.arange(-2, 1)])
+        stride = jnp.where(number < 2, 0, jnp.clip(ratio(last, earlier), 0, 1))
+        guess = extrapolate(stride, points.coef[number - 2], coefficients(look.params)[block.kept])
+        params, rounds = _minimise(here.penalty, block, look.params, look.gradient, tol / 2, guess)
         look = look_at(here, params, norms)
         answer = coefficients(params)[block.kept], here.intercept(params)
         active = jnp.sum(~look.screening.fixed, dtype=jnp.int32)
-        point = _Point._make([*answer, *look.certificate[:2], sweeps, active])
+        point = _Point._make([*answer, *look.certificate[:2], rounds, active])
         points = jax.tree.map(lambda column, value: column.at[number].set(value), points, point)
         certified = look.certificate.error <= tol
         return like((number + certified, certified, points, look), carry)
