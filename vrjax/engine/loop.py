@@ -119,7 +119,7 @@ def _check(
 ) -> tuple[Evaluation, Check]:
     problem, evaluation = stages.problem, _evaluation(stages, state, params)
     dual = stages.dual(state.inner) if stages.dual else None
-    if isinstance(problem, GLM):
+    if type(problem) is GLM:  # a subclass may have a `certify` of its own
         certificate = problem.certify(evaluation, dual, coercive=not stages.doubts)
     else:
         certificate = problem.certify(evaluation, dual)

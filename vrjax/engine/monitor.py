@@ -125,7 +125,7 @@ def observe(monitor: Monitor, check: Check, rules: Rules) -> Monitor:
     """Take in a check. A monitor that has stopped stays as it is."""
     check, running = stored((like(check, monitor.last), monitor.status == RUNNING))
     found, now, mark = judge(monitor, check, rules), check.certificate, monitor.progress
-    status, best, improved = stored((found.status, running & found.best, running & found.improved))
+    status, better, moved = stored((found.status, running & found.best, running & found.improved))
     lowest = jnp.where(
         jnp.isinf(now.baseline), now.objective, jnp.fmin(now.objective, mark.objective)
     )
@@ -135,10 +135,8 @@ def observe(monitor: Monitor, check: Check, rules: Rules) -> Monitor:
     status, last, ceiling = optax.tree.where(
         running, (status, last, found.ceiling), (monitor.status, monitor.last, monitor.ceiling)
     )
-    best, mark = (
-        optax.tree.where(best, check, monitor.best),
-        optax.tree.where(improved, latest, mark),
-    )
+    best = optax.tree.where(better, check, monitor.best)
+    mark = optax.tree.where(moved, latest, mark)
     updated = Monitor(status, monitor.checks + running, last, best, mark, ceiling, trace, stride)
     return like(updated, monitor)
 
