@@ -24,7 +24,6 @@ def problem_with(penalty, **more):
     return vrjax.glm(*data(), loss="logistic", l2=L2, penalty=penalty, **more)
 
 
-@pytest.mark.slow
 def test_a_custom_lasso_reaches_the_lassos_optimum_and_claims_no_gap():
     result = vrjax.solve(problem_with(lasso(shift=-5.0)), tol=1e-9)
     np.testing.assert_allclose(result.params, logistic_optimum()[0], atol=1e-7)

@@ -30,11 +30,11 @@ _LENGTHS = (1, 0.3, 0.05, 0.002)
 
 
 def may_lack_gap(problem: Problem) -> bool:
-    """False only if the problem needs no second opinion, whatever the point."""
+    """False only if the problem has a gap at every point, and so needs no other test."""
     if not isinstance(problem, SumProblem):
         return False
     loss, penalty = _loss_of(problem), problem.penalty
-    if loss is None or loss.mismatch is None:
+    if loss is None or loss.mismatch is None or penalty.opaque:
         return True
     groups = [penalty.term.strengths] if isinstance(penalty.term, Groups) else []
     strengths = (penalty.l2, penalty.l1, *groups)

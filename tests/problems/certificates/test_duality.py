@@ -13,6 +13,7 @@ from tests.problems import reference
 from tests.problems.reference import LOSSES, TERMS, D
 from tests.support import data, logistic_optimum, logistic_problem
 from vrjax.backend.releases import enable_x64
+from vrjax.problems.second_opinion import may_lack_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -126,3 +127,20 @@ def test_one_distant_row_does_not_make_a_small_objective_count_as_zero(float32):
     X, ball = np.array([[1.0], [-1.0], [1e6]]), vrjax.penalties.l2_ball(20.0)
     problem = vrjax.glm(X, [1, 0, 1], "logistic", penalty=ball)
     assert jax.jit(lambda p: p.certify(p.evaluate(jnp.array([12.0]))).error)(problem) > 0.9
+
+
+@pytest.mark.parametrize(("l1", "l2"), [(0.0, 0.0), (0.1, 0.0), (0.0, 0.1)])
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        None,
+        vrjax.penalties.nonnegative(),
+        vrjax.penalties.group_lasso(0.1, np.array([0, 0, 1])),
+        vrjax.penalties.group_lasso(0.0, np.array([0, 0, 1])),
+        vrjax.penalties.custom(lambda w: 0.0 * w.sum() - 5, lambda w, step: w),
+    ],
+)
+def test_a_run_counts_on_a_gap_only_where_the_penalty_gives_one(penalty, l1, l2):
+    l1 = 0.0 if penalty is not None and penalty.opaque else l1
+    problem = vrjax.glm(np.eye(3), np.ones(3), l1=l1, l2=l2, penalty=penalty)
+    assert may_lack_gap(problem) == (not problem.penalty.is_coercive(np.zeros(3)))
