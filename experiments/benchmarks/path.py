@@ -15,7 +15,7 @@ import vrjax
 from experiments import common
 from vrjax.backend.releases import enable_x64
 
-TOLS = (1e-4, 1e-6, 1e-8)
+TOLS = (1e-2, 1e-4, 1e-6, 1e-8)
 
 
 def largest_gap(X, y, strengths, coefs):
@@ -65,7 +65,7 @@ def main(argv=None):
         problem, began = vrjax.glm(X, y), time.perf_counter()
         smallest = float(np.min(np.asarray(vrjax.path(problem, l1=strengths).objective)))
         first_call = time.perf_counter() - began
-        for tol in TOLS[1:2] if quick else TOLS:
+        for tol in TOLS[2:3] if quick else TOLS:
             calls = solvers(X, y, problem, strengths, tol * smallest, not quick)
             times = best_times(calls, 1 if quick else 7)
             for name, call in calls.items():
