@@ -1,8 +1,8 @@
 """The cost of a variance-reduced step at 100 times the rows. It should stay flat.
 
 Both sizes do the same work, snapshots included. A step that copied a table with an entry for each
-row would give a ratio of tens. A ratio of up to ten has another cause: releases of XLA before that
-of JAX 0.12 split the gather of a few rows among threads in a large problem.
+row would give a ratio of tens. A ratio of up to ten has another cause: older releases of XLA
+split the gather of a few rows among threads in a large problem.
 """
 
 import functools
