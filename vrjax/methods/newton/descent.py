@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax._tree import any_lane, like, per_row, ratio
+from vrjax._tree import any_lane, like, per_row, ratio, stored
 from vrjax._types import Key, Params
 from vrjax.backend.products import exact_dot
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
@@ -162,8 +162,7 @@ def _guess_length(problem: GLM, at: Evaluation, end: Array, slope: Array, ridge:
     assert at.margins is not None and at.slopes is not None
     loss, change = problem.loss, end - at.margins
     rises = loss.slope(problem.y, end) - at.slopes, loss.curvature(problem.y, end) * change
-    terms = jnp.stack([problem.weighted(rise).ravel() for rise in rises])
-    bend, last = ridge + exact_dot(terms, change.ravel())
+    bend, last = (ridge + exact_dot(problem.weighted(r).ravel(), change.ravel()) for r in rises)
     length = ratio(-slope, bend, 2)
     if problem.num_classes is None:  # else `curvature` is only the Hessian's diagonal
         length = jnp.where(length > 1, 1 - ratio(slope + bend, last, -1), length)
@@ -194,7 +193,7 @@ def newton_method(
     def init(params: Params, constants: object) -> NewtonState[Model]:
         params = problem.restore(params)
         # Zeros need no product. XLA would take seconds to test a million of them while compiling.
-        start = jax.lax.optimization_barrier(Layout(problem).join(params))
+        start = stored(Layout(problem).join(params))
         margins = jax.lax.cond(
             any_lane(jnp.any(start != 0)),
             lambda: problem.margins(params),

@@ -15,6 +15,9 @@ from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import sum_over_pieces
 from vrjax.sampling import draws
 
+_BLOCK, _FEWEST_ROWS = 1 << 20, 2048
+"""A whole Hessian is summed over blocks of that many entries, or of that many rows if more."""
+
 
 class Frame(NamedTuple):
     """What is known of the data beforehand.
@@ -63,7 +66,7 @@ def sampled_hessian(
         (at, scores), n = own, piece.num_examples
         shares, count = piece.weights / n, -(-size * n // problem.num_examples)
         if count >= n:
-            return gram(piece, slice(None), shares, at, known.centre, precise)
+            return _whole_gram(piece, shares, at, known.centre, precise)
         # Score times curvature overstates a large leverage: use powers of 7/8 and 3/4.
         bends = at[1].reshape(n, -1).sum(axis=1)
         excess = jnp.sqrt(jnp.sqrt(jnp.sqrt(scores) * bends))
@@ -72,6 +75,25 @@ def sampled_hessian(
         return gram(piece, rows, shares * factors, at, known.centre, precise)
 
     return sum_over_pieces(problem, of_piece, (at, known.scores))
+
+
+def _whole_gram(
+    problem: GLM, shares: Array, at: tuple[Array, Array], centre: Array, precise: Array
+) -> Array:
+    """The `gram` of all the rows, a block at a time, so that no dense copy of them is made."""
+    n, p = len(shares), (problem.num_features + problem.fit_intercept) * (problem.num_classes or 1)
+    blocks = -(-n // max(_BLOCK // p, _FEWEST_ROWS))
+    if blocks <= 2:
+        return gram(problem, slice(None), shares, at, centre, precise)
+    height = -(-n // blocks)
+
+    def of_block(number: Array) -> Array:
+        rows = number * height + jnp.arange(height, dtype=jnp.int32)
+        own, theirs = entries((shares, at), rows)
+        return gram(problem, rows, jnp.where(rows < n, own, 0), theirs, centre, precise)
+
+    zeros = jnp.zeros((p, p), problem.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), blocks, lambda i, total: total + of_block(i), zeros)
 
 
 def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[Array, Array]:
@@ -131,7 +153,7 @@ def _strips(
     width = d if d < 256 else -(-d // 64) * 16
     parts = [slice(first, first + width) for first in range(0, d, width)]
     if isinstance(X, Sparse):
-        X, rows = X if isinstance(rows, slice) else X.take(rows), slice(None)
+        X, rows = X if isinstance(rows, slice) else stored(X.take(rows)), slice(None)
         if not problem.fit_intercept:
             scaled = X.scaled_rows(factors, dtype)
             return [scaled[:, part] for part in parts]

@@ -18,6 +18,7 @@ from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.methods.record import Need, require
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation, Problem
+from vrjax.problems.glm import GLM
 
 
 def num_params(problem: Problem) -> int:
@@ -67,7 +68,8 @@ def proximal_newton(
     Args:
         problem: A `glm` with a separable penalty: in memory, sharded or on disk.
         batch_size: The rows in each sample; n or more gives the exact Hessian. The default is a
-            few times the number of params, or all the rows if that is cheap.
+            few times the number of params, or all the rows if that is cheap. The squared loss
+            needs its exact Hessian only once, so it takes all the rows more readily.
         key: Seeds the samples.
 
     Example:
@@ -79,11 +81,10 @@ def proximal_newton(
     require("proximal_newton", problem, (*NEEDS, FEW_PARAMS))
     given, problem = problem, as_glm(problem)
     n, p, layout = problem.num_examples, num_params(problem), Layout(problem)
-    if batch_size is None:
-        # On large data, a sample may take half the time of a pass.
-        batch_size = max(2048, 3 * p, min(60 * problem.size // p**2, n // 8, 16 * p))
-        batch_size = n if n <= 2 * batch_size else batch_size
-    size = min(check_count("batch_size", batch_size), n)
+    size = _sample_size(problem) if batch_size is None else check_count("batch_size", batch_size)
+    size = min(size, n)
+    # If the model is the objective itself, a round on it is worth more than another step.
+    accuracy = 1e-8 if size == n and _is_quadratic(problem) else 1.0
     sample_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
 
     def model(at: Evaluation) -> Estimate:
@@ -137,7 +138,8 @@ def proximal_newton(
         )
 
         corners = jax.tree.map(jnp.ravel, layout.corners())
-        target = minimise_quadratic(hessian, gradient, x, corners)[0].reshape(shape)
+        found, _ = minimise_quadratic(hessian, gradient, x, corners, accuracy=accuracy)
+        target = found.reshape(shape)
         start, move = layout.join(at.params), target - x.reshape(shape)
         if problem.fit_intercept:
             target = target.at[-1].set(start[-1] + move[-1] - exact_dot(known.centre, move[:-1]))
@@ -151,6 +153,21 @@ def proximal_newton(
         prepare=lambda: frame(problem, size),
         key=key,
     )
+
+
+def _is_quadratic(problem: GLM) -> bool:
+    return problem.loss.name == "squared"
+
+
+def _sample_size(problem: GLM) -> int:
+    """The default `batch_size`."""
+    n, p = problem.num_examples, num_params(problem)
+    # A Hessian that never changes is formed once. Up to this price, later steps repay it.
+    if _is_quadratic(problem) and n * p**2 <= 600 * problem.size:
+        return n
+    # On large data, a sample may take half the time of a pass.
+    size = max(2048, 3 * p, min(60 * problem.size // p**2, n // 8, 16 * p))
+    return n if n <= 2 * size else size
 
 
 def _bfgs(hessian: Array, move: Array, change: Array, valid: Array) -> Array:

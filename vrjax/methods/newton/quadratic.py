@@ -24,19 +24,27 @@ _Point = tuple[Array, Array]
 class _Search(NamedTuple):
     x: Array
     gradient: Array
+    gained: Array
     damping: Array
     rounds: Array
     done: Array
 
 
 def minimise_quadratic(
-    hessian: Array, gradient: Array, start: Array, corners: Corners, enough: Test | None = None
+    hessian: Array,
+    gradient: Array,
+    start: Array,
+    corners: Corners,
+    *,
+    accuracy: float = 1.0,
+    enough: Test | None = None,
 ) -> tuple[Array, Array]:
     """Approach the minimiser of `g·s + s·H s / 2 + corners(start + s)`.
 
     Each round lets coordinate descent choose which entries leave or join a corner, then solves
     for the others at once, which no ill conditioning slows. With no corners that is one solve.
-    `enough(point, gradient)` replaces the default test. Return `start + s`, and the rounds taken.
+    It stops when what seems left to gain is `accuracy` times what it has gained, unless
+    `enough(point, gradient)` is given to decide. Return `start + s`, and the rounds taken.
     """
     diagonal = jnp.diag(hessian)
     inverse = ratio(1, diagonal)
@@ -52,22 +60,20 @@ def minimise_quadratic(
         direction = jnp.where(solved, direction, 0)
         x, slope, forgone = _projected_search(hessian, x, slope, residual, direction, corners)
 
+        tolls = corners.l1 * (jnp.abs(x) - jnp.abs(start))
+        gained = jnp.sum((gradient + slope) * (start - x) / 2 - tolls)
         if enough is None:
-            gains = (gradient + slope) * (start - x) / 2 + corners.l1 * (
-                jnp.abs(start) - jnp.abs(x)
-            )
-            gained = jnp.sum(gains)
             # Of what seems left to gain, the first part is far too high and the second too low.
             left = forgone / 2 + 10 * jnp.sum(corners.residual(x, slope) ** 2 * inverse)
-            done = solved & (smooth | (left <= gained) | (gained <= 0))
+            done = solved & (smooth | (left <= accuracy * gained) | (gained <= search.gained))
         else:
             done = enough(x, slope) | (solved & jnp.all(x == search.x))
         damping = jnp.where(solved, search.damping, 30 * search.damping)
-        return like(_Search(x, slope, damping, search.rounds + 1, done), search)
+        return like(_Search(x, slope, gained, damping, search.rounds + 1, done), search)
 
     damping = jnp.asarray(8 * jnp.finfo(start.dtype).eps)
     done = enough(start, gradient) if enough else jnp.array(False)
-    search = _Search(start, gradient, damping, jnp.int32(0), done)
+    search = _Search(start, gradient, jnp.zeros_like(damping), damping, jnp.int32(0), done)
     search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _ROUNDS), one_round, search)
     return search.x, search.rounds
 

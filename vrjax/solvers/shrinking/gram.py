@@ -154,7 +154,7 @@ def _minimise(
             lambda carry: (carry[0] + 1, *coordinate_sweeps(hessian, *carry[1:], corners, 1)),
             (jnp.int32(0), guess, gradient + exact_dot(hessian, guess - start)),
         )
-    w, rounds = minimise_quadratic(hessian, gradient, w, corners, enough)
+    w, rounds = minimise_quadratic(hessian, gradient, w, corners, enough=enough)
     if not (isinstance(params, LinearModel) and isinstance(full, LinearModel)):
         return coef.at[kept].set(w), rounds
     intercept = params.intercept - full.intercept - jnp.sum(means * (w - start))
