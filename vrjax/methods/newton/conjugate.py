@@ -10,7 +10,7 @@ from jax import Array
 from vrjax._tree import like, ratio, stored
 from vrjax.methods.newton.descent import Corners
 
-_ADMITTED = 0.3
+_ADMITTED = 0.15
 """A variable may leave its corner if it is pulled at least this hard, relative to the hardest."""
 
 
@@ -91,7 +91,7 @@ def projected_conjugate_gradients(
         return like(aim(moved), search)
 
     zeros, zero = jnp.zeros_like(model.start), jnp.zeros((), model.start.dtype)
-    first = aim(_Search(model.start, model.gradient, zeros, zeros, zero, zero + 0.5, jnp.int32(0)))
+    first = aim(_Search(model.start, model.gradient, zeros, zeros, zero, zero + 1, jnp.int32(0)))
     last = jax.lax.while_loop(
         lambda search: (search.count < limit) & (search.size > accuracy**2 * first.size),
         step,

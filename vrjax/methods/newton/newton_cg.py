@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import any_lane, per_row, ratio
+from vrjax._tree import any_lane, only_if, per_row, ratio
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
@@ -89,7 +89,7 @@ def _quadratic(
 ) -> Quadratic:
     """The second-order model of the loss and the l2 term."""
     layout = Layout(problem)
-    ridge, (spread, centre, mass) = layout.spread(problem.l2, 0), _moments(problem, curvature)
+    ridge = layout.spread(problem.l2, 0)
 
     def product(move: Array) -> Array:
         def of_piece(piece: GLM, own: tuple[Array | None, Array]) -> Array:
@@ -101,6 +101,7 @@ def _quadratic(
     # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
     clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
     damping = jnp.where(clustered, 100, 1)
+    spread, centre, mass = _moments(problem, curvature, clustered)
     inverse = ratio(1, layout.spread(spread + damping * problem.l2, 0))
     return Quadratic(x, gradient, product, inverse, _preconditioner(problem, inverse, centre, mass))
 
@@ -114,20 +115,22 @@ def _curve(problem: GLM, margins: Array | None, curvature: Array, change: Array)
     return curvature * change - p * (jnp.sum(p * change, axis=1, keepdims=True) - p * change)
 
 
-def _moments(problem: GLM, curvature: Array) -> tuple[Array, Array | None, Array]:
+def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, Array, Array]:
     """Each column's spread and mean with the rows weighted by curvature, and the total weight.
 
-    Sparse columns with no intercept have means too small to be worth a product.
+    The means give the Hessian one large eigenvalue, which conjugate gradients must find anew after
+    every corner. But where the others are clustered, sparse columns' means are best taken as zero.
     """
 
-    def of_piece(piece: GLM, curvature: Array) -> tuple[Array, Array | None, Array]:
+    def of_piece(piece: GLM, curvature: Array) -> tuple[Array, Array, Array]:
         X, weights = piece.X, piece.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
-        centred = problem.fit_intercept or isinstance(X, Dense)
-        return X.squares_rmatvec(weights), X.rmatvec(weights) if centred else None, jnp.sum(weights)
+        squares = X.squares_rmatvec(weights)
+        if problem.fit_intercept or isinstance(X, Dense):
+            return squares, X.rmatvec(weights), jnp.sum(weights)
+        total = only_if(~clustered, lambda: X.rmatvec(weights), jnp.zeros_like(squares))
+        return squares, total, jnp.sum(weights)
 
     squares, total, mass = sum_over_pieces(problem, of_piece, curvature)
-    if total is None:
-        return squares, None, mass
     centre = total / mass
     return (
         jnp.maximum(squares - mass * centre**2, 64 * jnp.finfo(mass.dtype).eps * squares),
@@ -137,11 +140,9 @@ def _moments(problem: GLM, curvature: Array) -> tuple[Array, Array | None, Array
 
 
 def _preconditioner(
-    problem: GLM, inverses: Array, centre: Array | None, mass: Array
+    problem: GLM, inverses: Array, centre: Array, mass: Array
 ) -> Callable[[Array, Array], Array]:
     """Invert `diagonal + mass m mᵀ` for the means m, the intercept's diagonal being zero."""
-    if centre is None:
-        return lambda residual, free: inverses * residual
     means = per_row(centre, inverses)
 
     def precondition(residual: Array, free: Array) -> Array:
