@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax._tree import stored
 from vrjax._types import Tree
 from vrjax.backend.devices import by_platform
 
@@ -55,7 +56,7 @@ def as_one_kernel(step: Callable[[Tree], Tree], carry: Tree) -> Tree:
 
 
 def _once(step: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    turns = jax.lax.optimization_barrier(jnp.int32(1))
+    turns = stored(jnp.int32(1))
     return jax.lax.fori_loop(jnp.int32(0), turns, lambda _, x: step(x), carry)
 
 

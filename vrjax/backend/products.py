@@ -58,11 +58,17 @@ _fused_dots.defjvps(
 )
 
 
+def direct_dot(matrix: Array, w: Array) -> Array:
+    """`matrix @ w`. Under `vmap`, a reshape has XLA put the lanes first, as later work wants."""
+    product = exact_dot(matrix, w)
+    return product.reshape(1, *product.shape).reshape(product.shape)
+
+
 @jax.jit
 def transposed_dot(matrix: Array, u: Array) -> Array:
     """`matrix.T @ u`."""
     if u.ndim > 1:  # XLA would fold the transposes into a product that is three times slower
-        return jax.lax.optimization_barrier(exact_dot(u.T, matrix)).T
+        return stored(exact_dot(u.T, matrix)).T
     n, d = matrix.shape
     # On a CPU, a batch of blocks of some 500 rows is twice as fast. Their height must divide n,
     # since XLA would copy a slice of the matrix.

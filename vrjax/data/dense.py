@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from vrjax.backend.kernels import inline_transposed_dot
-from vrjax.backend.products import exact_dot, row_dots, transposed_dot, transposed_squares_dot
+from vrjax.backend.products import direct_dot, row_dots, transposed_dot, transposed_squares_dot
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -43,7 +43,7 @@ class Dense:
 
     def matvec(self, w: Array) -> Array:
         """`X @ w`."""
-        return exact_dot(self.values.astype(w.dtype), w)
+        return direct_dot(self.values.astype(w.dtype), w)
 
     def rmatvec(self, u: Array) -> Array:
         """`X.T @ u`."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from vrjax._checks import check_real
-from vrjax._tree import is_traced
+from vrjax._tree import is_traced, stored
 from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.backend.compiling import Arguments, Output, Program, Tuning
 from vrjax.backend.frozen import digest
@@ -170,7 +170,7 @@ def attempt(job: Job[Problem], until: Scalar) -> tuple[Result, jax.Array]:
     """`start` and `resume` in one, keeping only the result and the length of its trace."""
     stages = job.stages()
     # The barrier keeps XLA from folding the start into the loop, which could change its rounding.
-    run = jax.lax.optimization_barrier(loop.start(stages, job.params))
+    run = stored(loop.start(stages, job.params))
     run = loop.resume(stages, run, job.limits, until)
     return _result(job, run), trace_length(run.monitor.checks, run.monitor.stride)
 

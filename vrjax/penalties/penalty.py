@@ -218,10 +218,16 @@ class Penalty:
 
     def _prox(self, w: Array, step: Scalar) -> Array:
         step = jnp.asarray(step, w.dtype)
-        threshold, shrink = step * self.l1_for(w), 1 + step * self._l2(w)
+        threshold, kept = step * self.l1_for(w), _kept_share(step * self._l2(w))
         # On the simplex the l1 norm is linear, and a threshold would lose the negative entries.
         w = w - threshold if isinstance(self.term, Simplex) else soft_threshold(w, threshold)
-        return w / shrink if self.term is None else self.term.prox(w / shrink, step / shrink)
+        return w * kept if self.term is None else self.term.prox(w * kept, step * kept)
+
+
+def _kept_share(decay: Array) -> Array:
+    """`1 / (1 + decay)`, to multiply by. A small decay would lose digits by being added to 1."""
+    share = 1 / (1 + decay)
+    return jnp.where(decay < 1, 1 - decay * share, share)
 
 
 def as_penalty(penalty: Penalty | None) -> Penalty:

@@ -17,7 +17,9 @@ from vrjax._types import NDArray, Numbers, Params, Scalar, Tree
 @jax.custom_jvp
 def soft_threshold(x: Array, threshold: Scalar) -> Array:
     """The prox of `threshold * |x|`."""
-    return x - jnp.clip(x, -threshold, threshold)
+    # `clip` spends several more instructions to pass on a NaN that the subtraction does anyway.
+    capped = jnp.where(x < threshold, x, threshold)
+    return x - jnp.where(capped > -threshold, capped, -threshold)
 
 
 @soft_threshold.defjvp

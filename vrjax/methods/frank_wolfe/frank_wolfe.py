@@ -2,14 +2,13 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
 from vrjax._checks import check_choice
-from vrjax._tree import ratio
+from vrjax._tree import ratio, stored
 from vrjax._types import Params
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.frank_wolfe.atoms import SETS, Atoms, atoms, curved_ball, onto_set
@@ -84,7 +83,7 @@ def _segment(variant: str, w: Array, found: Atoms, gradient: Array, l1: Array) -
 def _proximal_segment(w: Array, gradient: Array, l1: Array, step: Array) -> _Segment:
     """The way to the proximal gradient point, which takes no notice of the constraint."""
     # Two copies of it that were rounded differently would swamp the slope along a short segment.
-    end = jax.lax.optimization_barrier(soft_threshold(w - step * gradient, step * l1))
+    end = stored(soft_threshold(w - step * gradient, step * l1))
     return _Segment(end - w, jnp.ones((), w.dtype), end, jnp.sum(l1 * (jnp.abs(end) - jnp.abs(w))))
 
 

@@ -7,7 +7,6 @@ that a touch costs one cache line however many features there are.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -68,13 +67,8 @@ def fields(ledger: Array) -> list[Array]:
 
 
 def stacked(*arrays: ArrayLike) -> Array:
-    """The ledger that holds these arrays."""
+    """The ledger that holds these arrays. Work that is fused into it is not vectorised."""
     return jnp.stack(jnp.broadcast_arrays(*arrays), axis=-1)
-
-
-def apart(field: Array) -> Array:
-    """The same array, computed in a loop of its own. Fused into `stacked`, it is not vectorised."""
-    return jax.lax.optimization_barrier(field)
 
 
 def as_sparse(X: Design) -> Sparse:

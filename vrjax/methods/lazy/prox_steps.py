@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import like, per_row, ratio
+from vrjax._tree import like, per_row, ratio, stored
 from vrjax._types import Params, Scalar, Tree
 from vrjax.methods.anchor import Anchored
 from vrjax.methods.lazy import columns
@@ -105,7 +105,7 @@ def _run(
         value, force, l1, done = columns.fields(ledger)
         now = step.astype(ledger.dtype)
         value = idle_steps(value, force, l1, penalty.l2, rate, now - done)
-        return columns.stacked(columns.apart(value), force, l1, now)
+        return columns.stacked(stored(value), force, l1, now)
 
     def one_step(
         step: Array, carry: tuple[Array, Array, Array, Tree]

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import like, mix, ratio
+from vrjax._tree import like, mix, ratio, stored
 from vrjax._types import Params
 from vrjax.methods.lazy import columns
 from vrjax.methods.stages import Draw
@@ -85,7 +85,7 @@ def lazy_svrda_steps(
         """The ledger after step k, whose first field is y_{k+1}; and z_k."""
         _, corrections, total, start, drift, threshold, done = columns.fields(ledger)
         level, weight = start - rate * corrections, _weight(k)
-        total = columns.apart(total + sums.idle_sum(level, rate * drift, threshold, done, k))
+        total = stored(total + sums.idle_sum(level, rate * drift, threshold, done, k))
         z = soft_threshold(level - weight * rate * drift, weight * threshold)
         z /= 1 + weight * shrink
         y = mix(ratio(total, weight), z, 2 / (k + 2))

@@ -162,7 +162,8 @@ def _guess_length(problem: GLM, at: Evaluation, end: Array, slope: Array, ridge:
     assert at.margins is not None and at.slopes is not None
     loss, change = problem.loss, end - at.margins
     rises = loss.slope(problem.y, end) - at.slopes, loss.curvature(problem.y, end) * change
-    bend, last = (ridge + exact_dot(problem.weighted(r).ravel(), change.ravel()) for r in rises)
+    terms = jnp.stack([problem.weighted(rise).ravel() for rise in rises])
+    bend, last = ridge + exact_dot(terms, change.ravel())
     length = ratio(-slope, bend, 2)
     if problem.num_classes is None:  # else `curvature` is only the Hessian's diagonal
         length = jnp.where(length > 1, 1 - ratio(slope + bend, last, -1), length)

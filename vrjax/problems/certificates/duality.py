@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import only_if, per_row, ratio, stored
+from vrjax._tree import only_if, per_row, ratio
 from vrjax._types import Params, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.losses.loss import Loss
@@ -84,7 +84,7 @@ def dual_point(
     v = -coefficients(evaluation.gradient if own else problem.combine(u))
 
     def loss_gap(u: Array) -> Array:
-        return jnp.maximum(_rough_mean(problem, stored(mismatch(problem.y, margins, u))), 0)
+        return jnp.maximum(_rough_mean(problem, mismatch(problem.y, margins, u)), 0)
 
     noise = rounding_noise(problem, evaluation)
     strong = jnp.maximum(penalty.strong_gap(w, v), 0)
