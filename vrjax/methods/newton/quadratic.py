@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from vrjax._tree import entries, like, ratio, stored
@@ -47,7 +48,7 @@ def minimise_quadratic(
     `enough(point, gradient)` is given to decide. Return `start + s`, and the rounds taken.
     """
     diagonal = jnp.diag(hessian)
-    inverse = ratio(1, diagonal)
+    inverse, noise = ratio(1, diagonal), 8 * jnp.finfo(start.dtype).eps
     smooth = ~jnp.any((corners.l1 > 0) | (corners.lower > -jnp.inf) | (corners.upper < jnp.inf))
     sweeps = jnp.where(smooth, 0, 1 if enough else min(max(len(start) // 100, 3), 10))
 
@@ -56,9 +57,12 @@ def minimise_quadratic(
         free = ~corners.holds(x) & (diagonal > 0)
         residual = jnp.where(free, slope + corners.l1 * jnp.sign(x), 0)
         direction = -_solve_block(hessian, search.damping * diagonal, free, residual)
-        solved = jnp.isfinite(direction).all()
-        direction = jnp.where(solved, direction, 0)
-        x, slope, forgone = _projected_search(hessian, x, slope, residual, direction, corners)
+        found, forgone = _projected_search(hessian, x, slope, residual, direction, corners)
+        # Rounding can give H a negative curvature, down which the model would fall for ever.
+        move = found[0] - start
+        bend = jnp.sum((found[1] - gradient) * move + noise * jnp.abs(gradient * move))
+        solved = jnp.isfinite(direction).all() & (bend >= 0)
+        x, slope = optax.tree.where(solved, found, (x, slope))
 
         tolls = corners.l1 * (jnp.abs(x) - jnp.abs(start))
         gained = jnp.sum((gradient + slope) * (start - x) / 2 - tolls)
@@ -71,7 +75,7 @@ def minimise_quadratic(
         damping = jnp.where(solved, search.damping, 30 * search.damping)
         return like(_Search(x, slope, gained, damping, search.rounds + 1, done), search)
 
-    damping = jnp.asarray(8 * jnp.finfo(start.dtype).eps)
+    damping = jnp.asarray(noise)
     done = enough(start, gradient) if enough else jnp.array(False)
     search = _Search(start, gradient, jnp.zeros_like(damping), damping, jnp.int32(0), done)
     search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _ROUNDS), one_round, search)
@@ -127,7 +131,7 @@ def _solve(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
 
 def _projected_search(
     hessian: Array, x: Array, slope: Array, residual: Array, direction: Array, corners: Corners
-) -> tuple[Array, Array, Array]:
+) -> tuple[_Point, Array]:
     """Try several lengths, stopping each entry at its corner. Also say what that forgoes.
 
     With collinear columns, stopping a few entries spoils the whole move. So some tries cross zero.
@@ -145,4 +149,4 @@ def _projected_search(
     tolls = jnp.where(points * x < 0, 2 * corners.l1 * jnp.abs(points), 0)
     gains = -jnp.sum((residual + bends / 2) * (points - x) + tolls, axis=1)
     best = jnp.argmax(gains)
-    return points[best], slope + bends[best], -jnp.sum(residual * direction) / 2 - gains[best]
+    return (points[best], slope + bends[best]), -jnp.sum(residual * direction) / 2 - gains[best]
