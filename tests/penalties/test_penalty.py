@@ -10,6 +10,7 @@ from tests.problems import reference
 from tests.problems.reference import TERMS, D
 from vrjax import penalties
 from vrjax.penalties.penalty import LinearModel, assemble
+from vrjax.penalties.terms import soft_threshold
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -100,3 +101,16 @@ def test_strengths_for_each_feature_add_to_those_for_each_coefficient():
 def test_bad_arguments_are_refused(make, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         make()
+
+
+@pytest.mark.parametrize("decay", [1e-7, 3e-6, 0.5, 1.0, 7.0, 1e20])
+def test_the_l2_prox_is_good_to_a_rounding_in_float32_however_weak_or_strong(decay):
+    w = np.ones(1, np.float32)
+    found = prox(assemble(None, 0.0, decay, w, w.dtype), w, np.float32(1))
+    assert abs(float(found[0]) * (1 + decay) - 1) < (3.1e-8 if decay < 1e-3 else 1.2e-7)
+
+
+def test_a_soft_threshold_passes_on_nan_and_inf():
+    x, threshold = np.array([np.nan, 1, np.inf, -np.inf, 2]), np.array([1, np.nan, 1, 1, np.inf])
+    expected = [np.nan, np.nan, np.inf, -np.inf, 0]
+    np.testing.assert_array_equal(jax.jit(soft_threshold)(x, threshold), expected)

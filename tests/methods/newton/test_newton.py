@@ -122,12 +122,14 @@ def test_a_quadratic_solve_changes_many_signs_of_collinear_columns_at_once():
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("n", [2000, 6000], ids=["exact", "sampled"])
-def test_columns_too_collinear_for_float32_are_solved_in_float64(n):
+@pytest.mark.parametrize("n, batch_size", [(2000, None), (6000, 2048), (6000, None)])
+def test_columns_too_collinear_for_float32_are_solved_in_float64(n, batch_size):
     rng = np.random.default_rng(0)
     plain, turn = rng.normal(size=(n, 100)), np.linalg.qr(rng.normal(size=(100, 100)))[0]
     X, y = plain * np.geomspace(1e3, 1e-2, 100) @ turn, plain.sum(axis=1) + rng.normal(size=n)
-    result = vrjax.solve(vrjax.glm(X, y, l2=1e-6), max_passes=40)
+    result = vrjax.solve(
+        vrjax.glm(X, y, l2=1e-6), "proximal_newton", batch_size=batch_size, max_passes=40
+    )
     stacked = np.vstack([X, np.sqrt(1e-6 * n) * np.eye(100)])
     residual = np.linalg.lstsq(stacked, np.append(y, np.zeros(100)))[1][0]
     assert result.converged and result.objective == pytest.approx(residual / (2 * n), rel=1e-6)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
 import vrjax
 from vrjax.methods.newton.newton_cg import _preconditioner
@@ -15,3 +16,18 @@ def test_it_inverts_a_diagonal_plus_the_means(fit_intercept):
     residual = np.arange(1.0, len(row) + 1)
     found = _preconditioner(problem, inverses, means, mass)(residual, np.ones(len(row), bool))
     np.testing.assert_allclose(found, np.linalg.solve(matrix, residual), rtol=1e-12)
+
+
+def test_the_means_of_sparse_counts_do_not_slow_a_weak_l1_penalty():
+    """Without the means in the preconditioner, these take about 40 passes."""
+    passes = []
+    for seed in range(3):
+        rng, chances = np.random.default_rng(seed), 1 / np.arange(10, 510)
+        X = rng.multinomial(40, chances / chances.sum(), size=1500) / 8
+        signal = X @ (rng.normal(size=500) * (rng.random(500) < 0.1))
+        y = 3 * (signal - signal.mean()) / signal.std() + rng.logistic(size=1500) > 0
+        problem = vrjax.glm(scipy.sparse.csr_array(X), y, "logistic", l1=5e-4)
+        result = vrjax.solve(problem, "newton_cg")
+        assert result.converged
+        passes.append(float(result.passes))
+    assert max(passes) < 32

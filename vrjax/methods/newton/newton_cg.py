@@ -33,8 +33,9 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
 
     by projected conjugate gradients, and searches the line to it. The preconditioner is the
     Hessian's diagonal together with the columns' means, so neither their scales nor their offsets
-    matter. Each product with the Hessian counts as a pass. While few columns of a wide matrix
-    are in use, the products read a working set of them, and count in proportion.
+    matter. Each product with the Hessian counts as a pass; the preconditioner's sums, once a step,
+    do not. While few columns of a wide matrix are in use, the products read a working set of them,
+    and count in proportion.
 
     See Byrd, Chin, Nocedal and Oztoprak, "A Family of Second-Order Methods for Convex
     ℓ1-Regularized Optimization".
