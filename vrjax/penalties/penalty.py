@@ -227,7 +227,7 @@ class Penalty:
 def _kept_share(decay: Array) -> Array:
     """`1 / (1 + decay)`, to multiply by. A small decay would lose digits by being added to 1."""
     share = 1 / (1 + decay)
-    return jnp.where(decay < 1, 1 - decay * share, share)
+    return jnp.where(decay < 0.1, 1 - decay * share, share)
 
 
 def as_penalty(penalty: Penalty | None) -> Penalty:

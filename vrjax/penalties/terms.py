@@ -17,9 +17,9 @@ from vrjax._types import NDArray, Numbers, Params, Scalar, Tree
 @jax.custom_jvp
 def soft_threshold(x: Array, threshold: Scalar) -> Array:
     """The prox of `threshold * |x|`."""
-    # `clip` spends several more instructions to pass on a NaN that the subtraction does anyway.
-    capped = jnp.where(x < threshold, x, threshold)
-    return x - jnp.where(capped > -threshold, capped, -threshold)
+    above, below = x - threshold, x + threshold
+    # These pass on a NaN as `maximum` and `minimum` do, but are one instruction each on a CPU.
+    return jnp.where(above < 0, 0, above) + jnp.where(below > 0, 0, below)
 
 
 @soft_threshold.defjvp
