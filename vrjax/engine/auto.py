@@ -6,7 +6,7 @@ import numpy as np
 
 from vrjax._tree import is_traced
 from vrjax.methods.newton.descent import NEEDS, as_glm
-from vrjax.methods.newton.proximal_newton import num_params
+from vrjax.methods.newton.hessian import num_params
 from vrjax.methods.registry import methods
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM

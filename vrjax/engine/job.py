@@ -21,7 +21,7 @@ from vrjax.engine.monitor import trace_length
 from vrjax.engine.plan import Inputs, MethodLike, Options, Plan, make_plan
 from vrjax.engine.result import Result
 from vrjax.methods.feeding import FULL_GRADIENT_STAGE
-from vrjax.methods.newton.proximal_newton import num_params
+from vrjax.methods.newton.hessian import num_params
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
 from vrjax.problems.base import Problem

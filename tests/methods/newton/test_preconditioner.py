@@ -19,7 +19,6 @@ def test_it_inverts_a_diagonal_plus_the_means(fit_intercept):
 
 
 def test_the_means_of_sparse_counts_do_not_slow_a_weak_l1_penalty():
-    """Without the means in the preconditioner, these take about 40 passes."""
     passes = []
     for seed in range(3):
         rng, chances = np.random.default_rng(seed), 1 / np.arange(10, 510)

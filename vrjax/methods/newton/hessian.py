@@ -1,5 +1,6 @@
 """Estimate a GLM's Hessian from the rows that matter most."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,18 @@ from jax.typing import DTypeLike
 from vrjax._tree import any_lane, entries, ratio, stored
 from vrjax.backend.products import gram_matrix, locate
 from vrjax.data.sparse import Sparse
+from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import sum_over_pieces
 from vrjax.sampling import draws
 
 _BLOCK, _FEWEST_ROWS = 1 << 20, 2048
 """A whole Hessian is summed over blocks of that many entries, or of that many rows if more."""
+
+
+def num_params(problem: Problem) -> int:
+    """The order of the Hessian."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem.params_shape()))
 
 
 class Frame(NamedTuple):
@@ -81,7 +88,7 @@ def _whole_gram(
     problem: GLM, shares: Array, at: tuple[Array, Array], centre: Array, precise: Array
 ) -> Array:
     """The `gram` of all the rows, a block at a time, so that no dense copy of them is made."""
-    n, p = len(shares), (problem.num_features + problem.fit_intercept) * (problem.num_classes or 1)
+    n, p = len(shares), num_params(problem)
     blocks = -(-n // max(_BLOCK // p, _FEWEST_ROWS))
     if blocks <= 2:
         return gram(problem, slice(None), shares, at, centre, precise)

@@ -1,6 +1,5 @@
 """Proximal Newton with an explicit, subsampled Hessian."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -13,18 +12,12 @@ from vrjax._tree import any_lane, per_row, ratio
 from vrjax._types import Key
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
-from vrjax.methods.newton.hessian import Frame, frame, sampled_hessian
+from vrjax.methods.newton.hessian import Frame, frame, num_params, sampled_hessian
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.methods.record import Need, require
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.glm import GLM
-
-
-def num_params(problem: Problem) -> int:
-    """The order of the Hessian."""
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem.params_shape()))
-
 
 FEW_PARAMS = Need("at most 8192 params", lambda problem: num_params(problem) <= 8192)
 

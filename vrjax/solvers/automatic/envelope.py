@@ -17,8 +17,7 @@ from jax import Array
 from vrjax._tree import per_row, ratio
 from vrjax._types import Params
 from vrjax.methods.newton.descent import Layout
-from vrjax.methods.newton.hessian import gram
-from vrjax.methods.newton.proximal_newton import num_params
+from vrjax.methods.newton.hessian import gram, num_params
 from vrjax.problems.base import Certificate
 from vrjax.problems.glm import GLM
 from vrjax.solvers.automatic.corners import Found

@@ -15,7 +15,7 @@ from vrjax.data.sparse import Sparse
 from vrjax.engine.job import Job
 from vrjax.engine.plan import make_plan
 from vrjax.engine.result import Result
-from vrjax.methods.newton.proximal_newton import num_params
+from vrjax.methods.newton.hessian import num_params
 from vrjax.problems.glm import GLM
 
 _PASSES = 200
