@@ -27,6 +27,8 @@ class Tuning(NamedTuple):
         grams: Much of its time goes into products of the form `A.T @ A`.
         few_turns: Its loops repeat nothing that is dear, so what is the same in every turn is not
             worth the kernels that would work it out beforehand.
+        long_turns: Each turn of its loops reads much of a large array. XLA would make one kernel
+            of such a loop as it does of a small one, and run it on one thread.
     """
 
     one_thread: bool = False
@@ -34,6 +36,7 @@ class Tuning(NamedTuple):
     lanes: bool = False
     grams: bool = False
     few_turns: bool = False
+    long_turns: bool = False
 
 
 class Program(Generic[Arguments, Output]):
@@ -89,6 +92,8 @@ def cpu_options(tuning: Tuning) -> dict[str, Option]:
     unwanted = ["tree_reduction_rewriter"]
     if tuning.few_turns:
         unwanted.append("while-loop-invariant-code-motion")
+    if tuning.long_turns:
+        unwanted.append("small-while-loop-hoisting")
     if tuning.one_thread:
         unwanted.append("cpu-parallel-task-assigner")
     options["xla_disable_hlo_passes"] = ",".join(unwanted)

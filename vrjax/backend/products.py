@@ -19,8 +19,11 @@ LARGE = 1 << 14
 SHORT_PASS = 1 << 20
 """A core reads this many entries in about a millisecond. Fewer do not repay a second thread."""
 
-_CACHED = 1 << 16
+_CACHED = 1 << 15
 """How many entries stay in a core's cache."""
+
+_WIDEST_STRETCHED = 256
+"""Wider rows would take too long to compile stretch by stretch."""
 
 _SHORT_SUM, _RUN = 2048, 64
 """A sum longer than the first is taken in runs of the second length, as is a running total."""
@@ -85,7 +88,7 @@ def transposed_dot(matrix: Array, u: Array) -> Array:
 
 @jax.jit
 def transposed_squares_dot(matrix: Array, u: Array) -> Array:
-    """`(matrix²).T @ u` for a vector. On a CPU, long rows go ten times faster a block at a time."""
+    """`(matrix²).T @ u` for a vector. On a CPU it goes up to ten times faster a block at a time."""
     n, d = matrix.shape
     height = max(_CACHED // d, 1)
 
@@ -96,7 +99,7 @@ def transposed_squares_dot(matrix: Array, u: Array) -> Array:
         return total + exact_dot(shares, rows**2)
 
     return _where_large(
-        d >= 512 and matrix.size >= 4 * _CACHED,
+        matrix.size >= 8 * _CACHED,
         lambda: jax.lax.fori_loop(0, -(-n // height), add_block, jnp.zeros(d, u.dtype)),
         lambda: jnp.sum(u[:, None] * matrix * matrix, axis=0),
     )
@@ -185,6 +188,7 @@ def _descend(lengths: Array, marks: Array) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnames="power")
 def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> Array:
     """`sum(values**power * vector[columns], axis=1)`. The vector may have an axis of classes."""
+    width = columns.shape[1]
 
     def plain() -> Array:
         gathered = _read(vector, columns)
@@ -193,16 +197,18 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
     def on_cpu() -> Array:
         # XLA clamps each index, which is a third of the work. It drops that if a mask bounds them.
         mask, padded = -1, vector
-        if columns.size >= len(vector):
+        if vector.ndim == 1 and columns.size >= len(vector):
             mask = (1 << (len(vector) - 1).bit_length()) - 1
             padded = jnp.pad(vector, (0, mask + 1 - len(vector)))
 
         def factors(source: Array, part: slice) -> tuple[Array, Array]:
-            entries = values[:, part].astype(vector.dtype) ** power
-            return entries, _read(source, columns[:, part] & mask)
+            gathered = _read(source, columns[:, part] & mask)
+            return per_row(values[:, part].astype(vector.dtype) ** power, gathered), gathered
 
         def dots(source: Array) -> Array:
-            return _shared_dots(functools.partial(factors, source), *columns.shape)
+            if width <= _WIDEST_STRETCHED and (vector.ndim > 1 or columns.size >= SHORT_PASS):
+                return _dots_by_stretches(functools.partial(factors, source), width)
+            return _fused_dots(*jnp.broadcast_arrays(*factors(source, slice(None))))
 
         return apart(dots, padded, columns)
 
@@ -217,11 +223,11 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
             )
 
         zeros = jnp.zeros(columns.shape[:1] + vector.shape[1:], vector.dtype)
-        return jax.lax.fori_loop(0, columns.shape[1], add, zeros)
+        return jax.lax.fori_loop(0, width, add, zeros)
 
     if columns.size < LARGE:
         return plain()
-    return by_platform(cpu=on_cpu if vector.ndim == 1 else plain, other=slot_by_slot)
+    return by_platform(cpu=on_cpu, other=slot_by_slot)
 
 
 def narrow_rows(matrix: Array, indices: Array) -> Array:
@@ -244,10 +250,8 @@ def _read(vector: Array, places: Array) -> Array:
     return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _shared_dots(factors: Callable[[slice], tuple[Array, Array]], height: int, width: int) -> Array:
-    """A CPU keeps one reduction on one thread, but shares out the adding up of stretches."""
-    if height * width < SHORT_PASS or width > 256:
-        return _fused_dots(*factors(slice(None)))
+def _dots_by_stretches(factors: Callable[[slice], tuple[Array, Array]], width: int) -> Array:
+    """A CPU keeps one reduction on one thread, and stores its terms if they have classes."""
     # XLA may store the products of one gather, which is dear once they overflow the cache.
     step = width // math.gcd(width, 16)
     products = (jnp.multiply(*factors(slice(at, at + step))) for at in range(0, width, step))

@@ -24,6 +24,7 @@ from vrjax.methods.feeding import FULL_GRADIENT_STAGE
 from vrjax.methods.newton.hessian import num_params
 from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
+from vrjax.methods.stages.state import Bulk
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.second_opinion import may_lack_gap
@@ -53,6 +54,7 @@ class Job(Generic[Kind]):
     plan: Plan = dataclasses.field(metadata={"static": True})
     stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
     """The steps in a stage of the method, if that is fixed. It tells how large a step is."""
+    bulk: Bulk | None = dataclasses.field(default=None, metadata={"static": True})
     metrics: dict[str, Partial] = dataclasses.field(default_factory=dict)
     meaning: str = dataclasses.field(default="", metadata={"static": True})
     """For a method that runs the user's own code, a hash of what one step computes."""
@@ -66,12 +68,12 @@ class Job(Generic[Kind]):
         """How to compile it."""
         problem, length = self.problem, self.stage_length
         if length == FULL_GRADIENT_STAGE:
-            return Tuning()
+            return Tuning(long_turns=problem.size >= SHORT_PASS)
         if length == 1 and isinstance(problem, GLM) and problem.penalty.separable:
-            grams = self.plan.name == "proximal_newton"
-            return newton_tuning(problem, grams=grams)
+            return newton_tuning(problem, self.bulk)
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
-        return Tuning(one_thread=length is None or problem.size < SHORT_PASS * length)
+        short = length is None or problem.size < SHORT_PASS * length
+        return Tuning(one_thread=short, long_turns=not short and length != 1)
 
     def reaching(self, weakest: Problem) -> "Job[Kind]":
         """The job, for a program that will lower its strengths as far as that problem's."""
@@ -83,12 +85,17 @@ class Job(Generic[Kind]):
         return dataclasses.replace(stages, metrics=self.metrics)
 
 
-def newton_tuning(problem: GLM, *, grams: bool = False) -> Tuning:
+def newton_tuning(problem: GLM, bulk: Bulk | None) -> Tuning:
     """How to compile a program that takes few steps, each with whole passes over the data."""
     # XLA's float32 logarithms are ten times slower inside a sum.
     fused, short = problem.dtype == np.float64, problem.size < SHORT_PASS
-    grams &= fused or num_params(problem) >= 100
-    return Tuning(one_thread=short, fused_sums=fused, grams=grams, few_turns=True)
+    return Tuning(
+        one_thread=short,
+        fused_sums=fused,
+        grams=bulk == "grams" and (fused or num_params(problem) >= 100),
+        few_turns=True,
+        long_turns=bulk == "products" and not short,
+    )
 
 
 def make_job(
@@ -123,10 +130,11 @@ def make_job(
     plan, inputs = make_plan(problem, method, options)
     params = None if params is None else problem.as_params(params)
     job = Job(problem, params, inputs, key_data(key), limits, plan)
-    length = job.stages().length
+    stages = job.stages()
     return dataclasses.replace(
         job,
-        stage_length=length if isinstance(length, int) else None,
+        stage_length=stages.length if isinstance(stages.length, int) else None,
+        bulk=stages.bulk,
         metrics=read_metrics(metrics, problem),
         meaning=_meaning(job) if plan.opaque else "",
     )

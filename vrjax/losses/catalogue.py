@@ -38,6 +38,7 @@ def squared() -> Loss:
         mismatch=lambda y, z, u: (z - y - u) ** 2 / 2,
         smoothness=1.0,
         recipe=(squared,),
+        quadratic=True,
     )
 
 
@@ -243,8 +244,9 @@ def _custom(function: RowFunction, smoothness: float | None, conjugate: RowFunct
         assert conjugate is not None
         return jnp.nan_to_num(conjugate(y, u), nan=jnp.inf, posinf=jnp.inf)
 
+    name = getattr(function, "__name__", "custom")
     return Loss(
-        getattr(function, "__name__", "custom"),
+        f"custom {name}" if name in NAMED else name,  # methods know the built-in ones by name
         value=value,
         slope=jnp.vectorize(slope),
         curvature=jnp.vectorize(jax.grad(slope, argnums=1)),

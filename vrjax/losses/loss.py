@@ -37,6 +37,7 @@ class Loss:
         has_constant: Whether the least value over `z` may be other than zero.
         unshifted: If `y` also holds an offset, the loss without it. See `with_offset`.
         recipe: A function and its arguments that build this loss, for pickles.
+        quadratic: Whether the curvature is 1 everywhere, so that the Hessian never changes.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Loss:
     has_constant: bool = dataclasses.field(default=False, repr=False)
     unshifted: "Loss | None" = dataclasses.field(default=None, repr=False)
     recipe: tuple[object, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    quadratic: bool = dataclasses.field(default=False, repr=False)
 
     @property
     def plain(self) -> "Loss":

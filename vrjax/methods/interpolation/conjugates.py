@@ -17,7 +17,7 @@ def conjugate_step(loss: Loss, y: Array, alpha: Array, z: Array, curvature: Arra
     if loss.labels in ("classes", "probabilities"):
         labels = y if y.ndim == 2 else jax.nn.one_hot(y, z.shape[1], dtype=z.dtype)
         return _multinomial(labels, z + curvature * alpha, curvature)
-    if _is_piecewise_quadratic(loss):  # then φ*(u) = y u + γ u² / 2 on an interval
+    if loss.name in _PIECEWISE_QUADRATIC:  # then φ*(u) = y u + γ u² / 2 on an interval
         gamma = conjugate_convexity(loss)
         return into_domain(loss, y, alpha + (z - y - gamma * alpha) / (gamma + curvature))
     return loss.slope(y, _proximal_margin(loss, y, alpha, z, curvature))
@@ -30,20 +30,15 @@ def conjugate_convexity(loss: Loss) -> float:
 
 def has_bounds(loss: Loss) -> bool:
     """Whether the loss is linear over some stretch, so that many rows share an extreme slope."""
-    return _is_piecewise_quadratic(loss) and loss.name != "squared"
+    return loss.name in _PIECEWISE_QUADRATIC and not loss.quadratic
 
 
 def into_domain(loss: Loss, y: Array, u: Array) -> Array:
     """Clip to the slopes that the loss can have. The other conjugates do so for themselves."""
-    if not _is_piecewise_quadratic(loss):
+    if loss.name not in _PIECEWISE_QUADRATIC:
         return u
     far = jnp.full_like(u, jnp.inf)
     return jnp.clip(u, loss.slope(y, -far), loss.slope(y, far))
-
-
-def _is_piecewise_quadratic(loss: Loss) -> bool:
-    # A custom loss may bear any name, but is never marked as nonnegative.
-    return loss.name in _PIECEWISE_QUADRATIC and loss.nonnegative
 
 
 def _proximal_margin(loss: Loss, y: Array, alpha: Array, z: Array, curvature: Array) -> Array:

@@ -13,6 +13,9 @@ from vrjax.methods.newton.descent import Corners
 _ADMITTED = 0.15
 """A variable may leave its corner if it is pulled at least this hard, relative to the hardest."""
 
+_FEW, _FURTHER = 6, 0.1
+"""An exact model repays more care: its first few products go on to this share of the accuracy."""
+
 
 class Quadratic(NamedTuple):
     """`g·s + s·H s / 2`, for a move s from `start`.
@@ -21,6 +24,7 @@ class Quadratic(NamedTuple):
         product: Multiplies by H.
         inverse: One over H's diagonal, which measures how hard a variable is pulled.
         precondition: `(residual, free) ->` roughly the inverse of H's free block, times it.
+        exact: Whether it is the smooth part of the objective itself.
     """
 
     start: Array
@@ -28,6 +32,7 @@ class Quadratic(NamedTuple):
     product: Callable[[Array], Array]
     inverse: Array
     precondition: Callable[[Array, Array], Array]
+    exact: bool = False
 
 
 class _Search(NamedTuple):
@@ -92,9 +97,10 @@ def projected_conjugate_gradients(
 
     zeros, zero = jnp.zeros_like(model.start), jnp.zeros((), model.start.dtype)
     first = aim(_Search(model.start, model.gradient, zeros, zeros, zero, zero + 1, jnp.int32(0)))
-    last = jax.lax.while_loop(
-        lambda search: (search.count < limit) & (search.size > accuracy**2 * first.size),
-        step,
-        first,
-    )
+
+    def unfinished(search: _Search) -> Array:
+        goal = jnp.where(model.exact & (search.count < _FEW), _FURTHER * accuracy, accuracy)
+        return (search.count < limit) & (search.size > goal**2 * first.size)
+
+    last = jax.lax.while_loop(unfinished, step, first)
     return last.x, last.count

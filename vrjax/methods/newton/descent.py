@@ -14,6 +14,7 @@ from vrjax._types import Key, Params
 from vrjax.backend.products import exact_dot
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
+from vrjax.methods.stages.state import Bulk
 from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Box
 from vrjax.problems.base import Evaluation, Problem
@@ -176,6 +177,7 @@ def newton_method(
     *,
     model: Callable[[Evaluation], Model],
     propose: Callable[[Model, Evaluation, Array, Tick], Proposal[Model]],
+    bulk: Bulk,
     prepare: Callable[[], object] | None = None,
     key: Key = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -186,6 +188,7 @@ def newton_method(
         given: The problem that it minimises.
         model: `evaluation ->` what the method keeps between steps, before the first.
         propose: `(model, evaluation, each row's curvature, tick) ->` a `Proposal`.
+        bulk: For `Stages`.
         prepare: Computes `tick.constants` once.
         key: Seeds `tick.seed`.
     """
@@ -240,4 +243,5 @@ def newton_method(
         prepare=prepare,
         key=key,
         takes_gradients=False,
+        bulk=bulk,
     ).transformation()

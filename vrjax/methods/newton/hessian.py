@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from vrjax._tree import any_lane, entries, ratio, stored
-from vrjax.backend.products import gram_matrix, locate
+from vrjax.backend.products import exact_dot, gram_matrix, locate
 from vrjax.data.sparse import Sparse
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
@@ -139,8 +139,9 @@ def gram(
         factors = _strips(problem, rows, jnp.sqrt(shares * curvature), centre, dtype)
     else:
         X = jnp.hstack(_strips(problem, rows, jnp.sqrt(shares), centre, problem.dtype))
-        by_class = problem.loss.coupling(problem.y[rows], margins), jnp.sqrt(curvature)
-        factors = [(X[:, :, None] * part[:, None]).astype(dtype) for part in by_class]
+        by_class = problem.loss.coupling(problem.y[rows], margins), curvature
+        spread = ((X[:, :, None] * part[:, None]).reshape(len(X), -1) for part in by_class)
+        factors = [factor.astype(dtype) for factor in (X, *spread)]
 
     def taken_in(dtype: DTypeLike) -> Array:
         product = gram_matrix if problem.num_classes is None else _product_over_classes
@@ -152,13 +153,17 @@ def gram(
     return jax.lax.cond(any_lane(precise), lambda: taken_in(problem.dtype), lambda: taken_in(dtype))
 
 
+def _parts(columns: int) -> list[slice]:
+    """Up to four strips, so that most of a Gram matrix's mirror image need not be worked out."""
+    width = columns if columns < 256 else -(-columns // 64) * 16
+    return [slice(first, first + width) for first in range(0, columns, width)]
+
+
 def _strips(
     problem: GLM, rows: Array | slice, factors: Array, centre: Array, dtype: DTypeLike
 ) -> list[Array]:
-    """The centred rows times their factors, in up to four strips of columns."""
-    X, d = problem.X, problem.num_features
-    width = d if d < 256 else -(-d // 64) * 16
-    parts = [slice(first, first + width) for first in range(0, d, width)]
+    """The centred rows times their factors, in strips of columns."""
+    X, parts = problem.X, _parts(problem.num_features)
     if isinstance(X, Sparse):
         X, rows = X if isinstance(rows, slice) else stored(X.take(rows)), slice(None)
         if not problem.fit_intercept:
@@ -174,8 +179,10 @@ def _strips(
 
 def _product_over_classes(factors: list[Array]) -> Array:
     """Two classes have the curvature -p_k p_l, and one with itself has p_k (1 - p_k)."""
-    across, within = factors
-    others = gram_matrix([across.reshape(len(across), -1)]).reshape(across.shape[1:] * 2)
-    own = jnp.einsum("iak,ibk->akb", within, within, precision="highest")
-    same = jnp.eye(across.shape[2], dtype=bool)[:, None]
-    return jnp.where(same, own[..., None], -others).reshape(across[0].size, -1)
+    X, across, within = factors
+    d, classes = X.shape[1], across.shape[1] // X.shape[1]
+    others = gram_matrix([across[:, part] for part in _parts(d * classes)])
+    own = exact_dot(X.T, within).reshape(d, d, classes)
+    own = (own.transpose(0, 2, 1) + own.transpose(1, 2, 0)) / 2  # symmetric, despite rounding
+    same = jnp.eye(classes, dtype=bool)[:, None]
+    return jnp.where(same, own[..., None], -others.reshape((d, classes) * 2)).reshape(others.shape)

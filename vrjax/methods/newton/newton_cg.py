@@ -73,7 +73,8 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
             assert narrowed is not None
             kept, X = narrowed.gather()
             entries = jnp.append(kept, problem.num_features) if problem.fit_intercept else kept
-            columns = dataclasses.replace(problem, X=cast(Design, X))  # it has the products in use
+            design, squares = cast(Design, X), problem.column_squares[kept]  # it has the products
+            columns = dataclasses.replace(problem, X=design, column_squares=squares)
             return minimise(columns, entries, narrowed.accuracy)
 
         if narrowed is None:
@@ -82,7 +83,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
             target, passes = jax.lax.cond(any_lane(~narrowed.fits), on_all, on_some)
         return Proposal(target, model, passes)
 
-    return newton_method("newton_cg", given, model=lambda at: None, propose=propose)
+    return newton_method("newton_cg", given, model=lambda at: None, propose=propose, bulk="products")
 
 
 def _quadratic(
@@ -90,29 +91,31 @@ def _quadratic(
 ) -> Quadratic:
     """The second-order model of the loss and the l2 term."""
     layout = Layout(problem)
-    ridge = layout.spread(problem.l2, 0)
+    ridge, coupling = layout.spread(problem.l2, 0), None
+    if problem.num_classes is not None:
+        assert at.margins is not None
+        coupling = problem.loss.coupling(problem.y, at.margins)
 
     def product(move: Array) -> Array:
         def of_piece(piece: GLM, own: tuple[Array | None, Array]) -> Array:
-            change = _curve(piece, *own, piece.margins(layout.split(move)))
+            change = _curve(*own, piece.margins(layout.split(move)))
             return layout.join(piece.combine(change))
 
-        return sum_over_pieces(problem, of_piece, (at.margins, curvature)) + ridge * move
+        return sum_over_pieces(problem, of_piece, (coupling, curvature)) + ridge * move
 
     # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
     clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
     damping = jnp.where(clustered, 100, 1)
     spread, centre, mass = _moments(problem, curvature, clustered)
     inverse = ratio(1, layout.spread(spread + damping * problem.l2, 0))
-    return Quadratic(x, gradient, product, inverse, _preconditioner(problem, inverse, centre, mass))
+    precondition = _preconditioner(problem, inverse, centre, mass)
+    return Quadratic(x, gradient, product, inverse, precondition, problem.loss.quadratic)
 
 
-def _curve(problem: GLM, margins: Array | None, curvature: Array, change: Array) -> Array:
-    """Multiply by each row's Hessian in its margins, whose diagonal is `curvature`."""
-    if problem.num_classes is None:
+def _curve(p: Array | None, curvature: Array, change: Array) -> Array:
+    """Multiply by each row's Hessian in its margins: `curvature` on the diagonal, `-p pᵀ` off it."""
+    if p is None:
         return curvature * change
-    assert margins is not None
-    p = problem.loss.coupling(problem.y, margins)
     return curvature * change - p * (jnp.sum(p * change, axis=1, keepdims=True) - p * change)
 
 
@@ -123,15 +126,16 @@ def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, A
     every corner. But where the others are clustered, sparse columns' means are best taken as zero.
     """
 
-    def of_piece(piece: GLM, curvature: Array) -> tuple[Array, Array, Array]:
+    def of_piece(piece: GLM, curvature: Array) -> tuple[Array | None, Array, Array]:
         X, weights = piece.X, piece.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
-        squares = X.squares_rmatvec(weights)
+        squares = None if problem.loss.quadratic else X.squares_rmatvec(weights)
         if problem.fit_intercept or isinstance(X, Dense):
             return squares, X.rmatvec(weights), jnp.sum(weights)
-        total = only_if(~clustered, lambda: X.rmatvec(weights), jnp.zeros_like(squares))
-        return squares, total, jnp.sum(weights)
+        zeros = jnp.zeros(problem.num_features, problem.dtype)
+        return squares, only_if(~clustered, lambda: X.rmatvec(weights), zeros), jnp.sum(weights)
 
     squares, total, mass = sum_over_pieces(problem, of_piece, curvature)
+    squares = problem.column_squares if squares is None else squares
     centre = total / mass
     return (
         jnp.maximum(squares - mass * centre**2, 64 * jnp.finfo(mass.dtype).eps * squares),

@@ -77,7 +77,7 @@ def proximal_newton(
     size = _sample_size(problem) if batch_size is None else check_count("batch_size", batch_size)
     size = min(size, n)
     # If the model is the objective itself, a round on it is worth more than another step.
-    accuracy = 1e-8 if size == n and _is_quadratic(problem) else 1.0
+    accuracy = 1e-8 if size == n and problem.loss.quadratic else 1.0
     sample_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
 
     def model(at: Evaluation) -> Estimate:
@@ -143,20 +143,17 @@ def proximal_newton(
         given,
         model=model,
         propose=propose,
+        bulk="grams",
         prepare=lambda: frame(problem, size),
         key=key,
     )
-
-
-def _is_quadratic(problem: GLM) -> bool:
-    return problem.loss.name == "squared"
 
 
 def _sample_size(problem: GLM) -> int:
     """The default `batch_size`."""
     n, p = problem.num_examples, num_params(problem)
     # A Hessian that never changes is formed once. Up to this price, later steps repay it.
-    if _is_quadratic(problem) and n * p**2 <= 600 * problem.size:
+    if problem.loss.quadratic and n * p**2 <= 600 * problem.size:
         return n
     # On large data, a sample may take half the time of a pass.
     size = max(2048, 3 * p, min(60 * problem.size // p**2, n // 8, 16 * p))

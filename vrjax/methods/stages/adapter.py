@@ -17,7 +17,7 @@ from vrjax.backend.products import LARGE
 from vrjax.data.dense import Dense, InlineDense
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
-from vrjax.methods.stages.state import Draw, Point, Sampler, Setup, StagedState, Tick
+from vrjax.methods.stages.state import Bulk, Draw, Point, Sampler, Setup, StagedState, Tick
 from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
 from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
 from vrjax.problems.finite_sum import FiniteSum
@@ -72,6 +72,7 @@ class Stages(Generic[State, Point]):
         dual: `inner ->` a dual point for the problem's `certify`.
         diagnostics: `inner ->` a dict of scalars, for the trace's `extras`.
         metrics: The caller's functions of the reported point, for the same. `solve` sets them.
+        bulk: What most of a step's time goes into, if it is one of those. It guides the compiler.
         doubts: Whether the problem may lack a gap, so that `solve` must get a second opinion.
     """
 
@@ -98,6 +99,7 @@ class Stages(Generic[State, Point]):
     diagnostics: Callable[[State], dict[str, Array]] | None = None
     metrics: Mapping[str, Callable[[Params], Scalar]] = dataclasses.field(default_factory=dict)
     doubts: bool = False
+    bulk: Bulk | None = None
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         """The optax pair. Its `update` carries this object, for `solve` to find."""

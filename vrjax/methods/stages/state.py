@@ -1,7 +1,7 @@
 """What a staged method carries from step to step, and what its functions are told."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from vrjax.sampling.rows import Minibatch
 
 Point = TypeVar("Point", bound=Params)
 """A method's params: `Params` for any pytree, or `Array` if they are always one array."""
+
+Bulk: TypeAlias = Literal["products", "grams"]
+"""Products of the whole matrix with vectors; or Gram matrices, and short loops over them."""
 
 
 class Tick(NamedTuple):

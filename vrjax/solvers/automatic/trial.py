@@ -1,6 +1,6 @@
 """Where `auto` cannot tell which Newton method is the quicker, try the one with cheap steps first.
 
-On sparse data with several hundred columns, `newton_cg` is often ten times as fast as
+With many params for the size of the data, `newton_cg` is often ten times as fast as
 `proximal_newton`. But collinear columns can hold it up for good, and no shape gives those away.
 """
 
@@ -18,33 +18,44 @@ from vrjax.engine.result import Result
 from vrjax.methods.newton.hessian import num_params
 from vrjax.problems.glm import GLM
 
-_PASSES = 200
-"""The trial's budget. It takes about as long as the run that it may save."""
+_LEAST_PASSES = 200
+"""No trial is shorter, since one that fails is followed by a second compilation."""
 
 
 def with_trial(run: Callable[[Job[GLM]], Result], job: Job[GLM], passes: float) -> Result:
     """Run a job whose method `auto` chose, for that many passes. A failed trial's are counted."""
-    if not _worth_a_trial(job):
+    allowed = _trial_passes(job)
+    if not allowed:
         return run(_within(job, passes))
     plan = make_plan(job.problem, "newton_cg", {})[0]
-    trial = run(_within(dataclasses.replace(job, plan=plan), _PASSES))
+    trial = run(_within(dataclasses.replace(job, plan=plan, bulk="products"), allowed))
     if trial.converged:
         return trial
     spent = np.asarray(trial.passes)
-    result = run(_within(job, max(passes - spent, _PASSES / 2)))
+    result = run(_within(job, max(passes - spent, _LEAST_PASSES / 2)))
     total, column = jax.device_put(
         [spent + np.asarray(p) for p in (result.passes, result.trace[0])]
     )
     return dataclasses.replace(result, passes=total, trace=result.trace._replace(passes=column))
 
 
-def _worth_a_trial(job: Job[GLM]) -> bool:
+def _trial_passes(job: Job[GLM]) -> float:
+    """About as many passes as take the time of the run that they may save; or 0, for no trial."""
     problem, limits = job.problem, job.limits
-    if job.plan.name != "proximal_newton" or not isinstance(problem, GLM):
-        return False
-    p = num_params(problem)
-    dear = isinstance(problem.X, Sparse) and p >= 400 and p**3 >= 500 * problem.size
-    return bool(dear and limits.tol > 0 and limits.max_passes >= 2 * _PASSES)
+    if job.bulk != "grams" or not isinstance(problem, GLM):
+        return 0
+    # In the time of a dense entry's share of a pass: a whole run's Hessians, and one pass.
+    hessians = 0.8 * num_params(problem) ** 3
+    one_pass = problem.X.size * (0.7 + 0.3 * (problem.num_classes or 1))
+    if isinstance(problem.X, Sparse):
+        one_pass *= 4
+        dear = hessians >= max(5e7, 60 * one_pass)
+    else:  # dense columns tend to be more alike, so more must be at stake
+        hessians /= 8 if problem.loss.quadratic else 1
+        dear = hessians >= max(4e8, 130 * one_pass)
+    half = float(limits.max_passes) / 2
+    wanted = dear and limits.tol > 0 and half >= _LEAST_PASSES
+    return float(np.clip(hessians / one_pass, _LEAST_PASSES, half)) if wanted else 0
 
 
 def _within(job: Job[GLM], passes: Scalar) -> Job[GLM]:

@@ -178,7 +178,7 @@ class _Point(NamedTuple):
 _Carry = tuple[Array, Array, _Point, Look]
 
 
-@functools.partial(Program, tuning=functools.partial(newton_tuning, grams=True))
+@functools.partial(Program, tuning=functools.partial(newton_tuning, bulk="grams"))
 def _follow(
     problem: GLM,
     block: _Block,
