@@ -72,12 +72,14 @@ class Rules(NamedTuple):
     Attributes:
         exhausted: Whether the budget ends with this check.
         charged: The passes with this check's own, which count if the run stops here.
+        brisk: Whether the method gains digits in a step or two, if there are any to gain.
     """
 
     tol: NDArray
     fallback: NDArray
     exhausted: NDArray
     charged: Array
+    brisk: bool = False
 
 
 class Verdict(NamedTuple):
@@ -91,7 +93,7 @@ class Verdict(NamedTuple):
 
 def judge(monitor: Monitor, check: Check, rules: Rules) -> Verdict:
     """What a running monitor makes of a check."""
-    now, first, (tol, fallback, exhausted, _) = check.certificate, monitor.checks == 0, rules
+    now, first, (tol, fallback, exhausted) = check.certificate, monitor.checks == 0, rules[:3]
     best = monitor.best.certificate
     # Where a sound run raises the objective, the error says which point is better.
     better = jnp.where(
@@ -100,7 +102,7 @@ def judge(monitor: Monitor, check: Check, rules: Rules) -> Verdict:
     start = jnp.maximum(now.objective, now.baseline)
     ceiling = jnp.where(first, start + jnp.abs(start), monitor.ceiling)
 
-    improved, stuck = _progress(monitor, check)
+    improved, stuck = _progress(monitor, check, rules)
     unprovable = (now.resolution > tol) & (now.error <= 2 * now.resolution)
 
     # The params are tested too, since a bounded loss can stay finite when they do not.
@@ -153,7 +155,7 @@ def tightened(now: Certificate, monitor: Monitor) -> Certificate:
     return now._replace(gap=gap, error=share * now.error)
 
 
-def _progress(monitor: Monitor, check: Check) -> tuple[Array, Array]:
+def _progress(monitor: Monitor, check: Check, rules: Rules) -> tuple[Array, Array]:
     """Whether the run has advanced, and whether the last third of it moved only by rounding."""
     now, mark = check.certificate, monitor.progress
     eps = jnp.finfo(now.objective.dtype).eps
@@ -161,8 +163,11 @@ def _progress(monitor: Monitor, check: Check) -> tuple[Array, Array]:
     wobble = noise + 4 * now.resolution * jnp.abs(now.objective)
     flat = jnp.abs(now.objective - mark.objective) <= wobble
     moved = jnp.where(jnp.isinf(now.baseline), ~flat, now.objective < mark.objective - noise)
-    improved = moved | (now.error < 0.9 * mark.error)
-    idle = (monitor.checks - mark.checks >= 5) & (check.passes > 1.5 * mark.passes + 20)
+    # Once its answer would do, a brisk method must halve the error, and soon.
+    content = rules.brisk and now.error <= rules.fallback
+    improved = moved | (now.error < jnp.where(content, 0.5, 0.9) * mark.error)
+    waited = monitor.checks - mark.checks
+    idle = ((waited >= 5) & (check.passes > 1.5 * mark.passes + 20)) | (content & (waited >= 3))
     # A run that rests far above the rounding is held by its step size, and not by the dtype.
     rounding = now.error <= 1e10 * jnp.maximum(now.resolution, eps)
     return improved, ~improved & idle & flat & rounding

@@ -205,12 +205,16 @@ def test_a_gram_matrix_in_strips_is_that_of_the_drawn_rows(layout, intercept):
     np.testing.assert_allclose(ours, A.T * (shares * curvature) @ A, atol=1e-12)
 
 
-def test_a_systematic_sample_is_unbiased_and_sure_of_heavy_rows():
+@pytest.mark.parametrize("size, batches", [(4, 1), (2, 2), (1, 5)])
+def test_a_systematic_sample_is_unbiased_and_sure_of_heavy_rows(size, batches):
     importance = np.array([50.0, 0, 1, 2, 0.5, 1, 3, 40, 1, 0.2])
-    sample = jax.vmap(
-        lambda i: systematic_sample(jax.numpy.asarray(importance), 4, draws.fold(draws.seed(0), i))
-    )
-    rows, factors = jax.device_get(jax.jit(sample)(np.arange(40_000)))
+
+    def sample(i):
+        seed = draws.fold(draws.seed(0), i)
+        batch = systematic_sample(jax.numpy.asarray(importance), size, batches, seed)
+        return [part.ravel() for part in jax.vmap(batch)(np.arange(batches))]
+
+    rows, factors = jax.device_get(jax.jit(jax.vmap(sample))(np.arange(40_000)))
     np.testing.assert_allclose(
         np.bincount(rows.ravel(), factors.ravel()) / 40_000, importance > 0, atol=0.1
     )

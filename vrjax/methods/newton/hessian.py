@@ -1,6 +1,7 @@
 """Estimate a GLM's Hessian from the rows that matter most."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -60,10 +61,11 @@ def sampled_hessian(
     at: tuple[Array, Array],
     known: Frame,
     size: int,
+    batches: Array,
     seed: draws.Seed,
     precise: Array,
 ) -> Array:
-    """Estimate the loss's Hessian from `size` rows, given every row's margins and curvatures.
+    """Estimate the loss's Hessian from batches of `size` rows, given all margins and curvatures.
 
     Each piece of a sharded or streamed problem draws its share from its own rows, so that only the
     sum has to travel.
@@ -77,9 +79,14 @@ def sampled_hessian(
         # Score times curvature overstates a large leverage: use powers of 7/8 and 3/4.
         bends = at[1].reshape(n, -1).sum(axis=1)
         excess = jnp.sqrt(jnp.sqrt(jnp.sqrt(scores) * bends))
-        rows, factors = systematic_sample(shares * ratio(scores * bends, excess), count, seed)
-        shares, at = entries((shares, at), rows)
-        return gram(piece, rows, shares * factors, at, known.centre, precise)
+        batch = systematic_sample(shares * ratio(scores * bends, excess), count, batches, seed)
+
+        def of_batch(number: Array) -> Array:
+            rows, factors = batch(number)
+            own, theirs = entries((shares, at), rows)
+            return gram(piece, rows, own * factors, theirs, known.centre, precise)
+
+        return _added_up(piece, of_batch, batches)
 
     return sum_over_pieces(problem, of_piece, (at, known.scores))
 
@@ -99,24 +106,35 @@ def _whole_gram(
         own, theirs = entries((shares, at), rows)
         return gram(problem, rows, jnp.where(rows < n, own, 0), theirs, centre, precise)
 
-    zeros = jnp.zeros((p, p), problem.dtype)
-    return jax.lax.fori_loop(jnp.int32(0), blocks, lambda i, total: total + of_block(i), zeros)
+    return _added_up(problem, of_block, blocks)
 
 
-def systematic_sample(importance: Array, size: int, seed: draws.Seed) -> tuple[Array, Array]:
-    """Draw rows at even steps along their cumulative importance, and give the unbiasing factors.
+def _added_up(problem: GLM, part: Callable[[Array], Array], count: Array | int) -> Array:
+    zeros = jnp.zeros((num_params(problem),) * 2, problem.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), count, lambda i, total: total + part(i), zeros)
 
+
+def systematic_sample(
+    importance: Array, size: int, batches: Array | int, seed: draws.Seed
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Draw rows at even steps along their cumulative importance.
+
+    Return `a batch's number ->` its `size` rows, and their unbiasing factors.
     A row that is due a whole draw is sure to be taken, and counts exactly once.
     """
     # Capping a row lowers what a draw stands for, and so the cap. A few rounds nearly settle it.
     importance, spacing = stored((importance, jnp.asarray(jnp.inf, importance.dtype)))
     for _ in range(5):
-        cap, spacing = spacing, stored(jnp.sum(jnp.minimum(importance, spacing)) / size)
+        cap, spacing = spacing, stored(jnp.sum(jnp.minimum(importance, spacing)) / (size * batches))
     importance, offset = jnp.minimum(importance, cap), draws.uniform(seed, (), importance.dtype)
-    rows = locate(importance, (jnp.arange(size, dtype=importance.dtype) + offset) * spacing)
-    repeated = jnp.diff(rows, prepend=-1) == 0
-    factors = jnp.maximum(ratio(spacing, importance[rows]), 1)
-    return rows, jnp.where(repeated, 0, factors)
+
+    def batch(number: Array) -> tuple[Array, Array]:
+        draws_before = number * size + jnp.arange(-1, size, dtype=jnp.int32)
+        found = locate(importance, (draws_before.astype(importance.dtype) + offset) * spacing)
+        rows, repeated = found[1:], (jnp.diff(found) == 0) & (draws_before[1:] > 0)
+        return rows, jnp.where(repeated, 0, jnp.maximum(ratio(spacing, importance[rows]), 1))
+
+    return batch
 
 
 def gram(

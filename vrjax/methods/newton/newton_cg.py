@@ -83,7 +83,9 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
             target, passes = jax.lax.cond(any_lane(~narrowed.fits), on_all, on_some)
         return Proposal(target, model, passes)
 
-    return newton_method("newton_cg", given, model=lambda at: None, propose=propose, bulk="products")
+    return newton_method(
+        "newton_cg", given, model=lambda at: None, propose=propose, bulk="products"
+    )
 
 
 def _quadratic(

@@ -22,7 +22,9 @@ from vrjax.problems.glm import GLM
 FEW_PARAMS = Need("at most 8192 params", lambda problem: num_params(problem) <= 8192)
 
 _PATIENCE = 16
-"""After this many steps, a Hessian formed in float32 may be what holds the run back."""
+"""After this many steps, the Hessian's sampling or its rounding may be what holds the run back."""
+
+_MOST_BATCHES = 32
 
 
 class Estimate(NamedTuple):
@@ -53,6 +55,8 @@ def proximal_newton(
     drawn by curvature and leverage, corrected after each step by BFGS. A new sample is weighed
     against the average as a Kalman filter would, and is skipped when it would add little.
     Large Hessians are formed in float32 for the first 16 steps, and in the problem's dtype after.
+    The default sample then grows too: fourfold, and twofold every four steps, up to 32 times.
+    Such a large one replaces the average.
 
     See Lee, Sun and Saunders, "Proximal Newton-Type Methods for Minimizing Composite Functions",
     and Na, Dereziński and Mahoney, "Hessian Averaging in Stochastic Newton Methods Achieves
@@ -78,7 +82,8 @@ def proximal_newton(
     size = min(size, n)
     # If the model is the objective itself, a round on it is worth more than another step.
     accuracy = 1e-8 if size == n and problem.loss.quadratic else 1.0
-    sample_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
+    batch_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
+    most = min(-(-n // size), _MOST_BATCHES) if batch_size is None else 1
 
     def model(at: Evaluation) -> Estimate:
         assert at.slopes is not None
@@ -91,12 +96,16 @@ def proximal_newton(
             zeros,
         )
 
-    def sampled(at: Evaluation, curvature: Array, tick: Tick) -> Array:
+    def sampled(at: Evaluation, curvature: Array, batches: Array, tick: Tick) -> Array:
         assert at.margins is not None
         precise = tick.count >= _PATIENCE
         hessian = sampled_hessian(
-            problem, (at.margins, curvature), tick.constants, size, tick.seed, precise
+            problem, (at.margins, curvature), tick.constants, size, batches, tick.seed, precise
         )
+        if problem.fit_intercept and problem.loss.labels in ("classes", "probabilities"):
+            # A shift of all the intercepts changes nothing, so it may be given any curvature.
+            last = slice(-(problem.num_classes or 1), None)
+            hessian = hessian.at[last, last].add(jnp.min(jnp.diag(hessian)[last]))
         return hessian + jnp.diag(layout.spread(problem.l2, 0).ravel())
 
     def propose(old: Estimate, at: Evaluation, curvature: Array, tick: Tick) -> Proposal[Estimate]:
@@ -112,13 +121,17 @@ def proximal_newton(
             curvature *= jnp.sqrt(jnp.clip(ratio(curvature, old.curvature, 1), 0.1, 1))
         mass = per_row(problem.weights * known.scores, curvature)
         drift = ratio(jnp.sum(mass * jnp.abs(curvature - old.curvature)), jnp.sum(mass * curvature))
+        doublings = jnp.clip((tick.count - _PATIENCE) // 4, 0, 3).astype(jnp.int32)
+        batches = jnp.where(tick.count < _PATIENCE, 1, jnp.minimum(4 << doublings, most))
+        # A direction whose curvature is dying away adds little to the drift, so it ages unseen.
+        sample_variance = jnp.where(batches > 1, 0, batch_variance)
         error = old.variance + 3 * drift**2
         weight = error / (error + sample_variance + 1e-6)
         weight = jnp.where((tick.count == 0) | (tick.count == _PATIENCE), 1, weight)
         wanted = weight > 0.25
         weight = jnp.where(wanted, weight, 0)
         fresh = jax.lax.cond(
-            any_lane(wanted), lambda: sampled(at, curvature, tick), lambda: old.hessian
+            any_lane(wanted), lambda: sampled(at, curvature, batches, tick), lambda: old.hessian
         )
         hessian = old.hessian + weight * (fresh - old.hessian)
         if size < n:
@@ -136,7 +149,7 @@ def proximal_newton(
         start, move = layout.join(at.params), target - x.reshape(shape)
         if problem.fit_intercept:
             target = target.at[-1].set(start[-1] + move[-1] - exact_dot(known.centre, move[:-1]))
-        return Proposal(target, new, wanted * (size / n))
+        return Proposal(target, new, wanted * batches.astype(x.dtype) * (size / n))
 
     return newton_method(
         "proximal_newton",

@@ -69,7 +69,10 @@ def minimise_quadratic(
         if enough is None:
             # Of what seems left to gain, the first part is far too high and the second too low.
             left = forgone / 2 + 10 * jnp.sum(corners.residual(x, slope) ** 2 * inverse)
-            done = solved & (smooth | (left <= accuracy * gained) | (gained <= search.gained))
+            # A gradient's rounding makes a flat direction slope, and each round would go down it.
+            futile = (search.rounds >= 3) & (gained <= noise * jnp.sum(jnp.abs(gradient * start)))
+            near = (left <= accuracy * gained) | (gained <= search.gained)
+            done = jnp.where(solved, smooth | near | futile, search.damping > 1e-2)
         else:
             done = enough(x, slope) | (solved & jnp.all(x == search.x))
         damping = jnp.where(solved, search.damping, 30 * search.damping)

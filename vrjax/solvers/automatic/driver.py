@@ -21,7 +21,10 @@ from vrjax.solvers.automatic.retry import Run, retry
 from vrjax.solvers.automatic.trial import with_trial
 
 _FIRST_PASSES = 100, 500
-"""Within these bounds, a first attempt gets half of the budget if a second may follow."""
+"""Within these bounds, a first attempt gets half of the budget if a second may follow.
+
+`proximal_newton` gets the least, since more of its steps seldom mend what so many could not.
+"""
 
 
 def run_automatic(run: Run, job: Job[GLM]) -> Result:
@@ -33,7 +36,8 @@ def run_automatic(run: Run, job: Job[GLM]) -> Result:
     if not isinstance(problem, GLM) or limits.tol == 0 or not _may_copy(problem):
         return with_trial(run, job, budget)
     improvable = _improvable(problem)
-    share = min(float(np.clip(budget / 2, *_FIRST_PASSES)), budget) if improvable else budget
+    half = 0 if job.bulk == "grams" else budget / 2
+    share = min(float(np.clip(half, *_FIRST_PASSES)), budget) if improvable else budget
     result = with_trial(run, job, share)
     if float(result.passes) >= budget or (sharded and result.converged):
         return result
