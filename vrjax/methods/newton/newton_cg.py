@@ -115,7 +115,7 @@ def _quadratic(
 
 
 def _curve(p: Array | None, curvature: Array, change: Array) -> Array:
-    """Multiply by each row's Hessian in its margins: `curvature` on the diagonal, `-p pᵀ` off it."""
+    """Multiply by each row's Hessian in its margins: `-p pᵀ`, with `curvature` on the diagonal."""
     if p is None:
         return curvature * change
     return curvature * change - p * (jnp.sum(p * change, axis=1, keepdims=True) - p * change)
