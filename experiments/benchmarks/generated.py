@@ -14,13 +14,40 @@ CASES = {
 }
 """Each one's data, loss, l1 and l2."""
 
+FURTHER = {
+    "text-l2": ("text", "logistic", 0.0, 1e-5),
+    "text-classes-l2": ("text-classes", "multinomial", 0.0, 1e-4),
+    "dense-classes-l2": ("dense-classes", "multinomial", 0.0, 1e-3),
+    "independent-l2": ("independent", "logistic", 0.0, 1e-3),
+    "few-rows-l2": ("few-rows", "logistic", 0.0, 1e-2),
+    "few-rows-lasso": ("few-rows", "squared", 3e-2, 0.0),
+    "even-sparse-l2": ("even-sparse", "logistic", 0.0, 1e-6),
+    "even-sparse-lasso": ("even-sparse", "squared", 3e-4, 0.0),
+}
+"""Many classes, few rows, and problems so well conditioned that a plain method needs few passes."""
+
+_SPARSE = {
+    "text": (10_000, 30_000, 60),
+    "text-classes": (10_000, 30_000, 60),
+    "tall-sparse": (200_000, 2000, 12),
+    "even-sparse": (100_000, 1000, 20),
+}
+"""The rows, the columns, and the draws in a row."""
+
+_INDEPENDENT = {
+    "wide": (500, 10_000),
+    "dense-classes": (20_000, 200),
+    "independent": (10_000, 500),
+    "few-rows": (500, 1000),
+}
+
 
 def load(name, seed=0):
-    """A matrix, and labels of -1 and 1."""
+    """A matrix, and labels of -1 and 1, or of 0 to 9."""
     rng = np.random.default_rng(seed)
-    if name in ("text", "tall-sparse"):
-        n, d, length = (10_000, 30_000, 60) if name == "text" else (200_000, 2000, 12)
-        chances = 1 / np.arange(10, d + 10)
+    if name in _SPARSE:
+        n, d, length = _SPARSE[name]
+        chances = np.ones(d) if name == "even-sparse" else 1 / np.arange(10, d + 10)
         places = (
             np.repeat(np.arange(n), length),
             rng.choice(d, n * length, p=chances / chances.sum()),
@@ -33,7 +60,11 @@ def load(name, seed=0):
     elif name == "unscaled":
         X = (rng.normal(size=(100_000, 20)) + rng.normal(size=20)) * np.geomspace(0.01, 1000, 20)
     else:
-        X = rng.normal(size=(500, 10_000))
+        X = rng.normal(size=_INDEPENDENT[name])
+    if name.endswith("classes"):
+        scores = X @ rng.normal(size=(X.shape[1], 10))
+        scores -= scores.mean(axis=0)
+        return X, np.argmax(3 * scores / scores.std() + rng.gumbel(size=scores.shape), axis=1)
     sizes = X.std(axis=0) if name == "unscaled" else 1
     signal = X @ (
         rng.normal(size=X.shape[1]) * (rng.random(X.shape[1]) < 0.1 + 20 / X.shape[1]) / sizes

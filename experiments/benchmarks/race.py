@@ -159,13 +159,15 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--cases", nargs="*", default=[""], help="keep those that start so")
     parser.add_argument("--peers", nargs="*", default=[""], help="keep those that contain this")
     parser.add_argument("--generated", type=int, metavar="SEED", help="race on generated data")
+    parser.add_argument("--further", action="store_true", help="generate the further kinds")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--backend", default="cpu", help="cpu, cuda or tpu, for vrjax")
     parser.add_argument("--patience", type=float, default=3.0, help="seconds that any fit may take")
     args = parser.parse_args(argv)
     load = functools.partial(common.load, folder=None if args.quick else args.data)
     if args.generated is not None:
-        cases = {name: Case(*fields, np.nan) for name, fields in generated.CASES.items()}
+        kinds = generated.FURTHER if args.further else generated.CASES
+        cases = {name: Case(*fields, np.nan) for name, fields in kinds.items()}
         load = functools.partial(generated.load, seed=args.generated)
     elif args.quick or args.data is None:
         cases = stand_in()

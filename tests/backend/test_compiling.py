@@ -52,3 +52,16 @@ def test_a_gram_matrix_is_the_same_under_each_choice_of_library():
     for tuning in Tuning(grams=True), Tuning(grams=True, fused_sums=True):
         found = Program(lambda A: A.T @ A, lambda _, tuning=tuning: tuning)(A)
         np.testing.assert_allclose(found, A.T.astype(float) @ A, atol=2e-3)
+
+
+@pytest.mark.parametrize("method", ["newton_cg", "fista", "proximal_newton"])
+def test_a_loop_over_a_large_matrix_is_not_made_one_kernel(method):
+    tuning = make_job(vrjax.glm(np.ones((2048, 512)), np.ones(2048), l2=1.0), method, {}).tuning()
+
+    def power(X):
+        return jax.lax.while_loop(lambda w: w[0] < 9, lambda w: X @ w @ X, X[0])
+
+    compiled = jax.jit(power).lower(np.ones((2048, 512))).compile(compiling.cpu_options(tuning))
+    # The sweeps of coordinate descent inside proximal_newton need XLA's usual way.
+    assert tuning.long_turns == (method != "proximal_newton")
+    assert not (tuning.long_turns and "small_call" in compiled.as_text())

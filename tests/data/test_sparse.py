@@ -52,6 +52,14 @@ def test_matrices_large_enough_for_the_fast_routes_give_the_same_products(n, d):
     assert_behaves_as(laid_out(X), X)
 
 
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("n, d", [(3000, 7), (500, 48), (64, 320)])
+def test_the_fast_routes_take_classes_too(n, d):
+    X = np.random.default_rng(0).normal(size=(n, d))
+    assert X.size >= LARGE
+    assert_behaves_as(laid_out(X), X, classes=(3,))
+
+
 def test_a_matrix_of_zeros_is_fine():
     assert_behaves_as(laid_out(np.zeros((3, 2))), np.zeros((3, 2)))
 

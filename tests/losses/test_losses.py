@@ -96,3 +96,11 @@ def test_a_function_becomes_one_loss_with_its_derivatives():
 def test_bad_parameters_are_refused(make, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         make()
+
+
+def test_a_custom_loss_is_not_taken_for_the_built_in_one_of_its_name():
+    def squared(y, z):
+        return (y * z - 1) ** 4
+
+    problem = vrjax.glm(np.eye(2), np.array([1.0, 2.0]), squared, l2=1.0)
+    assert problem.loss.name not in NAMED and not problem.loss.quadratic

@@ -3,6 +3,8 @@ import pytest
 import scipy.sparse
 
 import vrjax
+from vrjax.engine.job import make_job
+from vrjax.solvers.automatic.trial import with_trial
 
 RNG = np.random.default_rng(0)
 X = scipy.sparse.random_array((800, 400), density=0.05, rng=0).tocsr()
@@ -27,7 +29,7 @@ def test_collinear_columns_fall_back_on_the_hessian_and_pay_for_the_trial():
     result, direct = vrjax.solve(problem), vrjax.solve(problem, "proximal_newton")
     assert result.converged and result.method == "proximal_newton"
     np.testing.assert_array_equal(result.params, direct.params)
-    assert 200 <= result.passes - direct.passes <= 301
+    assert 500 <= result.passes - direct.passes <= 601  # half of the budget, and its last step
     assert result.trace.passes[-1] == result.passes
 
 
@@ -35,3 +37,24 @@ def test_collinear_columns_fall_back_on_the_hessian_and_pay_for_the_trial():
 @pytest.mark.parametrize("options", [{"max_passes": 100}, {"batch_size": 800}])
 def test_a_small_budget_or_an_option_leaves_no_room_for_a_trial(options):
     assert vrjax.solve(vrjax.glm(X, y, l2=1e-3), **options).method == "proximal_newton"
+
+
+@pytest.mark.parametrize(
+    "shape, loss, first",
+    [
+        ((2000, 100), "multinomial", "newton_cg"),
+        ((1800, 64), "multinomial", "proximal_newton"),
+        ((500, 1000), "logistic", "newton_cg"),
+        ((500, 1000), "squared", "proximal_newton"),
+        ((8000, 800), "logistic", "proximal_newton"),
+    ],
+)
+def test_dense_data_gets_a_trial_where_its_hessians_are_dear(shape, loss, first):
+    labels = np.arange(shape[0]) % (10 if loss == "multinomial" else 2)
+    job = make_job(vrjax.glm(np.ones(shape), labels, loss, l2=1.0), "auto", {})
+
+    def run(job):
+        raise LookupError(job.plan.name)
+
+    with pytest.raises(LookupError, match=first):
+        with_trial(run, job, 500)

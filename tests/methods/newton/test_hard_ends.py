@@ -1,0 +1,39 @@
+"""What proximal_newton does once its first steps have not been enough."""
+
+import jax
+import numpy as np
+import pytest
+import sklearn.datasets
+
+import vrjax
+from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.quadratic import minimise_quadratic
+
+
+def test_a_default_float32_run_ends_soon_after_its_gap_stops_falling(float32):
+    X, y = sklearn.datasets.load_breast_cancer(return_X_y=True)
+    result = vrjax.solve(vrjax.glm(X, y, "logistic", l1=1e-3, fit_intercept=True))
+    gaps = np.asarray(result.trace.gap / result.trace.objective)
+    assert result.converged and 1e-6 < gaps[-1] <= 1e-4
+    assert np.sum(gaps <= 2 * gaps[-1]) <= 8
+
+
+def test_an_inner_solve_that_damping_cannot_mend_gives_up():
+    hessian, zeros = np.array([[1.0, 3.0], [3.0, 1.0]], np.float32), np.zeros(2, np.float32)
+    corners = Corners(zeros, zeros - np.inf, zeros + np.inf)
+    point, rounds = jax.jit(minimise_quadratic)(hessian, np.float32([1, -1]), zeros, corners)
+    assert rounds <= 6 and np.isfinite(point).all()
+
+
+@pytest.mark.slow
+def test_a_sample_grows_where_rare_raw_features_nearly_separate_the_classes():
+    rng = np.random.default_rng(0)
+    X = 255 * rng.random((12_000, 40)) ** 3 * (rng.random((12_000, 40)) < np.geomspace(1e-3, 1, 40))
+    y = np.argmax(X @ rng.normal(size=(40, 6)) / 20 + rng.gumbel(size=(12_000, 6)), axis=1)
+    problem = vrjax.glm(X, y, "multinomial", l2=1e-5, fit_intercept=True)
+    runs = [
+        [vrjax.solve(problem, "proximal_newton", key=key, **options) for key in range(3)]
+        for options in ({}, {"batch_size": 2048})
+    ]
+    grown, fixed = (np.median([len(run.trace.gap) for run in kind]) for kind in runs)
+    assert all(run.converged for run in runs[0]) and grown < 0.8 * fixed
