@@ -55,6 +55,7 @@ class Job(Generic[Kind]):
     stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
     """The steps in a stage of the method, if that is fixed. It tells how large a step is."""
     bulk: Bulk | None = dataclasses.field(default=None, metadata={"static": True})
+    """As the method's `Stages` declares it."""
     metrics: dict[str, Partial] = dataclasses.field(default_factory=dict)
     meaning: str = dataclasses.field(default="", metadata={"static": True})
     """For a method that runs the user's own code, a hash of what one step computes."""

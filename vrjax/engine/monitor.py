@@ -156,7 +156,7 @@ def tightened(now: Certificate, monitor: Monitor) -> Certificate:
 
 
 def _progress(monitor: Monitor, check: Check, rules: Rules) -> tuple[Array, Array]:
-    """Whether the run has advanced, and whether the last third of it moved only by rounding."""
+    """Whether the run has advanced, and whether it has lately moved only by rounding."""
     now, mark = check.certificate, monitor.progress
     eps = jnp.finfo(now.objective.dtype).eps
     noise = 16 * eps * jnp.abs(now.objective)

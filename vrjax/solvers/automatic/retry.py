@@ -57,8 +57,10 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
     """
     limits, dtype = job.limits, np.dtype(job.problem.dtype)
     tol, enough = float(limits.tol), float(max(limits.tol, limits.fallback))
-    # Newton's method is soon back where it was, and may have strayed along a flat direction.
-    warm = first.converged or (first.status == Status.BUDGET and first.method != "proximal_newton")
+    # Unless it is proven near, Newton's method may have strayed along a flat direction.
+    near = float(first.gap) <= 0.01 * abs(float(first.objective))
+    afresh = first.method == "proximal_newton" and not near
+    warm = first.converged or (first.status == Status.BUDGET and not afresh)
     start, left = jax.device_get(first.params), float(limits.max_passes) - float(first.passes)
 
     def solve(problem: GLM, start: Params | None, tol: float, passes: float) -> Found:
