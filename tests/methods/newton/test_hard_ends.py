@@ -37,3 +37,13 @@ def test_a_sample_grows_where_rare_raw_features_nearly_separate_the_classes():
     ]
     grown, fixed = (np.median([len(run.trace.gap) for run in kind]) for kind in runs)
     assert all(run.converged for run in runs[0]) and grown < 0.8 * fixed
+
+
+@pytest.mark.slow
+def test_an_exact_hessian_is_renewed_while_a_rare_features_curvature_dies_away():
+    rng = np.random.default_rng(2)
+    y = rng.integers(8, size=3000)
+    rates = np.geomspace(1e-2, 1, 30) * rng.random((8, 30)) ** 3
+    X = 255 * rng.random((3000, 30)) ** 3 * (rng.random((3000, 30)) < rates[y])
+    problem = vrjax.glm(X, y, "multinomial", l2=1e-5, fit_intercept=True)
+    assert vrjax.solve(problem, "proximal_newton", max_passes=300).converged

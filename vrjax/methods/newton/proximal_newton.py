@@ -123,10 +123,11 @@ def proximal_newton(
         drift = ratio(jnp.sum(mass * jnp.abs(curvature - old.curvature)), jnp.sum(mass * curvature))
         doublings = jnp.clip((tick.count - _PATIENCE) // 4, 0, 3).astype(jnp.int32)
         batches = jnp.where(tick.count < _PATIENCE, 1, jnp.minimum(4 << doublings, most))
-        # A direction whose curvature is dying away adds little to the drift, so it ages unseen.
         sample_variance = jnp.where(batches > 1, 0, batch_variance)
+        # A direction whose curvature is dying away adds little to the drift, so it ages unseen.
+        overlooked = jnp.where(tick.count < _PATIENCE, 1e-6, 1e-30)
         error = old.variance + 3 * drift**2
-        weight = error / (error + sample_variance + 1e-6)
+        weight = error / (error + sample_variance + overlooked)
         weight = jnp.where((tick.count == 0) | (tick.count == _PATIENCE), 1, weight)
         wanted = weight > 0.25
         weight = jnp.where(wanted, weight, 0)
