@@ -16,6 +16,7 @@ from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.shard import gathered
 from vrjax.problems.spread.sharded import Sharded
+from vrjax.solvers.automatic import collinear
 from vrjax.solvers.automatic.least_norm import row_space
 from vrjax.solvers.automatic.retry import Run, retry
 from vrjax.solvers.automatic.trial import with_trial
@@ -35,7 +36,7 @@ def run_automatic(run: Run, job: Job[GLM]) -> Result:
     problem = as_glm(given) if sharded else given
     if not isinstance(problem, GLM) or limits.tol == 0 or not _may_copy(problem):
         return with_trial(run, job, budget)
-    improvable = _improvable(problem)
+    improvable = _improvable(problem) or (job.bulk == "products" and collinear.suits(problem))
     half = 0 if job.bulk == "grams" else budget / 2
     share = min(float(np.clip(half, *_FIRST_PASSES)), budget) if improvable else budget
     result = with_trial(run, job, share)

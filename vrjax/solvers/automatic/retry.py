@@ -17,7 +17,7 @@ from vrjax.engine.result import Result, Status, Trace
 from vrjax.penalties.penalty import coefficients
 from vrjax.problems.certificates import duality
 from vrjax.problems.glm import GLM
-from vrjax.solvers.automatic import corners, envelope
+from vrjax.solvers.automatic import collinear, corners, envelope
 from vrjax.solvers.automatic.conditioning import Conditioned, condition
 from vrjax.solvers.automatic.corners import Found
 from vrjax.solvers.automatic.least_norm import RowSpace
@@ -63,23 +63,25 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
     warm = first.converged or (first.status == Status.BUDGET and not afresh)
     start, left = jax.device_get(first.params), float(limits.max_passes) - float(first.passes)
 
-    def solve(problem: GLM, start: Params | None, tol: float, passes: float) -> Found:
-        end = jax.device_get(run(make_job(problem, "auto", {}, start, tol, passes, job.key)))
-        return Found(
-            end.params, float(end.gap), Status(int(end.status)), float(end.passes), end.method
-        )
+    def solve(
+        problem: GLM, start: Params | None, tol: float, passes: float, method: str = "auto"
+    ) -> Found:
+        return Found.of(run(make_job(problem, method, {}, start, tol, passes, job.key)))
 
     with float64_on_host():
         form = condition(job.problem)
         problem, plain = form.problem, form.problem.penalty.term is None
+        point = form.inward(start) if warm else None
         if not problem.loss.differentiable:
             found = corners.solve_hinge(solve, problem, tol / 4, left)
         elif envelope.suits(problem):
             found = envelope.solve_enveloped(problem, tol / 4, left)
         elif problem.loss.name == "huber" and plain and not warm:
             found = corners.solve_huber(solve, problem, tol / 4, left)
+        elif first.method == "newton_cg" and not first.converged and collinear.suits(problem):
+            found = collinear.solve_collinear(solve, problem, point, tol / 4, left, job.key)
         else:
-            found = solve(problem, form.inward(start) if warm else None, tol / 4, left)
+            found = solve(problem, point, tol / 4, left)
         points = [found.params] if space is None else [_least(form, space, found), found.params]
         for point in points:
             verdict = _judge(form, found, tol / 4, point, dtype)

@@ -1,0 +1,88 @@
+"""Problems with too many params to start with the Hessian, and too collinear for newton_cg."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn.linear_model
+
+import vrjax
+from vrjax.engine.job import make_job
+from vrjax.engine.rounds import run_job
+from vrjax.solvers.automatic import collinear
+from vrjax.solvers.automatic.corners import Found
+
+
+def spectra(n, d):
+    """Each column is the last one and a little noise."""
+    rng = np.random.default_rng(0)
+    X = np.cumsum(rng.normal(size=(n, d)), axis=1).astype(np.float32).astype(float)
+    return X, X[:, :: d // 20] @ rng.normal(size=20) + rng.normal(size=n)
+
+
+def squares(X, y, coef, intercept, l1=0.0, l2=0.0):
+    coef = np.asarray(coef, float)
+    residual = X @ coef + float(intercept) - y
+    return np.mean(residual**2) / 2 + l1 * np.abs(coef).sum() + l2 / 2 * coef @ coef
+
+
+def solve(problem, start, tol, passes, method="auto"):
+    return Found.of(run_job(make_job(problem, method, {}, start, tol, passes)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1300, 1200), (100, 4200)])
+def test_a_default_float32_ridge_reaches_the_optimum_of_an_svd(float32, shape):
+    X, y = spectra(*shape)
+    problem = vrjax.glm(X, y, l2=1e-2, fit_intercept=True)
+    result = vrjax.solve(problem)
+    exact = sklearn.linear_model.Ridge(1e-2 * len(X), solver="svd").fit(X, y)
+    best = squares(X, y, exact.coef_, exact.intercept_, l2=1e-2)
+    assert result.converged and result.method == "proximal_newton"
+    assert squares(X, y, *result.params, l2=1e-2) <= best * (1 + 1e-4)
+    with pytest.warns(vrjax.ConvergenceWarning, match="budget"):
+        vrjax.solve(problem, "newton_cg")
+
+
+@pytest.mark.slow
+def test_a_wide_lasso_reaches_the_optimum_of_least_angle_regression():
+    X, y = spectra(100, 4200)
+    problem = vrjax.glm(X, y, l1=1.0)
+    result = vrjax.solve(problem)
+    exact = sklearn.linear_model.LassoLars(1.0, fit_intercept=False, max_iter=10**5).fit(X, y)
+    assert result.converged and result.method == "proximal_newton"
+    excess = squares(X, y, result.params, 0, l1=1.0) - squares(X, y, exact.coef_, 0, l1=1.0)
+    assert excess <= result.gap + 1e-9
+    with pytest.warns(vrjax.ConvergenceWarning, match="budget"):
+        vrjax.solve(problem, "newton_cg")
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("shape", [(30, 60), (60, 20)])
+def test_turned_columns_give_the_answer_to_the_problem_as_posed(monkeypatch, shape):
+    monkeypatch.setattr(collinear, "LARGEST_HESSIAN", 10)
+    X, y = spectra(*shape)
+    weights = np.arange(len(X)) % 3
+    problem = vrjax.glm(X, y, l2=0.1, fit_intercept=True, sample_weight=weights)
+    found = collinear.solve_collinear(solve, problem, None, 1e-12, 1000, None)
+    exact = sklearn.linear_model.Ridge(0.1 * weights.sum()).fit(X, y, weights)
+    assert found.status == vrjax.Status.CONVERGED
+    np.testing.assert_allclose(found.params.coef, exact.coef_, atol=1e-4)
+    np.testing.assert_allclose(found.params.intercept, exact.intercept_, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_falling_strength_respects_free_and_excluded_features(monkeypatch):
+    X, y = spectra(40, 200)
+    l1 = np.r_[0, np.inf, np.full(198, 0.01)]
+    problem = vrjax.glm(X, np.argsort(y) % 3, "multinomial", l1=l1, l2=1e-3, fit_intercept=True)
+    direct = vrjax.solve(problem, "proximal_newton", tol=1e-10)
+    monkeypatch.setattr(collinear, "LARGEST_HESSIAN", 400)
+    found = collinear.solve_collinear(solve, problem, None, 1e-10, 1000, None)
+    assert found.status == vrjax.Status.CONVERGED
+    np.testing.assert_allclose(found.params.coef, direct.params.coef, atol=1e-3)
+
+
+def test_a_large_sparse_matrix_is_not_made_dense():
+    X = scipy.sparse.eye_array(5000, format="csr")
+    assert not collinear.suits(vrjax.glm(X, np.ones(5000), l2=1.0))
+    assert collinear.suits(vrjax.glm(X[:1000], np.ones(1000), l2=1.0))

@@ -1,0 +1,157 @@
+"""Ways round the collinear columns that have defeated `newton_cg`.
+
+The Hessian is the surest. Where it is too large, an l1 penalty lets it be formed on a working set,
+and an l2 penalty lets the columns be turned until they are orthogonal.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from vrjax._types import Key, Params
+from vrjax.data.inputs import as_design
+from vrjax.data.sparse import Sparse
+from vrjax.engine.auto import LARGEST_HESSIAN
+from vrjax.engine.job import Job, make_job
+from vrjax.engine.plan import make_plan
+from vrjax.engine.result import Status
+from vrjax.methods.newton.hessian import num_params
+from vrjax.penalties.penalty import coefficients
+from vrjax.problems.base import Certificate
+from vrjax.problems.glm import GLM
+from vrjax.screening.region import why_not_screenable
+from vrjax.screening.restriction import Screenable
+from vrjax.solvers.automatic.conditioning import host_matrix
+from vrjax.solvers.automatic.corners import Found, Solve
+from vrjax.solvers.null_model import with_penalty
+from vrjax.solvers.shrinking.look import Look
+from vrjax.solvers.shrinking.search import Outcome, Round, Search
+
+_DEAR = 5e10
+"""The most that n d min(n, d) may be if the columns are to be turned: some seconds' worth."""
+
+_FALL = 3.0
+"""The ratio of one l1 strength to the next."""
+
+_MOST_ENTRIES = 1 << 25
+"""A sparse matrix with more places than this is not made dense."""
+
+
+def suits(problem: GLM) -> bool:
+    """Whether there is a way."""
+    return _small(num_params(problem)) or _may_turn(problem) or _may_narrow(problem)
+
+
+def solve_collinear(
+    solve: Solve, problem: GLM, start: Params | None, tol: float, max_passes: float, key: Key
+) -> Found:
+    """Minimise a problem that `suits`."""
+    if _small(num_params(problem)):
+        return solve(problem, start, tol, max_passes, "proximal_newton")
+    if _may_turn(problem):
+        return _turned(solve, problem, start, tol, max_passes)
+    return _narrowed(problem, start, tol, max_passes, key)
+
+
+def _small(params: int) -> bool:
+    return params <= LARGEST_HESSIAN
+
+
+def _columns_used(params: Params) -> int:
+    coef = np.asarray(coefficients(params))
+    return int(coef.reshape(len(coef), -1).any(axis=1).sum())
+
+
+def _may_turn(problem: GLM) -> bool:
+    (n, d), (l1, l2) = problem.X.shape, jax.device_get((problem.l1, problem.l2))
+    if problem.penalty.term is not None or np.any(l1) or l2 == 0 or n * d * min(n, d) > _DEAR:
+        return False
+    # Turned, a sparse matrix is dense, and only a Hessian repays that.
+    repaid = n * d <= _MOST_ENTRIES and _small((n + 1) * (problem.num_classes or 1))
+    return repaid or not isinstance(problem.X, Sparse)
+
+
+def _may_narrow(problem: GLM) -> bool:
+    return bool(np.asarray(problem.l1).any()) and why_not_screenable(problem) is None
+
+
+def _turned(solve: Solve, problem: GLM, start: Params | None, tol: float, passes: float) -> Found:
+    """Solve along the principal axes, which leaves the l2 penalty as it is.
+
+    A wide matrix has only n of them, and the answer has no part outside their span.
+    """
+    X, weights = host_matrix(problem), np.asarray(problem.weights)
+    X = X if isinstance(X, np.ndarray) else X.toarray()
+    axes = _principal_axes(X)
+    design, squares = as_design(X @ axes, weights)
+    turned = dataclasses.replace(problem, X=design, column_squares=squares)
+
+    def times(matrix: np.ndarray, params: Params) -> Params:
+        return problem.pack(matrix @ coefficients(params), problem.intercept(params))
+
+    method = "proximal_newton" if _small(num_params(turned)) else "newton_cg"
+    start = None if start is None else times(axes.T, start)
+    found = solve(turned, start, tol / 2, passes, method)
+    params = times(axes, found.params)
+    proof = jax.device_get(_prove(problem, params))
+    short = Status.STALLED if found.status == Status.CONVERGED else found.status
+    status = Status.CONVERGED if proof.error <= tol else short
+    return found._replace(params=params, gap=float(proof.gap), status=status)
+
+
+def _principal_axes(X: np.ndarray) -> np.ndarray:
+    """An orthonormal basis that holds X's rows, however rounding blurs the lesser axes."""
+    if len(X) >= X.shape[1]:
+        return np.linalg.eigh(X.T @ X)[1]
+    span, factor = scipy.linalg.qr(X.T, mode="economic")
+    return span @ np.linalg.eigh(factor @ factor.T)[1]
+
+
+@jax.jit
+def _prove(problem: GLM, params: Params) -> Certificate:
+    return problem.certify(problem.evaluate(params))
+
+
+def _narrowed(problem: GLM, start: Params | None, tol: float, passes: float, key: Key) -> Found:
+    """Search on working sets. With more columns in use than rows, their Hessian is singular.
+
+    So such a start is dropped, and the columns are let in a few at a time, by a falling strength.
+    """
+    search, l1, spent = _NewtonSearch(problem), np.asarray(problem.l1), 0.0
+
+    def solve(factor: float, tol: float, share: float) -> Found:
+        stronger = with_penalty(problem, l1=jax.device_put(l1 * factor))
+        job = make_job(stronger, "newton_cg", {}, start, tol, share * max(passes - spent, 0), key)
+        return Found.of(search.solve(job)[0])
+
+    if start is None or _columns_used(start) > problem.num_examples:
+        start, pull = None, np.abs(coefficients(search.look(problem, None).gradient)).T
+        highest = np.max(pull / np.where(l1.T > 0, l1.T, np.inf), initial=1)
+        for factor in _FALL ** np.arange(np.log(highest) // np.log(_FALL), 0, -1):
+            found = solve(factor, tol=0.1, share=0.25)
+            start, spent = found.params, spent + found.passes
+    found = solve(1, tol, share=1)
+    return found._replace(passes=spent + found.passes, method=search.method)
+
+
+class _NewtonSearch(Search):
+    """A search that forms the Hessian of each working set that is small enough."""
+
+    def __init__(self, problem: GLM) -> None:
+        super().__init__(problem)
+        self.classes, self.method = problem.num_classes or 1, "newton_cg"
+        # Each size is compiled, so the first is one that will often do.
+        self.least, self.growth = min(3 * problem.num_examples // 2, 1024 // self.classes), 1.2
+
+    def _choose(self, look: Look, free: np.ndarray, floor: int) -> bool:
+        """A Hessian costs the cube of its size, so more rounds are cheaper than a larger set."""
+        return super()._choose(look, free, self.least)
+
+    def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
+        if _small(len(self.kept) * self.classes):
+            plan = make_plan(job.problem, "proximal_newton", {})[0]
+            job = dataclasses.replace(job, plan=plan, bulk="grams")
+        self.method = job.plan.name
+        return super().refine(job, look, task)
