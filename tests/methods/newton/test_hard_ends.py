@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import sklearn.datasets
+import sklearn.preprocessing
 
 import vrjax
 from vrjax.methods.newton.descent import Corners
@@ -47,3 +48,10 @@ def test_an_exact_hessian_is_renewed_while_a_rare_features_curvature_dies_away()
     X = 255 * rng.random((3000, 30)) ** 3 * (rng.random((3000, 30)) < rates[y])
     problem = vrjax.glm(X, y, "multinomial", l2=1e-5, fit_intercept=True)
     assert vrjax.solve(problem, "proximal_newton", max_passes=300).converged
+
+
+def test_a_lasso_on_raw_products_of_features_is_not_held_up_by_its_corners():
+    X, y = sklearn.datasets.load_breast_cancer(return_X_y=True)
+    X = sklearn.preprocessing.PolynomialFeatures(2, include_bias=False).fit_transform(X)[:, :380]
+    problem = vrjax.glm(X, 1.0 * y, l1=1e-3, fit_intercept=True)
+    assert vrjax.solve(problem, "proximal_newton", max_passes=30).converged

@@ -27,6 +27,9 @@ class _Search(NamedTuple):
     gradient: Array
     gained: Array
     damping: Array
+    """The share of its diagonal that H needs added if it is to be factorised."""
+    caution: Array
+    """A larger share, while the moves of a nearly singular H end on a corner almost at once."""
     rounds: Array
     done: Array
 
@@ -56,8 +59,10 @@ def minimise_quadratic(
         x, slope = coordinate_sweeps(hessian, search.x, search.gradient, corners, sweeps)
         free = ~corners.holds(x) & (diagonal > 0)
         residual = jnp.where(free, slope + corners.l1 * jnp.sign(x), 0)
-        direction = -_solve_block(hessian, search.damping * diagonal, free, residual)
-        found, forgone = _projected_search(hessian, x, slope, residual, direction, corners)
+        ridge = jnp.maximum(search.damping, search.caution)
+        direction = -_solve_block(hessian, ridge * diagonal, free, residual)
+        found, won = _projected_search(hessian, x, slope, residual, direction, corners)
+        promised = -jnp.sum(residual * direction) / 2
         # Rounding can give H a negative curvature, down which the model would fall for ever.
         move = found[0] - start
         bend = jnp.sum((found[1] - gradient) * move + noise * jnp.abs(gradient * move))
@@ -68,7 +73,7 @@ def minimise_quadratic(
         gained = jnp.sum((gradient + slope) * (start - x) / 2 - tolls)
         if enough is None:
             # Of what seems left to gain, the first part is far too high and the second too low.
-            left = forgone / 2 + 10 * jnp.sum(corners.residual(x, slope) ** 2 * inverse)
+            left = (promised - won) / 2 + 10 * jnp.sum(corners.residual(x, slope) ** 2 * inverse)
             # A gradient's rounding makes a flat direction slope, and each round would go down it.
             futile = (search.rounds >= 3) & (gained <= noise * jnp.sum(jnp.abs(gradient * start)))
             near = (left <= accuracy * gained) | (gained <= search.gained)
@@ -76,11 +81,13 @@ def minimise_quadratic(
         else:
             done = enough(x, slope) | (solved & jnp.all(x == search.x))
         damping = jnp.where(solved, search.damping, 30 * search.damping)
-        return like(_Search(x, slope, gained, damping, search.rounds + 1, done), search)
+        caution = jnp.where(won > 0.3 * promised, search.caution / 30, search.caution)
+        caution = jnp.where(won < 0.01 * promised, jnp.clip(30 * ridge, 1e-8, 1e-3), caution)
+        return like(_Search(x, slope, gained, damping, caution, search.rounds + 1, done), search)
 
-    damping = jnp.asarray(noise)
+    damping, zero = jnp.asarray(noise), jnp.zeros_like(noise)
     done = enough(start, gradient) if enough else jnp.array(False)
-    search = _Search(start, gradient, jnp.zeros_like(damping), damping, jnp.int32(0), done)
+    search = _Search(start, gradient, zero, damping, zero, jnp.int32(0), done)
     search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _ROUNDS), one_round, search)
     return search.x, search.rounds
 
@@ -135,7 +142,7 @@ def _solve(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
 def _projected_search(
     hessian: Array, x: Array, slope: Array, residual: Array, direction: Array, corners: Corners
 ) -> tuple[_Point, Array]:
-    """Try several lengths, stopping each entry at its corner. Also say what that forgoes.
+    """Try several lengths, stopping each entry at its corner. Also say what that gains.
 
     With collinear columns, stopping a few entries spoils the whole move. So some tries cross zero.
     """
@@ -152,4 +159,4 @@ def _projected_search(
     tolls = jnp.where(points * x < 0, 2 * corners.l1 * jnp.abs(points), 0)
     gains = -jnp.sum((residual + bends / 2) * (points - x) + tolls, axis=1)
     best = jnp.argmax(gains)
-    return (points[best], slope + bends[best]), -jnp.sum(residual * direction) / 2 - gains[best]
+    return (points[best], slope + bends[best]), gains[best]
