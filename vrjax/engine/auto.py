@@ -12,8 +12,8 @@ from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import Pieces
 
-LARGEST_HESSIAN = 4096
-"""The most params for which `auto` will form a Hessian."""
+CHEAP_HESSIAN, LARGEST_HESSIAN = 1100, 4096
+"""The most params for which `auto` forms a Hessian readily, and at all."""
 
 _OTHERWISE = (
     "dasvrda",
@@ -31,7 +31,7 @@ def choose(problem: Problem, options: Collection[str] = ()) -> str:
     ):
         p = num_params(problem)
         # Beyond a thousand params, a factorisation must cost no more than a few passes.
-        if p <= 1100 or (p <= LARGEST_HESSIAN and p**3 <= 200 * problem.size):
+        if p <= CHEAP_HESSIAN or (p <= LARGEST_HESSIAN and p**3 <= 200 * problem.size):
             return "proximal_newton"
         return "dasvrda" if _is_tall_and_well_conditioned(as_glm(problem)) else "newton_cg"
     suited = methods(problem)

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.linear_model
+import sklearn.svm
 
 import vrjax
-from vrjax.engine.job import make_job
 from vrjax.engine.rounds import run_job
 from vrjax.solvers.automatic import collinear
-from vrjax.solvers.automatic.corners import Found
 
 
 def spectra(n, d):
@@ -23,10 +22,6 @@ def squares(X, y, coef, intercept, l1=0.0, l2=0.0):
     coef = np.asarray(coef, float)
     residual = X @ coef + float(intercept) - y
     return np.mean(residual**2) / 2 + l1 * np.abs(coef).sum() + l2 / 2 * coef @ coef
-
-
-def solve(problem, start, tol, passes, method="auto"):
-    return Found.of(run_job(make_job(problem, method, {}, start, tol, passes)))
 
 
 @pytest.mark.slow
@@ -56,6 +51,17 @@ def test_a_wide_lasso_reaches_the_optimum_of_least_angle_regression():
         vrjax.solve(problem, "newton_cg")
 
 
+@pytest.mark.slow
+def test_a_wide_hinge_loss_reaches_the_optimum_of_libsvm(float32):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 10)) @ rng.normal(size=(10, 3000)) + rng.normal(size=(100, 3000)) + 8
+    y = np.sign(X[:, :20].sum(axis=1) - 160)
+    result = vrjax.solve(vrjax.glm(X, y, "hinge", l2=1e-2, fit_intercept=True))
+    exact = sklearn.svm.SVC(kernel="linear", C=1.0, tol=1e-8).fit(X, y)
+    assert result.converged and result.method == "proximal_newton"
+    np.testing.assert_allclose(result.params.coef, exact.coef_[0], atol=1e-5)
+
+
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("shape", [(30, 60), (60, 20)])
 def test_turned_columns_give_the_answer_to_the_problem_as_posed(monkeypatch, shape):
@@ -63,7 +69,7 @@ def test_turned_columns_give_the_answer_to_the_problem_as_posed(monkeypatch, sha
     X, y = spectra(*shape)
     weights = np.arange(len(X)) % 3
     problem = vrjax.glm(X, y, l2=0.1, fit_intercept=True, sample_weight=weights)
-    found = collinear.solve_collinear(solve, problem, None, 1e-12, 1000, None)
+    found = collinear.solver(run_job, problem, None)(problem, None, 1e-12, 1000)
     exact = sklearn.linear_model.Ridge(0.1 * weights.sum()).fit(X, y, weights)
     assert found.status == vrjax.Status.CONVERGED
     np.testing.assert_allclose(found.params.coef, exact.coef_, atol=1e-4)
@@ -77,7 +83,7 @@ def test_a_falling_strength_respects_free_and_excluded_features(monkeypatch):
     problem = vrjax.glm(X, np.argsort(y) % 3, "multinomial", l1=l1, l2=1e-3, fit_intercept=True)
     direct = vrjax.solve(problem, "proximal_newton", tol=1e-10)
     monkeypatch.setattr(collinear, "LARGEST_HESSIAN", 400)
-    found = collinear.solve_collinear(solve, problem, None, 1e-10, 1000, None)
+    found = collinear.solver(run_job, problem, None)(problem, None, 1e-10, 1000)
     assert found.status == vrjax.Status.CONVERGED
     np.testing.assert_allclose(found.params.coef, direct.params.coef, atol=1e-3)
 

@@ -82,7 +82,8 @@ def minimise_quadratic(
             done = enough(x, slope) | (solved & jnp.all(x == search.x))
         damping = jnp.where(solved, search.damping, 30 * search.damping)
         caution = jnp.where(won > 0.3 * promised, search.caution / 30, search.caution)
-        caution = jnp.where(won < 0.01 * promised, jnp.clip(30 * ridge, 1e-8, 1e-3), caution)
+        cramped = (won < 0.01 * promised) & (search.rounds >= 3)
+        caution = jnp.where(cramped, jnp.clip(30 * ridge, 1e-8, 1e-3), caution)
         return like(_Search(x, slope, gained, damping, caution, search.rounds + 1, done), search)
 
     damping, zero = jnp.asarray(noise), jnp.zeros_like(noise)

@@ -1,10 +1,12 @@
-"""Ways round the collinear columns that have defeated `newton_cg`.
+"""Ways round the collinear columns that defeat `newton_cg`.
 
 The Hessian is the surest. Where it is too large, an l1 penalty lets it be formed on a working set,
 and an l2 penalty lets the columns be turned until they are orthogonal.
 """
 
 import dataclasses
+import functools
+from typing import cast
 
 import jax
 import numpy as np
@@ -13,18 +15,17 @@ import scipy.linalg
 from vrjax._types import Key, Params
 from vrjax.data.inputs import as_design
 from vrjax.data.sparse import Sparse
-from vrjax.engine.auto import LARGEST_HESSIAN
+from vrjax.engine.auto import CHEAP_HESSIAN, LARGEST_HESSIAN
 from vrjax.engine.job import Job, make_job
 from vrjax.engine.plan import make_plan
 from vrjax.engine.result import Status
-from vrjax.methods.newton.hessian import num_params
 from vrjax.penalties.penalty import coefficients
 from vrjax.problems.base import Certificate
 from vrjax.problems.glm import GLM
 from vrjax.screening.region import why_not_screenable
 from vrjax.screening.restriction import Screenable
+from vrjax.solvers.automatic.attempt import Found, Run, Solve, plain_solver
 from vrjax.solvers.automatic.conditioning import host_matrix
-from vrjax.solvers.automatic.corners import Found, Solve
 from vrjax.solvers.null_model import with_penalty
 from vrjax.solvers.shrinking.look import Look
 from vrjax.solvers.shrinking.search import Outcome, Round, Search
@@ -41,22 +42,23 @@ _MOST_ENTRIES = 1 << 25
 
 def suits(problem: GLM) -> bool:
     """Whether there is a way."""
-    return _small(num_params(problem)) or _may_turn(problem) or _may_narrow(problem)
+    ways = _small(problem, problem.num_features) or _may_turn(problem) or _may_narrow(problem)
+    return ways and problem.penalty.separable
 
 
-def solve_collinear(
-    solve: Solve, problem: GLM, start: Params | None, tol: float, max_passes: float, key: Key
-) -> Found:
-    """Minimise a problem that `suits`."""
-    if _small(num_params(problem)):
-        return solve(problem, start, tol, max_passes, "proximal_newton")
+def solver(run: Run, problem: GLM, key: Key) -> Solve:
+    """What solves a problem that `suits`, or that problem with its loss rounded."""
+    if _small(problem, problem.num_features):
+        return plain_solver(run, "proximal_newton", key)
     if _may_turn(problem):
-        return _turned(solve, problem, start, tol, max_passes)
-    return _narrowed(problem, start, tol, max_passes, key)
+        return _turning(run, problem, key)
+    return functools.partial(_narrowed, key=key)
 
 
-def _small(params: int) -> bool:
-    return params <= LARGEST_HESSIAN
+def _small(problem: GLM, columns: int) -> bool:
+    """Whether the Hessian of that many columns may be formed. A hinge takes hundreds of them."""
+    most = LARGEST_HESSIAN if problem.loss.differentiable else CHEAP_HESSIAN
+    return (columns + problem.fit_intercept) * (problem.num_classes or 1) <= most
 
 
 def _columns_used(params: Params) -> int:
@@ -69,7 +71,7 @@ def _may_turn(problem: GLM) -> bool:
     if problem.penalty.term is not None or np.any(l1) or l2 == 0 or n * d * min(n, d) > _DEAR:
         return False
     # Turned, a sparse matrix is dense, and only a Hessian repays that.
-    repaid = n * d <= _MOST_ENTRIES and _small((n + 1) * (problem.num_classes or 1))
+    repaid = n * d <= _MOST_ENTRIES and _small(problem, n)
     return repaid or not isinstance(problem.X, Sparse)
 
 
@@ -77,28 +79,31 @@ def _may_narrow(problem: GLM) -> bool:
     return bool(np.asarray(problem.l1).any()) and why_not_screenable(problem) is None
 
 
-def _turned(solve: Solve, problem: GLM, start: Params | None, tol: float, passes: float) -> Found:
-    """Solve along the principal axes, which leaves the l2 penalty as it is.
+def _turning(run: Run, problem: GLM, key: Key) -> Solve:
+    """Solve along the principal axes, which leaves the l2 penalty as it is, and prove the answer.
 
     A wide matrix has only n of them, and the answer has no part outside their span.
     """
-    X, weights = host_matrix(problem), np.asarray(problem.weights)
+    X = host_matrix(problem)
     X = X if isinstance(X, np.ndarray) else X.toarray()
     axes = _principal_axes(X)
-    design, squares = as_design(X @ axes, weights)
-    turned = dataclasses.replace(problem, X=design, column_squares=squares)
+    design, squares = as_design(X @ axes, np.asarray(problem.weights))
+    method = "proximal_newton" if _small(problem, axes.shape[1]) else "newton_cg"
+    along_axes = plain_solver(run, method, key)
 
     def times(matrix: np.ndarray, params: Params) -> Params:
         return problem.pack(matrix @ coefficients(params), problem.intercept(params))
 
-    method = "proximal_newton" if _small(num_params(turned)) else "newton_cg"
-    start = None if start is None else times(axes.T, start)
-    found = solve(turned, start, tol / 2, passes, method)
-    params = times(axes, found.params)
-    proof = jax.device_get(_prove(problem, params))
-    short = Status.STALLED if found.status == Status.CONVERGED else found.status
-    status = Status.CONVERGED if proof.error <= tol else short
-    return found._replace(params=params, gap=float(proof.gap), status=status)
+    def solve(posed: GLM, start: Params | None, tol: float, passes: float) -> Found:
+        turned = dataclasses.replace(posed, X=design, column_squares=squares)
+        found = along_axes(turned, None if start is None else times(axes.T, start), tol / 2, passes)
+        params = times(axes, found.params)
+        proof = jax.device_get(_prove(posed, params))
+        short = Status.STALLED if found.status == Status.CONVERGED else found.status
+        status = Status.CONVERGED if proof.error <= tol else short
+        return found._replace(params=params, gap=float(proof.gap), status=status)
+
+    return solve
 
 
 def _principal_axes(X: np.ndarray) -> np.ndarray:
@@ -141,16 +146,13 @@ class _NewtonSearch(Search):
 
     def __init__(self, problem: GLM) -> None:
         super().__init__(problem)
-        self.classes, self.method = problem.num_classes or 1, "newton_cg"
         # Each size is compiled, so the first is one that will often do.
-        self.least, self.growth = min(3 * problem.num_examples // 2, 1024 // self.classes), 1.2
-
-    def _choose(self, look: Look, free: np.ndarray, floor: int) -> bool:
-        """A Hessian costs the cube of its size, so more rounds are cheaper than a larger set."""
-        return super()._choose(look, free, self.least)
+        self.least = min(3 * problem.num_examples // 2, 1024 // (problem.num_classes or 1))
+        # A Hessian costs the cube of its size, so more rounds are cheaper than a larger set.
+        self.growth, self.widening, self.method = 1.2, 1, "newton_cg"
 
     def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
-        if _small(len(self.kept) * self.classes):
+        if _small(cast(GLM, job.problem), len(self.kept)):
             plan = make_plan(job.problem, "proximal_newton", {})[0]
             job = dataclasses.replace(job, plan=plan, bulk="grams")
         self.method = job.plan.name

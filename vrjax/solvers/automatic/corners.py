@@ -7,51 +7,20 @@ for Support Vector Machine".
 """
 
 import dataclasses
-from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 import optax
 
 from vrjax._types import Params
-from vrjax.engine.result import Result, Status
+from vrjax.engine.result import Status
 from vrjax.losses.catalogue import smooth_hinge
 from vrjax.losses.loss import with_offset
 from vrjax.problems.base import Certificate
 from vrjax.problems.glm import GLM
+from vrjax.solvers.automatic.attempt import Found, Solve
 
 _ROUND_PASSES, _NARROWEST = 80, 4.0**-10
-
-
-class Found(NamedTuple):
-    """What a second attempt ends with."""
-
-    params: Params
-    gap: float
-    status: Status
-    passes: float
-    method: str = "proximal_newton"
-
-    @classmethod
-    def of(cls, result: Result) -> "Found":
-        end = jax.device_get(result)
-        status = Status(int(end.status))
-        return cls(end.params, float(end.gap), status, float(end.passes), end.method)
-
-    @classmethod
-    def best(cls, seen: list[tuple[Certificate, Params]], tol: float, passes: float) -> "Found":
-        """The point of least error, among pairs of a certificate and a point."""
-        proof, params = min(seen, key=lambda pair: np.nan_to_num(pair[0].error, nan=np.inf))
-        status = Status.CONVERGED if proof.error <= tol else Status.BUDGET
-        return cls(params, float(proof.gap), status, passes)
-
-
-class Solve(Protocol):
-    """Runs one method on one problem."""
-
-    def __call__(
-        self, problem: GLM, start: Params | None, tol: float, passes: float, method: str = "auto"
-    ) -> Found: ...
 
 
 def solve_hinge(solve: Solve, problem: GLM, tol: float, max_passes: float) -> Found:

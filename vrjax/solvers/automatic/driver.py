@@ -17,8 +17,9 @@ from vrjax.problems.glm import GLM
 from vrjax.problems.shard import gathered
 from vrjax.problems.spread.sharded import Sharded
 from vrjax.solvers.automatic import collinear
+from vrjax.solvers.automatic.attempt import Run
 from vrjax.solvers.automatic.least_norm import row_space
-from vrjax.solvers.automatic.retry import Run, retry
+from vrjax.solvers.automatic.retry import retry
 from vrjax.solvers.automatic.trial import with_trial
 
 _FIRST_PASSES = 100, 500

@@ -16,11 +16,12 @@ from jax import Array
 
 from vrjax._tree import per_row, ratio
 from vrjax._types import Params
+from vrjax.engine.auto import CHEAP_HESSIAN
 from vrjax.methods.newton.descent import Layout
 from vrjax.methods.newton.hessian import gram, num_params
 from vrjax.problems.base import Certificate
 from vrjax.problems.glm import GLM
-from vrjax.solvers.automatic.corners import Found
+from vrjax.solvers.automatic.attempt import Found
 
 _FIRST, _LAST, _FALL = 1e12, 1e-6, 8
 """T over the inverse of the loss's curvature, at first and at least, and its fall in a round."""
@@ -31,7 +32,7 @@ _STEPS = 15
 def suits(problem: GLM) -> bool:
     """Whether the penalty needs this, and the Hessian is small enough."""
     penalty = problem.penalty
-    return not (penalty.separable or penalty.opaque) and num_params(problem) <= 1100
+    return not (penalty.separable or penalty.opaque) and num_params(problem) <= CHEAP_HESSIAN
 
 
 def solve_enveloped(problem: GLM, tol: float, max_passes: float) -> Found:

@@ -1,7 +1,6 @@
 """Solve a linear model again, conditioned and in float64, and judge the rounded answer."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,18 +10,16 @@ from jax import Array
 
 from vrjax._types import Params
 from vrjax.backend.precision import float64_on_host
-from vrjax.engine.job import Job, make_job
+from vrjax.engine.job import Job
 from vrjax.engine.metrics import measure
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.penalties.penalty import coefficients
 from vrjax.problems.certificates import duality
 from vrjax.problems.glm import GLM
 from vrjax.solvers.automatic import collinear, corners, envelope
+from vrjax.solvers.automatic.attempt import Found, Run, plain_solver
 from vrjax.solvers.automatic.conditioning import Conditioned, condition
-from vrjax.solvers.automatic.corners import Found
 from vrjax.solvers.automatic.least_norm import RowSpace
-
-Run = Callable[[Job[GLM]], Result]
 
 _STRETCHES = (0, 1, 2, 4)
 """Rounding can put a margin on the dear side of a corner, so the answer is tried this many units
@@ -63,25 +60,20 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
     warm = first.converged or (first.status == Status.BUDGET and not afresh)
     start, left = jax.device_get(first.params), float(limits.max_passes) - float(first.passes)
 
-    def solve(
-        problem: GLM, start: Params | None, tol: float, passes: float, method: str = "auto"
-    ) -> Found:
-        return Found.of(run(make_job(problem, method, {}, start, tol, passes, job.key)))
-
     with float64_on_host():
         form = condition(job.problem)
         problem, plain = form.problem, form.problem.penalty.term is None
-        point = form.inward(start) if warm else None
+        solve = plain_solver(run, "auto", job.key)
+        if not first.converged and collinear.suits(problem):
+            solve = collinear.solver(run, problem, job.key)
         if not problem.loss.differentiable:
             found = corners.solve_hinge(solve, problem, tol / 4, left)
         elif envelope.suits(problem):
             found = envelope.solve_enveloped(problem, tol / 4, left)
         elif problem.loss.name == "huber" and plain and not warm:
             found = corners.solve_huber(solve, problem, tol / 4, left)
-        elif first.method == "newton_cg" and not first.converged and collinear.suits(problem):
-            found = collinear.solve_collinear(solve, problem, point, tol / 4, left, job.key)
         else:
-            found = solve(problem, point, tol / 4, left)
+            found = solve(problem, form.inward(start) if warm else None, tol / 4, left)
         points = [found.params] if space is None else [_least(form, space, found), found.params]
         for point in points:
             verdict = _judge(form, found, tol / 4, point, dtype)

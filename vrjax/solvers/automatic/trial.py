@@ -5,7 +5,6 @@ With many params for the size of the data, `newton_cg` is often ten times as fas
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -17,12 +16,13 @@ from vrjax.engine.plan import make_plan
 from vrjax.engine.result import Result
 from vrjax.methods.newton.hessian import num_params
 from vrjax.problems.glm import GLM
+from vrjax.solvers.automatic.attempt import Run
 
 _LEAST_PASSES = 200
 """No trial is shorter, since one that fails is followed by a second compilation."""
 
 
-def with_trial(run: Callable[[Job[GLM]], Result], job: Job[GLM], passes: float) -> Result:
+def with_trial(run: Run, job: Job[GLM], passes: float) -> Result:
     """Run a job whose method `auto` chose, for that many passes. A failed trial's are counted."""
     allowed = _trial_passes(job)
     if not allowed:

@@ -80,6 +80,8 @@ class Search:
         self.least = Gram.SMALLEST if gram else _bucket(self.count / 64)
         # The working set has room for this many times the variables that are moving.
         self.growth = 1.2 if gram else 2.0
+        # Its least size is multiplied by this when it stays crowded, or a round gains nothing.
+        self.widening = 2
         self.gram = Gram(self.source) if gram else None
         self.kept = np.zeros(0, np.int32)
 
@@ -112,7 +114,7 @@ class Search:
             # A fixed variable that filled a spare place may have strayed, and must get back.
             movable = free | (~proven & (look.distances <= 0))
             was_crowded, crowded = crowded, not self._choose(look, movable, floor)
-            floor *= 2 if (crowded and was_crowded) or history.idle else 1
+            floor *= self.widening if (crowded and was_crowded) or history.idle else 1
             safe = np.count_nonzero(movable[self.kept]) == np.count_nonzero(movable)
             # A set that is sure to change is not worth solving well, nor worth the whole budget.
             goal = float(look.certificate.error) * (1e-2 if crowded or safe else 1e-4)
