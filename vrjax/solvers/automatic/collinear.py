@@ -58,7 +58,7 @@ def solver(run: Run, problem: GLM, key: Key) -> Solve:
 def _small(problem: GLM, columns: int) -> bool:
     """Whether the Hessian of that many columns may be formed. A hinge takes hundreds of them."""
     most = LARGEST_HESSIAN if problem.loss.differentiable else CHEAP_HESSIAN
-    return (columns + problem.fit_intercept) * (problem.num_classes or 1) <= most
+    return columns * (problem.num_classes or 1) <= most
 
 
 def _columns_used(params: Params) -> int:
