@@ -1,6 +1,6 @@
 """Cut a SciPy matrix into the pieces that `Sparse` holds, and put it together again."""
 
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.sparse
 from jax import Array
 
 from vrjax._types import DType, NDArray
-from vrjax.data.dense import aligned_empty
+from vrjax.data.dense import aligned_together
 from vrjax.data.sparse import Block, Sparse, Tail
 
 
@@ -24,21 +24,40 @@ _WIDTHS = np.unique(np.arange(1, 8)[:, None] << np.arange(32))
 """Every value of `round_up`."""
 
 
+class _Stretches(NamedTuple):
+    """Where some pieces lie among a matrix's entries.
+
+    Attributes:
+        lengths: From each start to the end of its row, which may be over the width.
+        shape: Of the block that holds them, whose last rows may be spare.
+        owners: The row of each, with zeros for the spare ones; None if piece i is of row i.
+    """
+
+    matrix: _Compressed
+    starts: np.ndarray
+    lengths: np.ndarray
+    shape: tuple[int, int]
+    owners: np.ndarray | None = None
+
+
 def from_scipy(matrix: scipy.sparse.csr_array, dtype: DType) -> Sparse:
     """Lay out a CSR matrix that has no repeated entries."""
     matrix = matrix.astype(dtype, copy=False)
-    lengths, d = np.diff(matrix.indptr), matrix.shape[1]
+    lengths, (n, d) = np.diff(matrix.indptr), matrix.shape
     width = _best_width(lengths)
-    columns, values = _cut(matrix, matrix.indptr[:-1], lengths, width, len(lengths))
-    counts, tail = np.maximum((lengths - 1) // width, 0).astype(np.int32), None
-    if counts.any():
-        rest = _pieces(matrix, width, skip=width)
-        starts: Any = np.cumsum(counts, dtype=np.int32) - counts
-        tail = Tail(rest.columns, rest.values, starts, counts, rest.rows)
     height = min(max(1 << (matrix.nnz // d).bit_length() >> 1, 2), 64)
-    transpose = _pieces(matrix.tocsc(), height, skip=0)
+    plans = [
+        _Stretches(matrix, matrix.indptr[:-1], lengths, (n, width)),
+        _pieces(matrix.tocsc(), height, skip=0),
+        *([_pieces(matrix, width, skip=width)] if lengths.max() > width else []),
+    ]
+    (head, transpose, *rest), tail = _cut(plans), None
+    for block in rest:
+        counts: Any = np.maximum((lengths - 1) // width, 0).astype(np.int32)
+        starts: Any = np.cumsum(counts, dtype=np.int32) - counts
+        tail = Tail(block.columns, block.values, starts, counts, block.rows)
     with jax.ensure_compile_time_eval():  # under `jit` too, the host may go on to read it
-        return jax.device_put(Sparse(columns, values, tail, d, transpose))
+        return jax.device_put(Sparse(head.columns, head.values, tail, d, transpose))
 
 
 def to_scipy(matrix: Sparse) -> scipy.sparse.csr_array:
@@ -63,30 +82,38 @@ def _best_width(lengths: np.ndarray) -> int:
     return int(widths[np.argmin(np.where(pieces, 1.25 * costs + 1024, costs))])
 
 
-def _pieces(matrix: _Compressed, width: int, skip: int) -> Block:
+def _pieces(matrix: _Compressed, width: int, skip: int) -> _Stretches:
     """Cut up each row of a CSR matrix, or column of a CSC one, after its first `skip` entries."""
     firsts, ends = matrix.indptr[:-1].astype(np.int64) + skip, matrix.indptr[1:]
     counts = np.maximum(-((firsts - ends) // width), 0)
     owners = np.repeat(np.arange(len(counts)), counts)
     starts = (firsts - width * (np.cumsum(counts) - counts))[owners]
-    starts += width * np.arange(len(owners))
-    rows: Any = np.zeros(round_up(max(len(owners), 1)), np.int32)
+    starts += np.arange(0, width * len(owners), width)
+    rows = np.zeros(round_up(max(len(owners), 1)), np.int32)
     rows[: len(owners)] = owners
-    return Block(rows, *_cut(matrix, starts, ends[owners] - starts, width, len(rows)))
+    return _Stretches(matrix, starts, ends[owners] - starts, (len(rows), width), rows)
 
 
-def _cut(
-    matrix: _Compressed, starts: np.ndarray, lengths: np.ndarray, width: int, size: int
-) -> tuple[Array, Array]:
-    """The indices and the values in each stretch, as rows of that width, and `size` of them."""
+def _cut(plans: list[_Stretches]) -> list[Block]:
+    """Copy the indices and the values of each into a block, which is still on the host."""
+    kinds = np.dtype(np.int32), plans[0].matrix.dtype
+    arrays = aligned_together([(plan.shape, kind) for plan in plans for kind in kinds])
+    blocks: list[Any] = [*zip((p.owners for p in plans), arrays[::2], arrays[1::2], strict=True)]
+    for plan, (_, indices, values) in zip(plans, blocks, strict=True):
+        _fill(plan, indices, values)
+    return [*map(Block._make, blocks)]
+
+
+def _fill(plan: _Stretches, indices: np.ndarray, values: np.ndarray) -> None:
+    matrix, starts, lengths, (_, width), _ = plan
     short = np.flatnonzero(lengths < width)
     spare = width - lengths[short].astype(np.int64)
-    padding = np.repeat((short + 1) * width - np.cumsum(spare), spare) + np.arange(spare.sum())
+    padding = np.repeat((short + 1) * width - np.cumsum(spare), spare)
+    padding += np.arange(len(padding))
     # A window is copied whole, which is far quicker than placing its entries one by one.
     inside = int(np.searchsorted(starts, matrix.nnz - width, side="right"))
-
-    def cut(entries: np.ndarray) -> Array:
-        block, entries = aligned_empty((size, width), entries.dtype), entries[: matrix.nnz]
+    for block, source in ((indices, matrix.indices), (values, matrix.data)):
+        entries = source[: matrix.nnz].astype(block.dtype, copy=False)
         if inside:
             windows, whole = _windows(entries, width), _windows(block.reshape(-1), width)[::width]
             for first in range(0, inside, 4096):
@@ -97,9 +124,6 @@ def _cut(
             places = (starts[inside:] - starts[inside])[:, None] + np.arange(width)
             block[inside : len(starts)] = end[places]
         block.reshape(-1)[padding], block[len(starts) :] = 0, 0
-        return cast(Array, block)  # `from_scipy` puts the whole matrix on the device at once
-
-    return cut(matrix.indices.astype(np.int32, copy=False)), cut(matrix.data)
 
 
 def _windows(entries: np.ndarray, width: int) -> np.ndarray:
