@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 import scipy.special
 import sklearn.datasets
 import sklearn.linear_model
@@ -22,7 +23,11 @@ from tests.support import (
     logistic_problem,
     loop,
 )
-from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
+from vrjax.methods.newton.conjugate import (
+    Quadratic,
+    conjugate_gradients,
+    projected_conjugate_gradients,
+)
 from vrjax.methods.newton.descent import Corners
 from vrjax.methods.newton.hessian import gram, systematic_sample
 from vrjax.methods.newton.quadratic import minimise_quadratic
@@ -174,6 +179,35 @@ def test_projected_conjugate_gradients_meet_the_optimality_conditions(seed):
     corners = random_corners(rng)
     x = np.asarray(_conjugate_gradients(hessian, linear, corners))
     assert_optimal(x, hessian, linear, corners)
+
+
+@jax.jit
+def _with_and_without_corners(hessian, linear, steps):
+    inverse, far = 1 / jax.numpy.diag(hessian), np.full(8, np.inf)
+    model = Quadratic(0 * linear, linear, lambda v: hessian @ v, inverse, lambda r, _: inverse * r)
+    corners = Corners(np.zeros(8), -far, far)
+    return conjugate_gradients(model, 0, steps), projected_conjugate_gradients(
+        model, corners, 0, steps
+    )
+
+
+@given(seed=st.integers(0, 10_000), steps=st.integers(1, 5))
+def test_with_no_corners_both_forms_take_scipys_steps(seed, steps):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(20, 8)) * np.logspace(-1, 1, 8)
+    hessian, linear = A.T @ A, A.T @ rng.normal(size=20)
+    scaling = np.diag(1 / np.diag(hessian))
+    expected = scipy.sparse.linalg.cg(hessian, -linear, rtol=0, maxiter=steps, M=scaling)[0]
+    for x, products in _with_and_without_corners(hessian, linear, steps):
+        np.testing.assert_allclose(x, expected, rtol=1e-7, atol=1e-10)
+        assert products == steps
+
+
+def test_conjugate_gradients_stop_where_the_model_does_not_bend():
+    linear = np.ones(2)
+    flat = Quadratic(linear, linear, lambda v: 0 * v, linear, lambda r, _: r)
+    x, products = conjugate_gradients(flat, 0.1, 100)
+    assert products == 1 and np.isfinite(x).all()
 
 
 def test_the_gram_matrix_is_the_hessian_with_classes_and_an_intercept():

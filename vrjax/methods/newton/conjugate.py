@@ -46,6 +46,43 @@ class _Search(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
+def _unfinished(
+    model: Quadratic, accuracy: float, limit: int, first: _Search
+) -> Callable[[_Search], Array]:
+    def test(search: _Search) -> Array:
+        goal = jnp.where(model.exact & (search.count < _FEW), _FURTHER * accuracy, accuracy)
+        return (search.count < limit) & (search.size > goal**2 * first.size)
+
+    return test
+
+
+def _blank(model: Quadratic) -> _Search:
+    zeros, zero = jnp.zeros_like(model.start), jnp.zeros((), model.start.dtype)
+    return _Search(model.start, model.gradient, zeros, zeros, zero, zero + 1, jnp.int32(0))
+
+
+def conjugate_gradients(model: Quadratic, accuracy: float, limit: int) -> tuple[Array, Array]:
+    """The iterates of the projected form where there are no corners, for a third of its sums."""
+
+    def aim(search: _Search) -> _Search:
+        smoothed = stored(model.precondition(search.gradient, jnp.array(True)))
+        size = jnp.sum(search.gradient * smoothed)
+        direction = ratio(size, search.size) * search.direction - smoothed
+        return search._replace(direction=direction, size=size)
+
+    def step(search: _Search) -> _Search:
+        direction, image = search.direction, model.product(search.direction)
+        bend = jnp.sum(direction * image)
+        t = jnp.where(bend > 0, -jnp.sum(search.gradient * direction) / bend, 0)
+        x, gradient = stored((search.x + t * direction, search.gradient + t * image))
+        moved = aim(search._replace(x=x, gradient=gradient, count=search.count + 1))
+        return like(moved._replace(size=jnp.where(bend > 0, moved.size, 0)), search)
+
+    first = aim(_blank(model))
+    last = jax.lax.while_loop(_unfinished(model, accuracy, limit, first), step, first)
+    return last.x, last.count
+
+
 def projected_conjugate_gradients(
     model: Quadratic, corners: Corners, accuracy: float, limit: int
 ) -> tuple[Array, Array]:
@@ -95,12 +132,6 @@ def projected_conjugate_gradients(
         )
         return like(aim(moved), search)
 
-    zeros, zero = jnp.zeros_like(model.start), jnp.zeros((), model.start.dtype)
-    first = aim(_Search(model.start, model.gradient, zeros, zeros, zero, zero + 1, jnp.int32(0)))
-
-    def unfinished(search: _Search) -> Array:
-        goal = jnp.where(model.exact & (search.count < _FEW), _FURTHER * accuracy, accuracy)
-        return (search.count < limit) & (search.size > goal**2 * first.size)
-
-    last = jax.lax.while_loop(unfinished, step, first)
+    first = aim(_blank(model))
+    last = jax.lax.while_loop(_unfinished(model, accuracy, limit, first), step, first)
     return last.x, last.count

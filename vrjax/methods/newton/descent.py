@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from vrjax._tree import any_lane, like, per_row, ratio, stored
 from vrjax._types import Key, Params
-from vrjax.backend.products import exact_dot
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.stages.state import Bulk
@@ -79,6 +78,10 @@ class Corners(NamedTuple):
     l1: Array
     lower: Array
     upper: Array
+
+    def exist(self) -> Array:
+        """Whether any entry has one."""
+        return jnp.any((self.l1 > 0) | (self.lower > -jnp.inf) | (self.upper < jnp.inf))
 
     def holds(self, x: Array) -> Array:
         """Which entries sit on a corner."""
@@ -163,8 +166,7 @@ def _guess_length(problem: GLM, at: Evaluation, end: Array, slope: Array, ridge:
     assert at.margins is not None and at.slopes is not None
     loss, change = problem.loss, end - at.margins
     rises = loss.slope(problem.y, end) - at.slopes, loss.curvature(problem.y, end) * change
-    terms = jnp.stack([problem.weighted(rise).ravel() for rise in rises])
-    bend, last = ridge + exact_dot(terms, change.ravel())
+    bend, last = (ridge + jnp.sum(problem.weighted(rise) * change) for rise in rises)
     length = ratio(-slope, bend, 2)
     if problem.num_classes is None:  # else `curvature` is only the Hessian's diagonal
         length = jnp.where(length > 1, 1 - ratio(slope + bend, last, -1), length)

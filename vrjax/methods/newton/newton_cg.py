@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import jax
@@ -13,7 +14,11 @@ from vrjax._checks import check_count
 from vrjax._tree import any_lane, only_if, per_row, ratio
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
-from vrjax.methods.newton.conjugate import Quadratic, projected_conjugate_gradients
+from vrjax.methods.newton.conjugate import (
+    Quadratic,
+    conjugate_gradients,
+    projected_conjugate_gradients,
+)
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
 from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
@@ -24,6 +29,9 @@ from vrjax.problems.spread.pieces import sum_over_pieces
 
 _ACCURACY = 0.25
 """Conjugate gradients stop when the residual has shrunk by this factor."""
+
+_ENTRIES_PER_PARAM = 60
+"""With fewer, minding the corners takes much of a product's time, and a smooth problem skips it."""
 
 
 def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTransformationExtraArgs:
@@ -62,7 +70,14 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
         def minimise(columns: GLM, entries: Array | slice, accuracy: float) -> tuple[Array, Array]:
             start, slope, own = jax.tree.map(lambda array: array[entries], (x, gradient, corners))
             quadratic = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
-            found, products = projected_conjugate_gradients(quadratic, own, accuracy, inner_steps)
+            projected = partial(
+                projected_conjugate_gradients, quadratic, own, accuracy, inner_steps
+            )
+            if columns is problem and _ENTRIES_PER_PARAM * x.size > problem.size:
+                plain = partial(conjugate_gradients, quadratic, accuracy, inner_steps)
+                found, products = jax.lax.cond(any_lane(own.exist()), projected, plain)
+            else:
+                found, products = projected()
             passes = products.astype(x.dtype) * (columns.size / problem.size)
             return x.at[entries].set(found), passes
 

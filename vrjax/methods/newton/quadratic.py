@@ -52,7 +52,7 @@ def minimise_quadratic(
     """
     diagonal = jnp.diag(hessian)
     inverse, noise = ratio(1, diagonal), 8 * jnp.finfo(start.dtype).eps
-    smooth = ~jnp.any((corners.l1 > 0) | (corners.lower > -jnp.inf) | (corners.upper < jnp.inf))
+    smooth = ~corners.exist()
     sweeps = jnp.where(smooth, 0, 1 if enough else min(max(len(start) // 100, 3), 10))
 
     def one_round(search: _Search) -> _Search:
