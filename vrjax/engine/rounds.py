@@ -19,7 +19,12 @@ from vrjax.problems.spread.sharded import Sharded
 if TYPE_CHECKING:
     from tqdm.auto import tqdm
 
-_ROUND_SECONDS = 0.25
+_ROUND_SECONDS = 1.0
+"""Each round maps its scratch memory afresh, which can take a millisecond for each megabyte."""
+
+_ROUNDS_WITH_BAR = 4
+"""A progress bar is moved this many times as often."""
+
 _NEWTON_PASSES = 100
 """About the most that a method needs whose every step is a stage."""
 
@@ -42,10 +47,10 @@ def run_job(
             result = jax.device_get(_run_in_rounds(job, span, progress, checkpoint, sequel))
         return jax.device_put(result)  # tied to no mesh, so that it mixes with any other array
     # Handing a state back to the host takes longer than solving a small problem. So that gets one
-    # round of about a second with no state kept, and starts over in the rare case that it must.
+    # round with no state kept, and starts over in the rare case that it must.
     likely = _NEWTON_PASSES if job.stage_length == 1 else MAX_PASSES
-    if 4 * span >= likely and not progress and checkpoint is None:
-        until = np.inf if job.limits.max_passes <= 4 * span else 4 * span
+    if span >= likely and not progress and checkpoint is None:
+        until = np.inf if job.limits.max_passes <= span else span
         result, length = attempt(job, np.asarray(until, problem.dtype))
         if int(result.status) != RUNNING:
             return trim(result, int(length))
@@ -55,16 +60,16 @@ def run_job(
 def _run_in_rounds(
     job: Job[Problem], span: float, progress: bool, checkpoint: Folder | None, sequel: bool
 ) -> Result:
-    """`span` is the passes in the first round. Later ones are fitted to the clock."""
+    """`span` is a guess at the passes that fill a round. After the first, the clock tells."""
     store = None if checkpoint is None else Checkpoint(checkpoint, job, sequel)
     run = store.open(start(job)) if store else start(job)
     bar = _progress_bar(job) if progress else None
-    problem, passes = job.problem, 0.0
+    problem, passes, share = job.problem, 0.0, 1 / _ROUNDS_WITH_BAR if progress else 1
     try:
         while True:
             began = time.perf_counter()
             # Any check may be the last that can be saved, so a checkpoint must see them all.
-            until = 0 if store else passes + span
+            until = 0 if store else passes + share * span
             run, result = resume(job, run, np.asarray(until, problem.dtype))
             stopped = int(run.monitor.status) != RUNNING
             if bar is not None:
@@ -75,7 +80,7 @@ def _run_in_rounds(
                 store.offer(run)
             else:
                 passes = float(run.state.passes)
-                growth = _ROUND_SECONDS / (time.perf_counter() - began)
+                growth = share * _ROUND_SECONDS / (time.perf_counter() - began)
                 span *= agreed(problem, min(max(growth, 0.25), 4))
     except KeyboardInterrupt:
         if store and not spans_processes(problem):
