@@ -33,10 +33,11 @@ def automatically(function: Callable[..., Tree], *arguments: object, like: objec
         like: Each result takes the layout of an array in here that has its shape, or else is whole.
             It must also hold the arrays that the function closes over.
     """
+    if not is_spread((arguments, like)):
+        return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     typed = {place: leaf for place, leaf in enumerate(leaves) if _is_explicit(_layout(leaf).mesh)}
-    explicit = typed or _is_explicit(jax.sharding.get_abstract_mesh())
-    if not (explicit and is_spread((arguments, like))):
+    if not (typed or _is_explicit(jax.sharding.get_abstract_mesh())):
         return function(*arguments)
     specs = {a.shape: _layout(a).spec for a in jax.tree.leaves(like) if any(_layout(a).spec)}
 
@@ -84,7 +85,9 @@ def in_any_mesh(door: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     @functools.wraps(door)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Tree:
         run, given = _regrouped(door, named), (arguments, [*named.values()])
-        if not (is_spread(given) and on_host(given)):
+        if not is_spread(given):
+            return run(*given)
+        if not on_host(given):
             return automatically(run, *given)
         with jax.set_mesh(_NO_MESH):
             return jax.device_put(jax.device_get(run(*jax.tree.map(untyped, given))))

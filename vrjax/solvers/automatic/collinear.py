@@ -67,7 +67,7 @@ def _columns_used(params: Params) -> int:
 
 
 def _may_turn(problem: GLM) -> bool:
-    (n, d), (l1, l2) = problem.X.shape, jax.device_get((problem.l1, problem.l2))
+    (n, d), l1, l2 = problem.X.shape, np.asarray(problem.l1), np.asarray(problem.l2)
     if problem.penalty.term is not None or np.any(l1) or l2 == 0 or n * d * min(n, d) > _DEAR:
         return False
     # Turned, a sparse matrix is dense, and only a Hessian repays that.

@@ -82,8 +82,8 @@ def _separates(problem: GLM, params: Params) -> jax.Array:
 
 
 def _unpenalised(problem: GLM) -> bool:
-    strengths = jax.device_get((problem.l1, problem.l2))
-    return problem.penalty.term is None and not any(map(np.any, strengths))
+    strengths = map(np.asarray, (problem.l1, problem.l2))
+    return problem.penalty.term is None and not any(s.any() for s in strengths)
 
 
 def _may_copy(problem: GLM) -> bool:
