@@ -1,11 +1,19 @@
+import os
+
+import chex
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import vrjax
 from vrjax.backend import compiling
 from vrjax.backend.compiling import Program, Tuning
+from vrjax.backend.devices import by_platform, fuses_sums
+from vrjax.data.dense import Dense
+from vrjax.data.packing import from_scipy
 from vrjax.engine.job import make_job
 
 
@@ -65,3 +73,56 @@ def test_a_loop_over_a_large_matrix_is_not_made_one_kernel(method):
     # The sweeps of coordinate descent inside proximal_newton need XLA's usual way.
     assert tuning.long_turns == (method != "proximal_newton")
     assert not (tuning.long_turns and "small_call" in compiled.as_text())
+
+
+def fused(function):
+    return Program(function, lambda _: Tuning(fused_sums=True))
+
+
+@pytest.mark.parametrize("n, d", [(2080, 520), (52_531, 20), (33, 500)])
+def test_dense_products_with_fused_sums_equal_numpys(n, d):
+    rng = np.random.default_rng(0)
+    X, u, w = rng.normal(size=(n, d)), rng.normal(size=n), rng.normal(size=d)
+    program = fused(lambda X, u, w: (X.rmatvec(u), X.squares_rmatvec(u), X.squares_matvec(w)))
+    expected = u @ X, u @ X**2, X**2 @ w
+    chex.assert_trees_all_close(program(Dense(X), u, w), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("density", [0.03, 0.4])
+def test_sparse_products_with_fused_sums_equal_scipys(density):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.csr_array(scipy.sparse.random(3001, 300, density, random_state=0))
+    u, w = rng.normal(size=3001), rng.normal(size=300)
+    program = fused(lambda X, u, w: (X.rmatvec(u), X.squares_rmatvec(u), X.matvec(w)))
+    expected = X.T @ u, X.power(2).T @ u, X @ w
+    chex.assert_trees_all_close(program(from_scipy(X, X.dtype), u, w), expected, atol=1e-10)
+
+
+def test_a_trace_for_the_cpu_alone_never_serves_a_program_for_another_platform():
+    traced = []
+
+    @jax.jit
+    def either(x):
+        return by_platform(cpu=lambda: jnp.sin(x), other=lambda: traced.append(1) or jnp.cos(x))
+
+    x = np.ones(3)
+    np.testing.assert_allclose(Program(either)(x), np.sin(x))
+    assert not traced
+    text = jax.export.export(either, platforms=["tpu"])(x).mlir_module()
+    assert "stablehlo.cosine" in text and "stablehlo.sine" not in text
+
+
+def test_lanes_do_not_take_the_forms_of_one_run():
+    def program(lanes):
+        return Program(lambda x: x + fuses_sums(), lambda _: Tuning(fused_sums=True, lanes=lanes))
+
+    assert (program(False)(0), program(True)(0), fuses_sums()) == (1, 0, False)
+
+
+@pytest.mark.parametrize(
+    "cores, rows, alone", [(2, 40_000, False), (2, 40_001, True), (8, 40_001, False)]
+)
+def test_few_cores_do_not_share_an_odd_number_of_short_rows(cores, rows, alone, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: cores)
+    problem = vrjax.glm(np.ones((rows, 10)), np.ones(rows), l2=1.0)
+    assert make_job(problem, "proximal_newton", {}).tuning().one_thread == alone

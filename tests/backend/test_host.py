@@ -1,3 +1,4 @@
+import gc
 import signal
 import threading
 
@@ -65,3 +66,20 @@ def test_one_ctrl_c_waits_for_the_trace_to_end_and_two_do_not(presses, finished)
     with pytest.raises(KeyboardInterrupt):
         Program(function)(np.ones(3))
     assert seen == finished and signal.getsignal(signal.SIGINT) is usual
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_collector_is_left_as_it_was_even_by_a_trace_that_fails(enabled):
+    seen = []
+
+    def function(x):
+        seen.append(gc.isenabled())
+        raise ArithmeticError
+
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(ArithmeticError):
+            Program(function)(np.ones(3))
+        assert seen == [False] and gc.isenabled() == enabled
+    finally:
+        gc.enable()

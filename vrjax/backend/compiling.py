@@ -1,14 +1,14 @@
 """Compile and run the solvers' own programs in the way that suits a CPU. No JAX setting changes."""
 
-import contextlib
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
-from vrjax.backend.devices import home_of
-from vrjax.backend.host import interrupt_deferred, one_blas_thread
+from vrjax.backend.devices import home_of, tracing_for
+from vrjax.backend.host import collection_paused, interrupt_deferred, one_blas_thread
 from vrjax.backend.releases import on_host
 
 Arguments = ParamSpec("Arguments")
@@ -61,19 +61,30 @@ class Program(Generic[Arguments, Output]):
     def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Output:
         if not on_host(arguments, named):
             return self.plain(*arguments, **named)
-        device = home_of(arguments)
+        device, tuning = home_of(arguments), self._tuning(arguments[0])
         on_cpu = device.platform == "cpu"
-        function = self._tuned(self._tuning(arguments[0])) if on_cpu else self.plain
-        with _by_default_on(device), one_blas_thread():
-            with interrupt_deferred():
+        function = self._tuned(tuning) if on_cpu else self.plain
+        fused_sums = tuning.fused_sums and not tuning.lanes
+        with tracing_for(device, fused_sums=fused_sums), one_blas_thread():
+            with interrupt_deferred(), collection_paused():
                 result = function(*arguments, **named)
             return jax.block_until_ready(result) if on_cpu else result
 
+    def eval_shape(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Output:
+        """The shapes of the result, from a trace that a vmapped program can use again."""
+        if not on_host(arguments, named):
+            return self.plain.eval_shape(*arguments, **named)
+        with tracing_for(home_of(arguments)), collection_paused():
+            return self.plain.eval_shape(*arguments, **named)
 
-def _by_default_on(device: jax.Device) -> contextlib.AbstractContextManager[object]:
-    """Let `home_of` find the device's platform while the arguments are traced."""
-    usual = device.platform == home_of(()).platform
-    return contextlib.nullcontext() if usual else jax.default_device(device)
+
+def shares_evenly(rows: int) -> bool:
+    """Whether threads can speed up work on each of that many rows.
+
+    If their shares are unequal, XLA tests each index and uses no vector instructions. An
+    exponential then takes five times as long, which only many cores make up for.
+    """
+    return rows % 2 == 0 or (os.cpu_count() or 1) > 4
 
 
 def cpu_options(tuning: Tuning) -> dict[str, Option]:

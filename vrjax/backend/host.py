@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import signal
 import threading
 from collections.abc import Iterator
@@ -28,6 +29,16 @@ def one_blas_thread() -> Iterator[None]:
         if _LIMITING.acquire(blocking=False):
             held.callback(_LIMITING.release)
             held.enter_context(_libraries().limit(limits=1))
+        yield
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """A trace makes so many lasting objects that Python would search its whole heap for cycles."""
+    with contextlib.ExitStack() as held:
+        if gc.isenabled():
+            held.callback(gc.enable)
+            gc.disable()
         yield
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax._tree import per_row, stored
-from vrjax.backend.devices import by_platform
+from vrjax.backend.devices import by_platform, fuses_sums
 from vrjax.backend.releases import BARRIERS_STOP_FUSION
 
 LARGE = 1 << 14
@@ -24,6 +24,9 @@ _CACHED = 1 << 15
 
 _WIDEST_STRETCHED = 256
 """Wider rows would take too long to compile stretch by stretch."""
+
+_GROUP = 16
+"""A CPU unrolls a sum over this many rows, and then takes the columns as vectors."""
 
 _SHORT_SUM, _RUN = 2048, 64
 """A sum longer than the first is taken in runs of the second length, as is a running total."""
@@ -41,12 +44,13 @@ def _where_large(large: bool, cpu: Callable[[], Array], plain: Callable[[], Arra
 @jax.jit
 def row_dots(a: Array, b: Array) -> Array:
     """`sum(a * b, axis=1)`, for two matrices."""
-    return _where_large(a.size >= LARGE, lambda: _fused_dots(a, b), lambda: jnp.sum(a * b, axis=1))
+    stores = a.size >= LARGE and not fuses_sums()
+    return _where_large(stores, lambda: _fused_dots(a, b), lambda: jnp.sum(a * b, axis=1))
 
 
 @jax.custom_jvp
 def _fused_dots(a: Array, b: Array) -> Array:
-    """As one reduction. Given a product and a sum, a CPU would store all the products first."""
+    """As one reduction, on one thread. By default a CPU would store all the products first."""
 
     def add(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         return left[0] * left[1] + right[0] * right[1], jnp.ones((), a.dtype)
@@ -83,6 +87,8 @@ def transposed_dot(matrix: Array, u: Array) -> Array:
         return jnp.sum(jnp.einsum("bn,bnd->bd", *blocks, precision="highest"), axis=0)
 
     large = n * d >= 1 << 22 and n >= 4000 and bool(heights)
+    if fuses_sums() and n * d >= SHORT_PASS and n >= 2000 and (d < 256 or not large):
+        return _dot_in_groups(matrix, u, power=1)
     return _where_large(large, in_blocks, lambda: exact_dot(u, matrix))
 
 
@@ -90,6 +96,8 @@ def transposed_dot(matrix: Array, u: Array) -> Array:
 def transposed_squares_dot(matrix: Array, u: Array) -> Array:
     """`(matrix²).T @ u` for a vector. On a CPU it goes up to ten times faster a block at a time."""
     n, d = matrix.shape
+    if fuses_sums() and matrix.size >= LARGE and n >= 2 * _GROUP:
+        return _dot_in_groups(matrix, u, power=2)
     height = max(_CACHED // d, 1)
 
     def add_block(number: Array, total: Array) -> Array:
@@ -103,6 +111,15 @@ def transposed_squares_dot(matrix: Array, u: Array) -> Array:
         lambda: jax.lax.fori_loop(0, -(-n // height), add_block, jnp.zeros(d, u.dtype)),
         lambda: jnp.sum(u[:, None] * matrix * matrix, axis=0),
     )
+
+
+def _dot_in_groups(matrix: Array, u: Array, power: int) -> Array:
+    """`(matrix**power).T @ u`, of which threads can share all but a last, short product."""
+    whole = len(u) - len(u) % (2 * _GROUP)  # see `shares_evenly`
+    terms = u[:whole, None] * matrix[:whole] ** power
+    sums = stored(jnp.sum(terms.reshape(-1, _GROUP, matrix.shape[1]), axis=1))
+    total = exact_dot(jnp.ones(len(sums), sums.dtype), sums)
+    return total if whole == len(u) else total + exact_dot(u[whole:], matrix[whole:] ** power)
 
 
 def gram_matrix(strips: Sequence[Array]) -> Array:
@@ -145,7 +162,8 @@ def blocked_sum(terms: Array) -> Array:
 
 def _sums_of_runs(runs: Array) -> Array:
     """A CPU would hand a plain sum to a library, and `kernels` tells what that costs a loop."""
-    large, ones = runs.ndim == 2 and runs.size > _SHORT_SUM, np.ones(_RUN, runs.dtype)
+    large = runs.ndim == 2 and runs.size > _SHORT_SUM and not fuses_sums()
+    ones = np.ones(_RUN, runs.dtype)
     return _where_large(large, lambda: exact_dot(runs, ones), lambda: jnp.sum(runs, axis=1))
 
 
@@ -190,27 +208,21 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
     """`sum(values**power * vector[columns], axis=1)`. The vector may have an axis of classes."""
     width = columns.shape[1]
 
-    def plain() -> Array:
-        gathered = _read(vector, columns)
-        return jnp.sum(per_row(values.astype(vector.dtype) ** power, gathered) * gathered, axis=1)
+    def factors(source: Array, places: Array, part: slice = slice(None)) -> tuple[Array, Array]:
+        gathered = _read(source, places[:, part])
+        return per_row(values[:, part].astype(vector.dtype) ** power, gathered), gathered
 
-    def on_cpu() -> Array:
-        # XLA clamps each index, which is a third of the work. It drops that if a mask bounds them.
-        mask, padded = -1, vector
-        if vector.ndim == 1 and columns.size >= len(vector):
-            mask = (1 << (len(vector) - 1).bit_length()) - 1
-            padded = jnp.pad(vector, (0, mask + 1 - len(vector)))
-
-        def factors(source: Array, part: slice) -> tuple[Array, Array]:
-            gathered = _read(source, columns[:, part] & mask)
-            return per_row(values[:, part].astype(vector.dtype) ** power, gathered), gathered
-
-        def dots(source: Array) -> Array:
-            if width <= _WIDEST_STRETCHED and (vector.ndim > 1 or columns.size >= SHORT_PASS):
-                return _dots_by_stretches(functools.partial(factors, source), width)
-            return _fused_dots(*jnp.broadcast_arrays(*factors(source, slice(None))))
-
-        return apart(dots, padded, columns)
+    def on_cpu(source: Array) -> Array:
+        if vector.ndim > 1:
+            if width <= _WIDEST_STRETCHED:
+                return _dots_by_stretches(lambda part: factors(source, columns, part), width)
+            return _fused_dots(*jnp.broadcast_arrays(*factors(source, columns)))
+        # XLA clamps each index at both ends. It drops the lower if the sign is masked.
+        entries, gathered = factors(source, columns & np.iinfo(np.int32).max)
+        # A library would store the products, which costs little only if the rows are long.
+        if fuses_sums() or width > 16:
+            return jnp.sum(entries * gathered, axis=1)
+        return _fused_dots(entries, gathered)
 
     def slot_by_slot() -> Array:
         # A TPU pads a short row to 128 entries, and under `vmap` would store each for every lane.
@@ -226,8 +238,8 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
         return jax.lax.fori_loop(0, width, add, zeros)
 
     if columns.size < LARGE:
-        return plain()
-    return by_platform(cpu=on_cpu, other=slot_by_slot)
+        return jnp.sum(jnp.multiply(*factors(vector, columns)), axis=1)
+    return by_platform(cpu=lambda: apart(on_cpu, vector, columns), other=slot_by_slot)
 
 
 def narrow_rows(matrix: Array, indices: Array) -> Array:
@@ -251,7 +263,7 @@ def _read(vector: Array, places: Array) -> Array:
 
 
 def _dots_by_stretches(factors: Callable[[slice], tuple[Array, Array]], width: int) -> Array:
-    """A CPU keeps one reduction on one thread, and stores its terms if they have classes."""
+    """A CPU stores the terms of a reduction if they have classes."""
     # XLA may store the products of one gather, which is dear once they overflow the cache.
     step = width // math.gcd(width, 16)
     products = (jnp.multiply(*factors(slice(at, at + step))) for at in range(0, width, step))
@@ -259,7 +271,7 @@ def _dots_by_stretches(factors: Callable[[slice], tuple[Array, Array]], width: i
     while half := terms.shape[1] // 2:
         odd += [terms[:, -1]] if terms.shape[1] % 2 else []
         terms = terms[:, :half] + terms[:, half : 2 * half]
-    return sum(odd, terms[:, 0])
+    return stored(sum(odd, terms[:, 0]))  # or each kernel that reads it would add it up again
 
 
 def apart(function: Callable[[Array], Array], vector: Array, columns: Array) -> Array:

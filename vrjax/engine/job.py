@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from vrjax._checks import check_real
 from vrjax._tree import is_traced, stored
 from vrjax._types import Key, NDArray, Params, Scalar
-from vrjax.backend.compiling import Arguments, Output, Program, Tuning
+from vrjax.backend.compiling import Arguments, Output, Program, Tuning, shares_evenly
 from vrjax.backend.frozen import digest
 from vrjax.backend.products import SHORT_PASS
 from vrjax.engine import loop
@@ -88,14 +88,15 @@ class Job(Generic[Kind]):
 
 def newton_tuning(problem: GLM, bulk: Bulk | None) -> Tuning:
     """How to compile a program that takes few steps, each with whole passes over the data."""
-    # XLA's float32 logarithms are ten times slower inside a sum.
-    fused, short = problem.dtype == np.float64, problem.size < SHORT_PASS
+    n, size = problem.num_examples, problem.size
+    between_losses = size if bulk == "grams" else 5 * size  # the entries that a step reads
+    threads = between_losses >= SHORT_PASS // 4 and (shares_evenly(n) or between_losses >= 50 * n)
     return Tuning(
-        one_thread=short,
-        fused_sums=fused,
-        grams=bulk == "grams" and (fused or num_params(problem) >= 100),
+        one_thread=not threads,
+        fused_sums=True,
+        grams=bulk == "grams" and (problem.dtype == np.float64 or num_params(problem) >= 100),
         few_turns=True,
-        long_turns=bulk == "products" and not short,
+        long_turns=bulk == "products" and threads,
     )
 
 

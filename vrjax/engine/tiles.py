@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vrjax._types import NDArray, Tree
+from vrjax.backend.compiling import Program
 from vrjax.backend.devices import device_memory
 from vrjax.data.dense import Dense
 from vrjax.engine.job import Job, start
@@ -147,7 +148,7 @@ def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
 def lanes_that_fit(job: Job[Problem], mesh: Mesh | None) -> int:
     """How many lanes fit in a quarter of a device's memory, and in a few times the data's."""
     problem = job.problem
-    kept = _bytes((start.plain.eval_shape(job), _evaluate.eval_shape(problem)))
+    kept = _bytes((start.eval_shape(job), _evaluate.eval_shape(problem)))
     # A sparse product, or the gradient of a user's loss, may hold a number for each entry.
     dense = isinstance(getattr(problem, "X", None), Dense)
     entries = 0 if dense or isinstance(problem, Streamed) else problem.size
@@ -162,5 +163,5 @@ def _bytes(tree: object) -> int:
     return sum(np.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(tree))
 
 
-_evaluate = jax.jit(lambda problem: problem.evaluate(problem.initial_params()))
+_evaluate = Program(lambda problem: problem.evaluate(problem.initial_params()))
 """Only its shapes are wanted, which `jit` remembers."""
