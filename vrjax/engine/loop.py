@@ -150,7 +150,7 @@ def _observe(
 ) -> Monitor:
     """Show the monitor a check that costs `charge` passes, unless it only closes a spent budget."""
     charged = check.passes + jnp.where(budget_is_spent(check.passes, limits), 0, charge)
-    exhausted, brisk = budget_is_spent(charged, limits), stages.bulk == "grams"
+    exhausted, brisk = budget_is_spent(charged, limits), stages.bulk is not None
     rules = Rules(limits.tol, limits.fallback, exhausted, charged, brisk)
     if isinstance(stages.problem, SumProblem):
         check = check._replace(certificate=tightened(check.certificate, monitor))

@@ -73,7 +73,7 @@ class Stages(Generic[State, Point]):
         diagnostics: `inner ->` a dict of scalars, for the trace's `extras`.
         metrics: The caller's functions of the reported point, for the same. `solve` sets them.
         bulk: What most of a step's time goes into, if it is one of those. It guides the compiler,
-            and `solve` expects steps on Gram matrices to converge briskly.
+            and `solve` expects such steps, which are Newton's, to converge briskly.
         doubts: Whether the problem may lack a gap, so that `solve` must get a second opinion.
     """
 
