@@ -21,8 +21,8 @@ class Tuning(NamedTuple):
 
     Attributes:
         one_thread: Its loops are too short to repay waking other threads.
-        fused_sums: Its long sums are taken by `blocked_sum`, so that they stay accurate when XLA
-            fuses them with their terms.
+        fused_sums: Those of its long sums that must be accurate are taken by `blocked_sum`, so XLA
+            may fuse each sum with its terms. `fuses_sums` tells the traced code.
         lanes: It is vmapped.
         grams: Much of its time goes into products of the form `A.T @ A`.
         few_turns: Its loops repeat nothing that is dear, so what is the same in every turn is not

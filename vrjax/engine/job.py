@@ -88,13 +88,14 @@ class Job(Generic[Kind]):
 
 def newton_tuning(problem: GLM, bulk: Bulk | None) -> Tuning:
     """How to compile a program that takes few steps, each with whole passes over the data."""
-    n, size = problem.num_examples, problem.size
+    n, p, size = problem.num_examples, num_params(problem), problem.size
+    wide = problem.dtype == np.float64
     between_losses = size if bulk == "grams" else 5 * size  # the entries that a step reads
     threads = between_losses >= SHORT_PASS // 4 and (shares_evenly(n) or between_losses >= 50 * n)
     return Tuning(
         one_thread=not threads,
-        fused_sums=True,
-        grams=bulk == "grams" and (problem.dtype == np.float64 or num_params(problem) >= 100),
+        fused_sums=wide or p <= 1 << 16,  # a gap's sums over the params are not taken in blocks
+        grams=bulk == "grams" and (wide or p >= 100),
         few_turns=True,
         long_turns=bulk == "products" and threads,
     )

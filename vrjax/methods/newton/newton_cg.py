@@ -12,6 +12,7 @@ from jax import Array
 
 from vrjax._checks import check_count
 from vrjax._tree import any_lane, only_if, per_row, ratio
+from vrjax.backend.products import blocked_sum
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.conjugate import (
@@ -146,10 +147,11 @@ def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, A
     def of_piece(piece: GLM, curvature: Array) -> tuple[Array | None, Array, Array]:
         X, weights = piece.X, piece.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
         squares = None if problem.loss.quadratic else X.squares_rmatvec(weights)
+        mass = blocked_sum(weights)  # the spread is a difference, which magnifies its error
         if problem.fit_intercept or isinstance(X, Dense):
-            return squares, X.rmatvec(weights), jnp.sum(weights)
+            return squares, X.rmatvec(weights), mass
         zeros = jnp.zeros(problem.num_features, problem.dtype)
-        return squares, only_if(~clustered, lambda: X.rmatvec(weights), zeros), jnp.sum(weights)
+        return squares, only_if(~clustered, lambda: X.rmatvec(weights), zeros), mass
 
     squares, total, mass = sum_over_pieces(problem, of_piece, curvature)
     squares = problem.column_squares if squares is None else squares

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import only_if, per_row, ratio
+from vrjax._tree import only_if, per_row, ratio, stored
 from vrjax._types import Params, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.losses.loss import Loss
@@ -83,24 +83,32 @@ def dual_point(
         u = _balance(problem, u)
     v = -coefficients(evaluation.gradient if own else problem.combine(u))
 
-    def loss_gap(u: Array) -> Array:
-        return jnp.maximum(_rough_mean(problem, mismatch(problem.y, margins, u)), 0)
+    def loss_gap(scale: Array, wanted: Array) -> Array:
+        """It takes logarithms of every row, so it waits until it might matter."""
+
+        def work() -> Array:
+            terms = mismatch(problem.y, margins, scale * u)
+            # In float32, a plain sum of millions of equal terms can lose half a percent.
+            wide = problem.dtype == jnp.float64
+            return jnp.maximum(_rough_mean(problem, terms) if wide else problem.mean(terms), 0)
+
+        return only_if(wanted, work, jnp.full_like(scale, jnp.inf))
 
     noise = rounding_noise(problem, evaluation)
     strong = jnp.maximum(penalty.strong_gap(w, v), 0)
     # An error e in v moves this gap by at most e |w - w(v)| + e² / 2 l2, and l2 bounds that too.
     shift = ratio(noise.gradient**2, 2 * penalty.l2, jnp.inf)
     strong_noise = noise.bend + shift
-    strong = strong + 2 * jnp.sqrt(strong * shift) + strong_noise + (0 if own else loss_gap(u))
+    strong = strong + 2 * jnp.sqrt(strong * shift) + strong_noise
+    if not own:  # with a stored factor, both calls compile to one kernel
+        strong += loss_gap(stored(jnp.ones_like(strong)), jnp.isfinite(strong))
 
     # The true v must be feasible, and not only the rounded one.
     doubt = per_row(noise.column * jnp.sqrt(problem.column_squares), v)
     scale = penalty.dual_scale(w, v + jnp.where(v < penalty.l2 * w, -doubt, doubt))
     scaled_noise = noise.bend + noise.pairing
     least = jnp.maximum(penalty.scaled_gap(w, v, scale), 0) + scaled_noise
-    # Its loss's part takes logarithms of every row, so that waits until it might matter.
-    wanted = ~(strong <= least) & ((scale > 0) | jnp.isinf(strong))
-    scaled = least + only_if(wanted, lambda: loss_gap(scale * u), jnp.full_like(least, jnp.inf))
+    scaled = least + loss_gap(scale, ~(strong <= least) & ((scale > 0) | jnp.isinf(strong)))
 
     use_strong = strong <= scaled
     scale, gap = jnp.where(use_strong, 1, scale), jnp.where(use_strong, strong, scaled)
