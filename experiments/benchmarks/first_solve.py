@@ -1,6 +1,7 @@
 """What a new process pays for its first solve: compilation, cached or not, and memory.
 
-The yardstick is the first call of the ten-line, vmapped SVRG in `sweep_cost`.
+The yardstick is the first call of the ten-line, vmapped SVRG in `sweep_cost`. The floor is the
+least that any certified run compiles: gradient descent at a given step, its gap, and the stopping.
 """
 
 import collections
@@ -29,6 +30,8 @@ RUNS = (
     ("a9a", "saga"),
     ("a9a", "dasvrda"),
     ("a9a", "fista"),
+    ("a9a", "floor"),
+    ("fashion", "floor"),
 )
 
 
@@ -39,7 +42,7 @@ def _kilobytes(field: str) -> int:
 
 
 def child(folder: pathlib.Path, name: str, method: str, cache: str) -> None:
-    """Print how much longer the first solve takes than the second, XLA's part, and peak bytes."""
+    """Print what the first solve adds by the clock, in XLA and on all cores, and its peak bytes."""
     jax.config.update("jax_enable_x64", True)
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
@@ -55,12 +58,15 @@ def child(folder: pathlib.Path, name: str, method: str, cache: str) -> None:
     y, dense = np.load(folder / f"{name}.y.npy"), folder / f"{name}.npy"
     X = np.load(dense) if dense.exists() else scipy.sparse.load_npz(folder / f"{name}.npz")
     problem = vrjax.glm(X, y, loss="logistic", l1=1e-5, l2=1e-6)
+    floor = {"method": "gradient_descent", "learning_rate": 0.1, "tol": 0, "max_passes": 2}
+    options = floor if method == "floor" else {"method": method, "tol": 0.1}
     for _ in range(2):
-        began = time.perf_counter()
-        jax.block_until_ready(vrjax.solve(problem, method, tol=0.1))
-        times.append(time.perf_counter() - began)
+        began = np.array([time.perf_counter(), time.process_time()])
+        jax.block_until_ready(vrjax.solve(problem, **options))
+        times.append([time.perf_counter(), time.process_time()] - began)
         peaks.append(1024 * (_kilobytes("VmHWM") - imported))
-    print(json.dumps([times[0] - times[1], events["backend_compile_duration"], peaks[0]]))
+    clock, cores = times[0] - times[1]
+    print(json.dumps([clock, events["backend_compile_duration"], cores, peaks[0]]))
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -79,7 +85,7 @@ def main(argv: list[str] | None = None) -> None:
             command = [sys.executable, "-m", __spec__.name, "--data", folder, "--child"]
             # The second process fills the cache for the third, and writes its programs out.
             dump = {"XLA_FLAGS": f"--xla_dump_to={folder}/programs"}
-            (cold, xla, peak), _, (cached, *_) = (
+            (cold, xla, cores, peak), _, (cached, *_) = (
                 json.loads(subprocess.check_output([*command, name, method, cache], env=env))
                 for cache, env in (
                     ("", None),
@@ -90,8 +96,8 @@ def main(argv: list[str] | None = None) -> None:
             programs = pathlib.Path(folder).glob("programs/*after_optimizations.txt")
             kernels = sum(program.read_text().count(" fusion(") for program in programs)
         memory = peak / X.nbytes if name == "fashion" else ""
-        rows.append((name, method, cold, xla, kernels, cached, memory))
-    header = "compiling, s", "in XLA, s", "kernels", "from the cache, s", "peak / input"
+        rows.append((name, method, cold, xla, cores, kernels, cached, memory))
+    header = "compiling, s", "in XLA, s", "CPU, s", "kernels", "from the cache, s", "peak / input"
     common.print_table(("data", "method", *header), rows)
     if source:
         print(
