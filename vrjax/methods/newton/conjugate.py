@@ -62,7 +62,7 @@ def _blank(model: Quadratic) -> _Search:
 
 
 def conjugate_gradients(model: Quadratic, accuracy: float, limit: int) -> tuple[Array, Array]:
-    """The iterates of the projected form where there are no corners, for a third of its sums."""
+    """The iterates of the projected form where there are no corners, with half of its sums."""
 
     def aim(search: _Search) -> _Search:
         smoothed = stored(model.precondition(search.gradient, jnp.array(True)))
