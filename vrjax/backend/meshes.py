@@ -17,6 +17,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from vrjax._types import Tree
 from vrjax.backend.releases import on_host
+from vrjax.backend.strictness import lenient
 
 Arguments = ParamSpec("Arguments")
 
@@ -82,7 +83,7 @@ def automatic(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Tree:
         return automatically(_regrouped(function, named), arguments, [*named.values()])
 
-    return call
+    return lenient(call)
 
 
 def in_any_mesh(door: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
@@ -101,7 +102,7 @@ def in_any_mesh(door: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
         with set_mesh(NO_MESH):
             return jax.device_put(jax.device_get(run(*jax.tree.map(untyped, given))))
 
-    return call
+    return lenient(call)
 
 
 def _regrouped(function: Callable[..., Tree], names: Iterable[str]) -> Callable[..., Tree]:

@@ -12,6 +12,7 @@ from jax import Array
 from vrjax._checks import check_params_given
 from vrjax._types import Params, Tree
 from vrjax.backend.meshes import automatically
+from vrjax.backend.strictness import lenient
 from vrjax.methods.reporting import trained
 
 State = TypeVar("State")
@@ -55,12 +56,14 @@ def optax_pair(
             )
         return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
+    @lenient
     def begin(params: Params) -> State:
         if params_shape is not None and is_placeholder(params):
             return _mark_copies(jax.eval_shape(init, params_shape()), params_shape(), params)
         state = laid_out(init, jax.tree.map(concrete, params))
         return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, Array) else x, state)
 
+    @lenient
     def checked(updates: Any, state: Any, params: Any = None, **extra: object) -> tuple[Any, Any]:
         check_params_given(name, params)
         if needs_gradient:
