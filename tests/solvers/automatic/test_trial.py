@@ -45,7 +45,8 @@ def test_a_small_budget_or_an_option_leaves_no_room_for_a_trial(options):
         ((2000, 100), "multinomial", "newton_cg"),
         ((1800, 64), "multinomial", "proximal_newton"),
         ((500, 1000), "logistic", "newton_cg"),
-        ((500, 1000), "squared", "proximal_newton"),
+        ((500, 1000), "squared", "newton_cg"),
+        ((2000, 1000), "squared", "proximal_newton"),
         ((8000, 800), "logistic", "proximal_newton"),
     ],
 )

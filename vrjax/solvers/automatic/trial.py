@@ -43,13 +43,15 @@ def _trial_passes(job: Job[GLM]) -> float:
     if job.bulk != "grams" or not isinstance(problem, GLM):
         return 0
     # In the time of a dense entry's share of a pass: a whole run's Hessians, and one pass.
-    hessians = 0.8 * num_params(problem) ** 3
+    p = num_params(problem)
+    hessians = 0.8 * p**3
     one_pass = problem.X.size * (0.7 + 0.3 * (problem.num_classes or 1))
     if isinstance(problem.X, Sparse):
         one_pass *= 4
         dear = hessians >= max(5e7, 60 * one_pass)
     else:  # dense columns tend to be more alike, so more must be at stake
-        hessians /= 8 if problem.loss.quadratic else 1
+        # Least squares forms one Hessian. But if it is singular, corners take many factors of it.
+        hessians /= 8 if problem.loss.quadratic and problem.num_examples > p else 1
         dear = hessians >= max(4e8, 130 * one_pass)
     half = float(limits.max_passes) / 2
     wanted = dear and limits.tol > 0 and half >= _LEAST_PASSES
