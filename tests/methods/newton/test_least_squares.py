@@ -48,3 +48,13 @@ def test_a_model_is_not_followed_down_a_curvature_that_rounding_made_negative():
     corners = Corners(np.full(3, 1e-3), np.full(3, -np.inf), np.full(3, np.inf))
     x, _ = jax.jit(minimise_quadratic)(rounded, gradient, np.zeros(3), corners, accuracy=1e-8)
     np.testing.assert_allclose(x, [0, 0.999, 1], atol=1e-5)
+
+
+def test_a_hessian_that_float32_blurs_is_soon_formed_again():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 5)) @ rng.normal(size=(5, 120)) + rng.normal(0, 1e-4, (1000, 120))
+    y = rng.normal(size=1000)
+    result = vrjax.solve(vrjax.glm(X, y, l2=1e-12), "proximal_newton", max_passes=9)
+    exact = sklearn.linear_model.Ridge(1e-9, fit_intercept=False, solver="svd").fit(X, y).coef_
+    assert result.converged
+    np.testing.assert_allclose(X @ result.params, X @ exact, atol=1e-3)

@@ -25,6 +25,9 @@ FEW_PARAMS = Need("at most 8192 params", lambda problem: num_params(problem) <= 
 _PATIENCE = 16
 """After this many steps, the Hessian's sampling or its rounding may be what holds the run back."""
 
+_PATIENCE_IF_EXACT = 3
+"""The same for least squares on all the rows, where only rounding calls for a second step."""
+
 _DAMPED_STEPS = 2
 """More gain nothing, and hold a run back where the answer does lie along the flat directions."""
 
@@ -59,9 +62,9 @@ def proximal_newton(
     drawn by curvature and leverage, corrected after each step by BFGS. A new sample is weighed
     against the average as a Kalman filter would, and is skipped when it would add little.
     In the first two steps its diagonal is raised, so that the sample's noise does not spoil them.
-    Large Hessians are formed in float32 for the first 16 steps, and in the problem's dtype after.
-    The default sample then grows too: fourfold, and twofold every four steps, up to 32 times.
-    Such a large one replaces the average.
+    Large Hessians are formed in float32 for the first 16 steps, or 3 for least squares on all the
+    rows, and in the problem's dtype after. The default sample then grows too: fourfold, and twofold
+    every four steps, up to 32 times. Such a large one replaces the average.
 
     See Lee, Sun and Saunders, "Proximal Newton-Type Methods for Minimizing Composite Functions",
     and Na, Dereziński and Mahoney, "Hessian Averaging in Stochastic Newton Methods Achieves
@@ -86,7 +89,8 @@ def proximal_newton(
     size = _sample_size(problem) if batch_size is None else check_count("batch_size", batch_size)
     size = min(size, n)
     # If the model is the objective itself, a round on it is worth more than another step.
-    accuracy = 1e-8 if size == n and problem.loss.quadratic else 1.0
+    exact = size == n and problem.loss.quadratic
+    accuracy, patience = (1e-8, _PATIENCE_IF_EXACT) if exact else (1.0, _PATIENCE)
     batch_variance = 0.0 if size == n else min(0.3 * p / size, 0.5)
     most = min(-(-n // size), _MOST_BATCHES) if batch_size is None else 1
 
@@ -103,7 +107,7 @@ def proximal_newton(
 
     def sampled(at: Evaluation, curvature: Array, batches: Array, tick: Tick) -> Array:
         assert at.margins is not None
-        precise = tick.count >= _PATIENCE
+        precise = tick.count >= patience
         hessian = sampled_hessian(
             problem, (at.margins, curvature), tick.constants, size, batches, tick.seed, precise
         )
@@ -122,14 +126,14 @@ def proximal_newton(
             curvature *= jnp.sqrt(jnp.clip(ratio(curvature, old.curvature, 1), 0.1, 1))
         mass = per_row(problem.weights * tick.constants.scores, curvature)
         drift = ratio(jnp.sum(mass * jnp.abs(curvature - old.curvature)), jnp.sum(mass * curvature))
-        doublings = jnp.clip((tick.count - _PATIENCE) // 4, 0, 3).astype(jnp.int32)
-        batches = jnp.where(tick.count < _PATIENCE, 1, jnp.minimum(4 << doublings, most))
+        doublings = jnp.clip((tick.count - patience) // 4, 0, 3).astype(jnp.int32)
+        batches = jnp.where(tick.count < patience, 1, jnp.minimum(4 << doublings, most))
         sample_variance = jnp.where(batches > 1, 0, batch_variance)
         # A direction whose curvature is dying away adds little to the drift, so it ages unseen.
-        overlooked = jnp.where(tick.count < _PATIENCE, 1e-6, 1e-30)
+        overlooked = jnp.where(tick.count < patience, 1e-6, 1e-30)
         error = old.variance + 2 * drift**2
         weight = error / (error + sample_variance + overlooked)
-        weight = jnp.where((tick.count == 0) | (tick.count == _PATIENCE), 1, weight)
+        weight = jnp.where((tick.count == 0) | (tick.count == patience), 1, weight)
         wanted = weight > 0.45
         weight = jnp.where(wanted, weight, 0)
         fresh = jax.lax.cond(

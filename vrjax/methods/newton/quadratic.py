@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import entries, like, ratio, stored
+from vrjax._tree import entries, like, only_if, ratio, stored
 from vrjax.backend.devices import by_platform
 from vrjax.backend.meshes import overwritten
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.pivoting import pivoted
 from vrjax.penalties.terms import soft_threshold
 from vrjax.screening.working_set import marked
-
-_ROUNDS = 50
 
 Test = Callable[[Array, Array], Array]
 _Point = tuple[Array, Array]
@@ -29,8 +28,6 @@ class _Search(NamedTuple):
     gained: Array
     damping: Array
     """The share of its diagonal that H needs added if it is to be factorised."""
-    caution: Array
-    """A larger share, while the moves of a nearly singular H end on a corner almost at once."""
     rounds: Array
     done: Array
 
@@ -49,7 +46,9 @@ def minimise_quadratic(
     Each round lets coordinate descent choose which entries leave or join a corner, then solves
     for the others at once, which no ill conditioning slows. With no corners that is one solve.
     It stops when what seems left to gain is `accuracy` times what it has gained, unless
-    `enough(point, gradient)` is given to decide. Return `start + s`, and the rounds taken.
+    `enough(point, gradient)` is given to decide. Where the free columns are nearly dependent, a
+    round may settle only one entry, so pivots finish what a few rounds have not.
+    Return `start + s`, and the rounds taken.
     """
     diagonal = jnp.diag(hessian)
     inverse, noise = ratio(1, diagonal), 8 * jnp.finfo(start.dtype).eps
@@ -60,8 +59,7 @@ def minimise_quadratic(
         x, slope = coordinate_sweeps(hessian, search.x, search.gradient, corners, sweeps)
         free = ~corners.holds(x) & (diagonal > 0)
         residual = jnp.where(free, slope + corners.l1 * jnp.sign(x), 0)
-        ridge = jnp.maximum(search.damping, search.caution)
-        direction = -_solve_block(hessian, ridge * diagonal, free, residual)
+        direction = -_solve_block(hessian, search.damping * diagonal, free, residual)
         found, won = _projected_search(hessian, x, slope, residual, direction, corners)
         promised = -jnp.sum(residual * direction) / 2
         # Rounding can give H a negative curvature, down which the model would fall for ever.
@@ -82,16 +80,20 @@ def minimise_quadratic(
         else:
             done = enough(x, slope) | (solved & jnp.all(x == search.x))
         damping = jnp.where(solved, search.damping, 30 * search.damping)
-        caution = jnp.where(won > 0.3 * promised, search.caution / 30, search.caution)
-        cramped = (won < 0.01 * promised) & (search.rounds >= 3)
-        caution = jnp.where(cramped, jnp.clip(30 * ridge, 1e-8, 1e-3), caution)
-        return like(_Search(x, slope, gained, damping, caution, search.rounds + 1, done), search)
+        return like(_Search(x, slope, gained, damping, search.rounds + 1, done), search)
 
+    def by_pivots(x: Array, slope: Array) -> Array:
+        found = pivoted(hessian, x, slope, corners)
+        move, tolls = found - x, corners.l1 * (jnp.abs(found) - jnp.abs(x))
+        bend = jnp.sum(exact_dot(hessian, move) * move)
+        return jnp.where((bend >= 0) & (jnp.sum(slope * move + tolls) + bend / 2 < 0), found, x)
+
+    rounds = max(8, len(start) // 64)  # which take about as long as the pivots would
     damping, zero = jnp.asarray(noise), jnp.zeros_like(noise)
     done = enough(start, gradient) if enough else jnp.array(False)
-    search = _Search(start, gradient, zero, damping, zero, jnp.int32(0), done)
-    search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _ROUNDS), one_round, search)
-    return search.x, search.rounds
+    search = _Search(start, gradient, zero, damping, jnp.int32(0), done)
+    search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < rounds), one_round, search)
+    return only_if(~search.done, lambda: by_pivots(*search[:2]), search.x), search.rounds
 
 
 def coordinate_sweeps(
