@@ -291,3 +291,12 @@ def test_an_infinite_weight_on_l1_leaves_a_feature_out():
     ours = Lasso(0.1, l1_weights=[np.inf, 1, 1, 1, 1, 1]).fit(X, REAL)
     right = reference(ours).fit(X[:, 1:], REAL).coef_
     np.testing.assert_allclose(ours.coef_, np.r_[0, right], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_wide_ridge_has_a_direct_solvers_digits():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(50, 900)), rng.normal(size=50)
+    ours, theirs = Ridge().fit(X, y), linear_model.Ridge().fit(X, y)
+    assert ours.solver_ == "newton_cg"
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-10)

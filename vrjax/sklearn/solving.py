@@ -12,6 +12,8 @@ import sklearn.exceptions
 from vrjax._checks import warn
 from vrjax._types import Params
 from vrjax.backend.precision import float64_on_host
+from vrjax.backend.strictness import lenient
+from vrjax.data.dense import Dense
 from vrjax.data.inputs import as_weights
 from vrjax.engine import result
 from vrjax.engine.job import Job, make_job
@@ -83,6 +85,7 @@ class Solver:
     constant: float | None
     l1_weights: np.ndarray | None
 
+    @lenient
     def solve(self, X: Checked, tasks: Sequence[Task]) -> Fit:
         """Solve each task. The coefficients take the dtype of X."""
         live = np.any([task.weights > 0 for task in tasks], axis=0)
@@ -158,14 +161,22 @@ class Solver:
     def _polished(self, job: Job[GLM]) -> result.Result:
         """A gap fixes only half as many digits of the coefficients, so a few more steps follow.
 
-        Three of Newton's double the digits. For a group penalty it takes as many passes again.
+        Three of Newton's double the digits. A group penalty takes as many passes again, and so
+        does `newton_cg` on a dense ridge, of which users expect a direct solver's digits.
         """
         found = run_job(job, progress=self.progress)
         newton, spent = found.method == "proximal_newton", float(found.passes)
-        more = _POLISH if newton else spent * (not job.problem.penalty.separable)
+        problem = job.problem
+        ridge = (
+            problem.loss.quadratic
+            and isinstance(problem.X, Dense)
+            and not np.asarray(problem.l1).any()
+        )
+        direct = ridge and found.method == "newton_cg"
+        more = _POLISH if newton else spent * (direct or not problem.penalty.separable)
         if not (found.converged and 0 < 2 * more <= float(job.limits.max_passes) - spent):
             return found
-        finer = run_job(make_job(job.problem, found.method, {}, found.params, 0.0, more, job.key))
+        finer = run_job(make_job(problem, found.method, {}, found.params, 0.0, more, job.key))
         passes = jax.device_put(np.asarray(found.passes) + np.asarray(finer.passes))
         gaps, objectives = jax.device_get(
             [(found.gap, finer.gap), (found.objective, finer.objective)]

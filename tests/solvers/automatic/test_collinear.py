@@ -7,8 +7,10 @@ import sklearn.linear_model
 import sklearn.svm
 
 import vrjax
+from vrjax.engine.job import make_job
 from vrjax.engine.rounds import run_job
 from vrjax.solvers.automatic import collinear
+from vrjax.solvers.automatic.driver import run_automatic
 
 
 def spectra(n, d):
@@ -92,3 +94,28 @@ def test_a_large_sparse_matrix_is_not_made_dense():
     X = scipy.sparse.eye_array(5000, format="csr")
     assert not collinear.way_round(vrjax.glm(X, np.ones(5000), l2=1.0))
     assert collinear.way_round(vrjax.glm(X[:1000], np.ones(1000), l2=1.0))
+
+
+@pytest.mark.slow
+def test_after_a_failed_trial_a_wide_ridge_forms_only_the_small_hessian(float32):
+    X, y = spectra(60, 900)
+    problem, runs = vrjax.glm(X, y, l2=1e-6, fit_intercept=True), []
+
+    def run(job):
+        runs.append((job.plan.name, job.problem.num_features))
+        return run_job(job)
+
+    result = run_automatic(run, make_job(problem, "auto", {}))
+    exact = sklearn.linear_model.Ridge(60e-6, solver="svd").fit(X, y)
+    assert result.converged and runs == [("newton_cg", 900), ("proximal_newton", 60)]
+    np.testing.assert_allclose(result.params.coef, exact.coef_, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_least_norm_leaves_out_what_wide_data_sees_only_by_its_rounding(float32):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 4)) @ rng.normal(size=(4, 100))
+    X[:, 0], X[:, 1], y = rng.normal(size=40), 0, rng.normal(size=40)
+    result = vrjax.solve(vrjax.glm(X, y))
+    assert result.converged and result.passes < 30
+    np.testing.assert_allclose(result.params, np.linalg.lstsq(X, y)[0], atol=1e-6)

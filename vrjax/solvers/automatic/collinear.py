@@ -26,12 +26,16 @@ from vrjax.screening.region import why_not_screenable
 from vrjax.screening.restriction import Screenable
 from vrjax.solvers.automatic.attempt import Found, Run, Solve, plain_solver
 from vrjax.solvers.automatic.conditioning import host_matrix
+from vrjax.solvers.automatic.least_norm import RowSpace
 from vrjax.solvers.null_model import with_penalty
 from vrjax.solvers.shrinking.look import Look
 from vrjax.solvers.shrinking.search import Outcome, Round, Search
 
 _DEAR = 5e10
 """The most that n d min(n, d) may be if the columns are to be turned: some seconds' worth."""
+
+_WORTH_SHEDDING = 256
+"""Turning comes before the whole Hessian if it leaves this many columns fewer."""
 
 _FALL = 3.0
 """The ratio of one l1 strength to the next."""
@@ -44,13 +48,19 @@ def way_round(problem: GLM) -> Callable[[Run, Key], Solve] | None:
     """What makes a solver for the problem, or for it with its loss rounded, if there is a way."""
     if not problem.penalty.separable:
         return None
-    if _small(problem, problem.num_features):
+    shrinks = _may_turn(problem) and problem.num_features >= problem.num_examples + _WORTH_SHEDDING
+    if _small(problem, problem.num_features) and not shrinks:
         return lambda run, key: plain_solver(run, "proximal_newton", key)
     if _may_turn(problem):
-        return lambda run, key: _turning(run, problem, key)
+        return lambda run, key: turning(run, problem, key)
     if np.asarray(problem.l1).any() and why_not_screenable(problem) is None:
         return lambda run, key: functools.partial(_narrowed, key=key)
     return None
+
+
+def is_wide(problem: GLM) -> bool:
+    """Whether there are more columns than rows."""
+    return problem.num_features > problem.num_examples
 
 
 def _small(problem: GLM, columns: int) -> bool:
@@ -73,14 +83,19 @@ def _may_turn(problem: GLM) -> bool:
     return repaid or not isinstance(problem.X, Sparse)
 
 
-def _turning(run: Run, problem: GLM, key: Key) -> Solve:
+def turning(run: Run, problem: GLM, key: Key, space: RowSpace | None = None) -> Solve:
     """Solve along the principal axes, which leaves the l2 penalty as it is, and prove the answer.
 
-    A wide matrix has only n of them, and the answer has no part outside their span.
+    A wide matrix has only n of them, and the answer has no part outside their span. With no
+    penalty, those of the `space` serve, which leaves out what the data sees only by its rounding.
     """
     X = host_matrix(problem)
     X = X if isinstance(X, np.ndarray) else X.toarray()
-    axes = _principal_axes(X)
+    if space is None:
+        axes = _principal_axes(X)
+    else:
+        axes = space.axes(np.asarray(problem.column_squares) > 0)
+        axes = axes @ _principal_axes(X @ axes)
     design, squares = as_design(X @ axes, np.asarray(problem.weights))
     method = "proximal_newton" if _small(problem, axes.shape[1]) else "newton_cg"
     along_axes = plain_solver(run, method, key)
@@ -92,6 +107,8 @@ def _turning(run: Run, problem: GLM, key: Key) -> Solve:
         turned = dataclasses.replace(posed, X=design, column_squares=squares)
         found = along_axes(turned, None if start is None else times(axes.T, start), tol / 2, passes)
         params = times(axes, found.params)
+        if space is not None:
+            return found._replace(params=params)
         proof = jax.device_get(_prove(posed, params))
         short = Status.STALLED if found.status == Status.CONVERGED else found.status
         status = Status.CONVERGED if proof.error <= tol else short

@@ -40,7 +40,9 @@ def run_automatic(run: Run, job: Job[GLM]) -> Result:
     improvable = _improvable(problem) or (job.bulk == "products" and collinear.way_round(problem))
     half = 0 if job.bulk == "grams" else budget / 2
     share = min(float(np.clip(half, *_FIRST_PASSES)), budget) if improvable else budget
-    result = with_trial(run, job, share)
+    # A wide problem's Hessian is singular, and is best left to the second attempt's float64.
+    result = with_trial(run, job, share, alone=collinear.is_wide(problem))
+    improvable = improvable or result.method != job.plan.name
     if float(result.passes) >= budget or (sharded and result.converged):
         return result
     if sharded:

@@ -24,6 +24,13 @@ class RowSpace(NamedTuple):
         coef[self.columns] = self.basis @ (self.basis.T @ coef[self.columns])
         return coef
 
+    def axes(self, used: np.ndarray) -> np.ndarray:
+        """An orthonormal basis of the whole space, given which columns are not empty."""
+        free = np.setdiff1d(np.flatnonzero(used), self.columns)
+        axes = np.zeros((len(used), len(free) + self.basis.shape[1]))
+        axes[free, np.arange(len(free))], axes[self.columns, len(free) :] = 1, self.basis
+        return axes
+
 
 def row_space(problem: GLM) -> RowSpace | None:
     """None if the columns that are not empty are independent, or too many to tell."""

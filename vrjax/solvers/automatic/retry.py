@@ -64,7 +64,9 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
         form = condition(job.problem)
         problem, plain = form.problem, form.problem.penalty.term is None
         solve = plain_solver(run, "auto", job.key)
-        if not first.converged and (way := collinear.way_round(problem)):
+        if space is not None and space.basis.size and collinear.is_wide(problem):
+            solve = collinear.turning(run, problem, job.key, space)
+        elif not first.converged and (way := collinear.way_round(problem)):
             solve = way(run, job.key)
         if not problem.loss.differentiable:
             found = corners.solve_hinge(solve, problem, tol / 4, left)

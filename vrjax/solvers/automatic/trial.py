@@ -21,13 +21,16 @@ _LEAST_PASSES = 200
 """No trial is shorter, since one that fails is followed by a second compilation."""
 
 
-def with_trial(run: Run, job: Job[GLM], passes: float) -> Result:
-    """Run a job whose method `auto` chose, for that many passes. A failed trial's are counted."""
+def with_trial(run: Run, job: Job[GLM], passes: float, *, alone: bool = False) -> Result:
+    """Run a job whose method `auto` chose, for that many passes. A failed trial's are counted.
+
+    With `alone`, a failed trial is returned, for a caller that has a better way to go on.
+    """
     allowed = _trial_passes(job)
     if not allowed:
         return run(_within(job, passes))
     trial = run(_within(job.by("newton_cg"), allowed))
-    if trial.converged:
+    if trial.converged or alone:
         return trial
     spent = np.asarray(trial.passes)
     result = run(_within(job, max(passes - spent, _LEAST_PASSES / 2)))
@@ -50,7 +53,7 @@ def _trial_passes(job: Job[GLM]) -> float:
         one_pass *= 4
         dear = hessians >= max(5e7, 60 * one_pass)
     else:  # dense columns tend to be more alike, so more must be at stake
-        # Least squares forms one Hessian. But if it is singular, corners take many factors of it.
+        # Least squares needs one Hessian and a few factors of it, unless that is singular.
         hessians /= 8 if problem.loss.quadratic and problem.num_examples > p else 1
         dear = hessians >= max(4e8, 130 * one_pass)
     half = float(limits.max_passes) / 2
