@@ -38,6 +38,33 @@ def test_a_step_is_traced_under_strict_promotion(name):
     assert jax.tree.map(np.shape, updates) == jax.tree.map(np.shape, params)
 
 
+X, Y = support.data()
+CLASSES = np.arange(len(Y)) % 3
+CALLS = {
+    "smoothness": lambda: support.logistic_problem().batch_smoothness(4),
+    "margins": lambda: vrjax.glm(X, CLASSES, "multinomial", fit_intercept=True).margins(
+        (jnp.ones((support.D, 3)), jnp.arange(3.0))
+    ),
+    "estimator": lambda: vrjax.sklearn.LogisticRegression().fit(X, CLASSES).predict_proba(X),
+    "leverage": lambda: vrjax.sampling.leverage_scores(X),
+    "sensitivities": lambda: vrjax.sampling.local_sensitivities(support.logistic_problem(), X[0]),
+    "coreset": lambda: vrjax.coreset(support.logistic_problem(), 16).weights,
+    "sparse_code": lambda: vrjax.sparse_code(X[:3], X, nonzeros=2),
+    "traced labels": lambda: jax.jit(lambda y: vrjax.glm(X, y, "logistic").y)(Y > 0),
+    "groups": lambda: vrjax.penalties.group_lasso(0.1, np.arange(6) // 2).value(
+        jnp.ones(6, jnp.bfloat16)
+    ),
+}
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize("name", CALLS)
+def test_strict_promotion_changes_no_answer(name):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        found = CALLS[name]()
+    np.testing.assert_array_equal(found, CALLS[name]())
+
+
 def on_each_device(work, **options):
     """Do some work on two problems that differ in l2."""
 

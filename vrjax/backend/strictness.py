@@ -31,7 +31,7 @@ def lenient(function: Callable[Arguments, Output]) -> Callable[Arguments, Output
             if "varying" not in str(error) or not jax.sharding.get_abstract_mesh().manual_axes:
                 raise
             raise TypeError(
-                "To solve a different problem on each device, give your jax.shard_map "
+                "For vrjax to work on values that differ between devices, give your jax.shard_map "
                 "check_vma=False. Or let vrjax.sweep(..., mesh=) spread the runs."
             ) from error
 

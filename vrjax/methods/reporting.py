@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from vrjax._types import Params
+from vrjax.backend.strictness import lenient
 from vrjax.data.boxes import boxed_like, unboxed
 
 
@@ -20,6 +21,7 @@ def states_with(attribute: str, state: object) -> list[Any]:
     return [node for node in jax.tree.leaves(state, is_leaf=has) if has(node)]
 
 
+@lenient
 def eval_params(state: object, params: Params) -> Params:
     """The point that a method's paper reports, such as an average of its iterates.
 

@@ -14,6 +14,7 @@ from vrjax._checks import array_module, as_array, check_real, on_device
 from vrjax._tree import per_row, ratio
 from vrjax._types import DType, Numbers, Params, Scalar, Tree
 from vrjax.backend.layouts import gathered, raveled
+from vrjax.backend.strictness import lenient
 from vrjax.backend.sums import blocked_sum
 from vrjax.penalties.terms import Box, Simplex, Term, TreeTerm, check_per_feature, soft_threshold
 from vrjax.penalties.user_defined import Custom, refuse_l1
@@ -106,6 +107,7 @@ class Penalty:
         """Whether only its value and prox are known. It may then be negative, or not convex."""
         return isinstance(self.term, TreeTerm)
 
+    @lenient
     def value(self, params: Params) -> Array:
         """The penalty at `params`; inf outside a constraint."""
         w, _ = _as_array(params)
@@ -114,6 +116,7 @@ class Penalty:
             return total + self.term.value(_as_tree(params)[0]).astype(w.dtype)
         return total if self.term is None else total + self.term.value(w)
 
+    @lenient
     def prox(self, params: Tree, step: Params = 1.0) -> Tree:
         """The minimiser of `step * penalty(x) + |x - params|² / 2`.
 
@@ -147,6 +150,7 @@ class Penalty:
         w, rebuild = _as_array(params)
         return rebuild(self._prox(w, cast(Scalar, step) if common else _as_array(step)[0]))
 
+    @lenient
     def restore(self, params: Tree) -> Tree:
         """Project onto the constraint, if there is one; a point inside stays as it is."""
         if self.term is None:

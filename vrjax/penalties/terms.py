@@ -12,7 +12,6 @@ from optax import projections
 from vrjax._checks import as_array
 from vrjax._tree import per_row, ratio
 from vrjax._types import NDArray, Numbers, Params, Scalar, Tree
-from vrjax.backend.strictness import lenient
 
 
 @jax.custom_jvp
@@ -191,7 +190,6 @@ class Simplex(Term):
         room = slack(w) * self.radius
         return indicator((jnp.min(w) >= -room) & (jnp.abs(jnp.sum(w) - self.radius) <= room), w)
 
-    @lenient  # optax divides by whole numbers
     def prox(self, w: Array, step: Scalar) -> Array:
         # The projection ignores a common shift, and is accurate only without one.
         return projections.projection_simplex(w - jnp.max(w), self.radius).astype(w.dtype)

@@ -13,6 +13,7 @@ from vrjax._checks import known
 from vrjax._tree import like, ratio
 from vrjax._types import DType, Numbers, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatic
+from vrjax.backend.strictness import lenient
 from vrjax.backend.sums import locate
 from vrjax.data.inputs import as_params
 from vrjax.penalties.penalty import Penalty
@@ -208,6 +209,7 @@ class SumProblem(Problem):
             problem = self.take(*_rows_by_score(scores, rows))
         return top_eigenvalue(problem.curvature_product, self.initial_params()).astype(self.dtype)
 
+    @lenient
     def batch_smoothness(self, batch_size: int, *, sampling: str = "uniform") -> Array:
         """The expected smoothness of the mean of `batch_size` rows drawn with replacement.
 
@@ -265,6 +267,7 @@ _Power = tuple[Array, Params, Array, Array]
 """A power iteration's count, its vector, and its last two estimates."""
 
 
+@lenient
 def top_eigenvalue(product: Callable[[Params], Params], model: Params) -> Array:
     """The largest eigenvalue's magnitude for a symmetric operator, to about one percent."""
 

@@ -15,6 +15,7 @@ from vrjax._types import Examples, Key, NDArray, Numbers, Params, Rows, Scalar
 from vrjax.backend.frozen import Frozen
 from vrjax.backend.meshes import automatic, untyped
 from vrjax.backend.products import exactly
+from vrjax.backend.strictness import lenient
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
 from vrjax.penalties.penalty import Penalty, assemble
@@ -105,6 +106,7 @@ class FiniteSum(SumProblem):
     def certify(self, evaluation: Evaluation, dual: Params | None = None) -> Certificate:
         return stationarity.certify_sum(self, self._probes(), self.start, evaluation)
 
+    @lenient
     def example_smoothness(self) -> Array:
         if self.smoothness_bound is not None:
             return self.weights * self.smoothness_bound

@@ -10,6 +10,7 @@ from jax import Array
 from vrjax._tree import entries, per_row
 from vrjax._types import Matrix, Numbers, Params, Scalar
 from vrjax.backend.meshes import automatic
+from vrjax.backend.strictness import lenient
 from vrjax.backend.sums import blocked_sum
 from vrjax.data import inputs
 from vrjax.data.sources import is_source
@@ -83,6 +84,7 @@ class GLM(SumProblem):
         """The intercept, which is 0 if the model has none."""
         return cast(LinearModel, params)[1] if self.fit_intercept else 0
 
+    @lenient
     def margins(self, params: Params) -> Array:
         """`X @ coef + intercept`."""
         coef = cast(LinearModel, params)[0] if self.fit_intercept else params
@@ -148,6 +150,7 @@ class GLM(SumProblem):
         estimate = jnp.max(jnp.maximum(near, at_label).reshape(len(y), -1), axis=1)
         return jnp.where(jnp.any(estimate > 0), estimate, 1)
 
+    @lenient
     def example_smoothness(self) -> Array:
         squares = self.X.row_squares(self.dtype) + self.fit_intercept
         return _weighted(self.weights, self.curvature_bounds() * squares)
@@ -163,6 +166,7 @@ def _weighted(weights: Array, values: Array) -> Array:
     return weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
 
+@lenient
 def glm(
     X: Matrix,
     y: Numbers,

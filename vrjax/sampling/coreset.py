@@ -12,6 +12,7 @@ from jax import Array
 from vrjax._checks import check_choice, check_count, check_real
 from vrjax._tree import is_traced, ratio
 from vrjax._types import Key, Params, Scalar
+from vrjax.backend.strictness import lenient
 from vrjax.data import packing, sparse
 from vrjax.data.dense import Dense
 from vrjax.problems.base import SumProblem
@@ -27,6 +28,7 @@ _UNIFORM_SHARE = 0.1
 """A row may score zero and yet have a loss somewhere, so every row keeps a chance of a draw."""
 
 
+@lenient
 def coreset(
     problem: SumProblem,
     size: int,

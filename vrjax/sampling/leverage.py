@@ -13,6 +13,7 @@ from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
 from vrjax._types import DType, Key, Scalar
 from vrjax.backend.products import exact_dot
+from vrjax.backend.strictness import lenient
 from vrjax.data.inputs import Design, as_design
 from vrjax.data.sparse import Block, Sparse
 from vrjax.sampling import draws
@@ -60,6 +61,7 @@ class Matrix(NamedTuple):
         return jnp.vstack([self.X.rmatvec(u), exact_dot(self.extra.T, u)])
 
 
+@lenient
 def leverage_scores(
     X: _types.Matrix, ridge: Scalar = 0.0, *, method: str = "auto", key: Key = None
 ) -> Array:

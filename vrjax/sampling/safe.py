@@ -8,6 +8,7 @@ from jax import Array
 from vrjax._checks import check_real, refuse_unless
 from vrjax._tree import ratio
 from vrjax._types import Numbers
+from vrjax.backend.strictness import lenient
 from vrjax.data.inputs import as_numbers
 
 __all__ = ["safe_distribution"]
@@ -16,6 +17,7 @@ _MAX_ITERATIONS = 160
 """Every second one at least halves the bracket's logarithm, which exhausts float64 sooner."""
 
 
+@lenient
 def safe_distribution(
     lower: Numbers, upper: Numbers, smoothness: Numbers = 1.0
 ) -> tuple[Array, Array]:

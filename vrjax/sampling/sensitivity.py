@@ -25,6 +25,7 @@ from jax import Array
 from vrjax._checks import check_choice, check_real
 from vrjax._tree import ratio
 from vrjax._types import Key, Params, Scalar
+from vrjax.backend.strictness import lenient
 from vrjax.penalties.penalty import Penalty, coefficients
 from vrjax.penalties.terms import soft_threshold
 from vrjax.problems.base import Evaluation, Problem
@@ -46,6 +47,7 @@ def has_sensitivities(problem: Problem) -> bool:
     return problem.loss.nonnegative and problem.loss.differentiable and not problem.num_classes
 
 
+@lenient
 def local_sensitivities(
     problem: GLM,
     params: Params,

@@ -13,6 +13,7 @@ from vrjax._checks import as_array, check_choice, check_count, check_finite, che
 from vrjax._tree import any_lane, ratio
 from vrjax._types import Matrix, Numbers, Scalar
 from vrjax.backend.products import exact_dot
+from vrjax.backend.strictness import lenient
 from vrjax.methods.pursuit.atoms import argmax
 from vrjax.methods.pursuit.dictionary import Dictionary, SparseAtoms, as_dictionary
 
@@ -20,6 +21,7 @@ _SCRATCH = 1 << 20
 """About how many numbers the signals that are coded together may hold."""
 
 
+@lenient
 def sparse_code(
     signals: Numbers,
     atoms: Matrix,
