@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import like, ratio, stored
+from vrjax._types import Scalar
 from vrjax.methods.newton.descent import Corners
 
 
@@ -32,17 +33,19 @@ class _Tableau(NamedTuple):
     pivots: Array
 
 
-def pivoted(hessian: Array, x: Array, gradient: Array, corners: Corners) -> Array:
+def pivoted(
+    hessian: Array, x: Array, gradient: Array, corners: Corners, damping: Scalar = 0
+) -> Array:
     """Go to the minimiser, from a point and the quadratic's gradient there.
 
     The entry that promises most moves, and the basic ones follow. If it reaches its minimum it
     becomes basic, but a basic one that reaches a corner first is dropped instead. So the basic
     columns stay independent. The matrix is updated as in Goodnight, "A Tutorial on the SWEEP
-    Operator".
+    Operator". `damping` is the share of its diagonal that H needs added to be definite.
     """
     eps, places = jnp.finfo(x.dtype).eps, jnp.arange(len(x), dtype=jnp.int32)
     # To undo a pivot magnifies the rounding by one over its size, so none is smaller than this.
-    floor = eps ** (2 / 3) * jnp.diag(hessian)
+    floor = jnp.maximum(eps ** (2 / 3), damping) * jnp.diag(hessian)
 
     def step(now: _Tableau) -> _Tableau:
         matrix, basic, x, gradient = now[:4]

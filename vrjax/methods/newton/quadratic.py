@@ -82,8 +82,9 @@ def minimise_quadratic(
         damping = jnp.where(solved, search.damping, 30 * search.damping)
         return like(_Search(x, slope, gained, damping, search.rounds + 1, done), search)
 
-    def by_pivots(x: Array, slope: Array) -> Array:
-        found = pivoted(hessian, x, slope, corners)
+    def by_pivots(search: _Search) -> Array:
+        x, slope = search[:2]
+        found = pivoted(hessian, x, slope, corners, search.damping)
         move, tolls = found - x, corners.l1 * (jnp.abs(found) - jnp.abs(x))
         bend = jnp.sum(exact_dot(hessian, move) * move)
         return jnp.where((bend >= 0) & (jnp.sum(slope * move + tolls) + bend / 2 < 0), found, x)
@@ -93,7 +94,7 @@ def minimise_quadratic(
     done = enough(start, gradient) if enough else jnp.array(False)
     search = _Search(start, gradient, zero, damping, jnp.int32(0), done)
     search = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < rounds), one_round, search)
-    return only_if(~search.done, lambda: by_pivots(*search[:2]), search.x), search.rounds
+    return only_if(~search.done, lambda: by_pivots(search), search.x), search.rounds
 
 
 def coordinate_sweeps(
