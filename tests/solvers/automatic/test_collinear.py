@@ -119,3 +119,13 @@ def test_least_norm_leaves_out_what_wide_data_sees_only_by_its_rounding(float32)
     result = vrjax.solve(vrjax.glm(X, y))
     assert result.converged and result.passes < 30
     np.testing.assert_allclose(result.params, np.linalg.lstsq(X, y)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rounding_of_a_large_mean_is_no_axis_of_wide_data(seed):
+    rng = np.random.default_rng(seed)
+    spread, y = rng.normal(size=(14, 24)) * np.geomspace(1e-2, 1e2, 24), rng.gamma(2, size=14)
+    result = vrjax.solve(vrjax.glm(spread + 1e3 * np.eye(24)[12], y, "gamma", fit_intercept=True))
+    least = np.linalg.lstsq(spread - spread.mean(axis=0), np.log(y), rcond=1e-10)[0]
+    assert result.converged
+    np.testing.assert_allclose(result.params[0], least, atol=1e-7)

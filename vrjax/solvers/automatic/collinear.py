@@ -91,11 +91,8 @@ def turning(run: Run, problem: GLM, key: Key, space: RowSpace | None = None) -> 
     """
     X = host_matrix(problem)
     X = X if isinstance(X, np.ndarray) else X.toarray()
-    if space is None:
-        axes = _principal_axes(X)
-    else:
-        axes = space.axes(np.asarray(problem.column_squares) > 0)
-        axes = axes @ _principal_axes(X @ axes)
+    axes = _principal_axes(X) if space is None else space.axes
+    inverse = axes.T if space is None else space.inverse
     design, squares = as_design(X @ axes, np.asarray(problem.weights))
     method = "proximal_newton" if _small(problem, axes.shape[1]) else "newton_cg"
     along_axes = plain_solver(run, method, key)
@@ -105,13 +102,15 @@ def turning(run: Run, problem: GLM, key: Key, space: RowSpace | None = None) -> 
 
     def solve(posed: GLM, start: Params | None, tol: float, passes: float) -> Found:
         turned = dataclasses.replace(posed, X=design, column_squares=squares)
-        found = along_axes(turned, None if start is None else times(axes.T, start), tol / 2, passes)
+        found = along_axes(
+            turned, None if start is None else times(inverse, start), tol / 2, passes
+        )
         params = times(axes, found.params)
-        if space is not None:
-            return found._replace(params=params)
         proof = jax.device_get(_prove(posed, params))
         short = Status.STALLED if found.status == Status.CONVERGED else found.status
-        status = Status.CONVERGED if proof.error <= tol else short
+        # With no gap, only the run itself has had a second opinion.
+        proven = proof.error <= tol and (proof.gap < np.inf or found.status == Status.CONVERGED)
+        status = Status.CONVERGED if proven else short
         return found._replace(params=params, gap=float(proof.gap), status=status)
 
     return solve

@@ -13,23 +13,23 @@ _DEAR = 4e9
 
 
 class RowSpace(NamedTuple):
-    """The columns that depend on others, and an orthonormal basis of what the data sees of them."""
+    """The columns that depend on others, and an orthonormal basis of what the data sees of them.
+
+    Attributes:
+        axes: Combinations of all the columns, which are orthogonal and make up what the data sees.
+        inverse: Takes coefficients to their counterparts on those axes.
+    """
 
     columns: np.ndarray
     basis: np.ndarray
+    axes: np.ndarray
+    inverse: np.ndarray
 
     def project(self, coef: np.ndarray) -> np.ndarray:
         """Drop the part of the coefficients that changes no prediction."""
         coef = np.array(coef)
         coef[self.columns] = self.basis @ (self.basis.T @ coef[self.columns])
         return coef
-
-    def axes(self, used: np.ndarray) -> np.ndarray:
-        """An orthonormal basis of the whole space, given which columns are not empty."""
-        free = np.setdiff1d(np.flatnonzero(used), self.columns)
-        axes = np.zeros((len(used), len(free) + self.basis.shape[1]))
-        axes[free, np.arange(len(free))], axes[self.columns, len(free) :] = 1, self.basis
-        return axes
 
 
 def row_space(problem: GLM) -> RowSpace | None:
@@ -51,12 +51,16 @@ def row_space(problem: GLM) -> RowSpace | None:
     dependent = dependent[np.argsort(-sizes[dependent])]
     span = scipy.linalg.qr(seen[:, dependent].T, mode="economic", pivoting=True)[0][:, :rank]
     basis = scipy.linalg.qr(sizes[dependent, None] * span, mode="economic", pivoting=True)[0]
-    return RowSpace(used[dependent], basis)
+    axes, inverse = np.zeros((2, len(seen), d))
+    axes[:, used], inverse[:, used] = seen / np.where(sizes > 0, sizes, np.inf), seen * sizes
+    return RowSpace(used[dependent], basis, axes.T, inverse)
 
 
 def _seen(X: np.ndarray, problem: GLM) -> tuple[np.ndarray, np.ndarray]:
     """The columns' norms, and the right singular vectors that stand out once those are 1."""
-    X = centred(X, np.ones(len(X)))[0] if problem.fit_intercept else X
+    if problem.fit_intercept:
+        X = centred(X, np.ones(len(X)))[0]
+        X -= X.mean(axis=0)  # the rounding of a large mean would pass for one more axis
     sizes = np.linalg.norm(X, axis=0)
     _, values, vectors = np.linalg.svd(X / np.where(sizes > 0, sizes, 1), full_matrices=False)
     noise = max(np.finfo(problem.dtype).eps, max(X.shape) * np.finfo(float).eps)

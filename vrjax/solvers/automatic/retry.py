@@ -64,7 +64,7 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
         form = condition(job.problem)
         problem, plain = form.problem, form.problem.penalty.term is None
         solve = plain_solver(run, "auto", job.key)
-        if space is not None and space.basis.size and collinear.is_wide(problem):
+        if space is not None and space.axes.size and collinear.is_wide(problem):
             solve = collinear.turning(run, problem, job.key, space)
         elif not first.converged and (way := collinear.way_round(problem)):
             solve = way(run, job.key)
