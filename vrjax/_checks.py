@@ -115,7 +115,7 @@ def check_finite(name: str, array: NDArray, first_row: int = 0) -> None:
     """Require that a known array hold no NaN or inf, and say where the first one is."""
     if is_traced(array):
         return
-    bad = ~np.isfinite(array)
+    bad = ~np.isfinite(np.asarray(array))
     if bad.any():
         where = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0])
         kind = "NaN" if np.isnan(np.atleast_1d(array)[where]) else f"inf (in {array.dtype})"

@@ -120,7 +120,7 @@ class _Text(NamedTuple):
     first: int
     path: Path
 
-    def refuse(self, position: int, cause: str) -> NoReturn:
+    def refuse(self, position: int | np.integer, cause: str) -> NoReturn:
         line = self.first + self.lines.count("\n", 1, position + 1)
         raise ValueError(f"{self.path}, line {line}: {cause}")
 

@@ -28,9 +28,10 @@ def band(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     grid = np.unique(x)
     if (x != x[0]).any():
         # The lanes were checked at different times. Errors fall about geometrically in between.
-        forward, back = (np.log, np.exp) if (y > 0).all() else (np.asarray, np.asarray)
-        lanes = zip(x, forward(np.minimum(y, 1e300)), strict=True)
-        y = back([np.interp(grid, times, values) for times, values in lanes])
+        y, positive = np.minimum(y, 1e300), (y > 0).all()
+        lanes = zip(x, np.log(y) if positive else y, strict=True)
+        y = np.array([np.interp(grid, times, values) for times, values in lanes])
+        y = np.exp(y) if positive else y
     else:
         grid = x[0]
     y = np.minimum(y, 1e100)

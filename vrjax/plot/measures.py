@@ -39,7 +39,7 @@ def errors_of(
     results: list[Result], y: str | None, optimum: Numbers | None
 ) -> tuple[str, list[np.ndarray]]:
     """Settle what the vertical axis shows, and read it from each trace."""
-    bounded = all(np.isfinite(result.trace.gap).any() for result in results)
+    bounded = all(np.isfinite(np.asarray(r.trace.gap)).any() for r in results)
     y = y or ("excess" if optimum is not None else "gap" if bounded else "objective")
     metrics = [n for n in results[0].trace.extras if all(n in r.trace.extras for r in results)]
     check_choice("y", y, [*MEASURES, *metrics])

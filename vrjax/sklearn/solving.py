@@ -153,7 +153,7 @@ class Solver:
         found = unless_separable(problem, found, self.tol)
         if not found.converged:
             advice = result.advice(result.Status(int(found.status)), problem.dtype)
-            gap = f" The gap is {float(found.gap):.2g}." * bool(np.isfinite(found.gap))
+            gap = f" The gap is {float(found.gap):.2g}." * bool(found.gap < np.inf)
             message = f"{found.method} {advice.replace('max_passes', 'max_iter')}{gap}"
             warn(f"{self.name} did not converge: {message}", ConvergenceWarning)
         return found

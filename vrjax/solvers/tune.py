@@ -181,6 +181,7 @@ def _first_step(job: Job[Problem]) -> jax.Array:
 def _tried(runs: Sweep) -> Sweep:
     """Cut off the ends of the grid of step sizes, which no method came to."""
     axis = list(runs.axes).index("learning_rate")
-    began = np.moveaxis(~np.isnan(runs.objective), axis, 0).reshape(runs.shape[axis], -1)
+    objectives = np.moveaxis(np.asarray(runs.objective), axis, 0)
+    began = ~np.isnan(objectives).reshape(runs.shape[axis], -1)
     first, last = np.flatnonzero(began.any(axis=1))[[0, -1]]
     return runs[(slice(None),) * axis + (slice(first, last + 1),)]

@@ -33,7 +33,7 @@ def with_trial(run: Run, job: Job[GLM], passes: float, *, alone: bool = False) -
     if trial.converged or alone:
         return trial
     spent = np.asarray(trial.passes)
-    result = run(_within(job, max(passes - spent, _LEAST_PASSES / 2)))
+    result = run(_within(job, max(passes - float(spent), _LEAST_PASSES / 2)))
     total, column = jax.device_put(
         [spent + np.asarray(p) for p in (result.passes, result.trace[0])]
     )

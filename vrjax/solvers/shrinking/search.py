@@ -223,7 +223,7 @@ class _History:
         now = self.last.certificate
         if self.tol > 0 and now.error <= self.tol:
             return Status.CONVERGED
-        if diverged or not np.isfinite(now.objective):
+        if diverged or not np.isfinite(float(now.objective)):
             return Status.DIVERGED
         if self.tol > 0 and self.tol < now.resolution and now.error <= 2 * now.resolution:
             return Status.STALLED
