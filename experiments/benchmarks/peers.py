@@ -64,7 +64,8 @@ def peers(case: Case) -> dict[str, Fit]:
         found["sklearn Lasso, Gram"] = functools.partial(_lasso, True)
     else:
         solvers = [] if case.l1 else ["newton-cholesky", "newton-cg", "lbfgs"]
-        solvers += ["newton-cd"] * bool(case.l1 and "alpha" in logistic_strength(1))  # from 1.10 on
+        if case.l1 and "alpha" in logistic_strength(1):  # from 1.10 on
+            solvers += ["newton-cd-gram", "newton-cd"]
         solvers += ["liblinear"] * (case.loss == "logistic" and not (case.l1 and case.l2))
         for solver in (*solvers, "saga"):
             found[f"sklearn {solver}"] = functools.partial(_logistic, solver)
