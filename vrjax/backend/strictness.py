@@ -22,11 +22,11 @@ def lenient(function: Callable[Arguments, Output]) -> Callable[Arguments, Output
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Output:
         dtypes, ranks = jax.numpy_dtype_promotion, jax.numpy_rank_promotion
-        if dtypes.value != "standard" or ranks.value != "allow":
-            with dtypes("standard"), ranks("allow"):
-                return call(*arguments, **named)
         try:
-            return function(*arguments, **named)
+            if dtypes.value == "standard" and ranks.value == "allow":
+                return function(*arguments, **named)
+            with dtypes("standard"), ranks("allow"):
+                return function(*arguments, **named)
         except TypeError as error:
             if "varying" not in str(error) or not jax.sharding.get_abstract_mesh().manual_axes:
                 raise
