@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import vrjax
 from vrjax.backend.products import LARGE
 from vrjax.data import packing, sparse
-from vrjax.data.dense import aligned_together
 
 
 def uneven(n=60, d=2000, seed=0):
@@ -117,13 +116,3 @@ def test_a_sparse_run_equals_the_dense_one(method):
     assert ours.converged and ours.passes == theirs.passes
     chex.assert_trees_all_close(ours.params, theirs.params, atol=1e-10)
     assert not np.any(ours.params.coef[:10])
-
-
-@pytest.mark.parametrize("rows", [3, 100_000])
-def test_arrays_made_together_are_apart_and_adopted_without_a_copy(rows):
-    arrays = aligned_together([((rows, 3), np.int32), ((0, 2), float), ((rows, 5), float)])
-    for number, array in enumerate(arrays):
-        array[...] = number
-    for number, array in ((0, arrays[0]), (2, arrays[2])):
-        assert (array == number).all() and array.ctypes.data % 64 == 0
-    assert jax.device_put(arrays[2]).unsafe_buffer_pointer() == arrays[2].ctypes.data

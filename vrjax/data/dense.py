@@ -1,42 +1,13 @@
 """A dense design matrix."""
 
 import dataclasses
-import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from vrjax.backend.products import direct_dot, row_dots, transposed_dot, transposed_squares_dot
-
-_HUGE_PAGE = 1 << 21
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike, unit: int = 64) -> np.ndarray:
-    """A host array that `jax.device_put` can adopt on a CPU without copying it."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + unit, np.uint8)
-    offset = -memory.ctypes.data % unit
-    return memory[offset : offset + size].view(dtype).reshape(shape)
-
-
-def aligned_together(wanted: Sequence[tuple[tuple[int, ...], DTypeLike]]) -> list[np.ndarray]:
-    """Several such arrays, given their shapes and dtypes, in one stretch of memory.
-
-    A long stretch starts on a huge page, which NumPy asks for from 4 MB on. The first touch of
-    ordinary pages can take eight times as long, and longer than all the work on them.
-    """
-    sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in wanted]
-    *starts, total = itertools.accumulate((size + -size % 64 for size in sizes), initial=0)
-    unit = _HUGE_PAGE if 2 * total >= _HUGE_PAGE else 64
-    memory = aligned_empty((max(total, unit),), np.uint8, unit)
-    return [
-        memory[start : start + size].view(dtype).reshape(shape)
-        for start, size, (shape, dtype) in zip(starts, sizes, wanted, strict=True)
-    ]
 
 
 @jax.tree_util.register_dataclass

@@ -27,7 +27,8 @@ from vrjax._tree import is_traced
 from vrjax._types import DType, Examples, NDArray, Numbers, SparseMatrix, Tree
 from vrjax.backend.meshes import untyped
 from vrjax.data import packing, sparse
-from vrjax.data.dense import Dense, aligned_empty
+from vrjax.data.dense import Dense
+from vrjax.data.memory import aligned_empty
 
 Design = Dense | sparse.Sparse
 

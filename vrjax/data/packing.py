@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 
 from vrjax._types import DType, NDArray
-from vrjax.data.dense import aligned_together
+from vrjax.data.memory import aligned_together
 from vrjax.data.sparse import Block, Sparse, Tail
 
 

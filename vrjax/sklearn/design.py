@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from vrjax.data.dense import aligned_empty
+from vrjax.data.memory import aligned_empty
 from vrjax.data.packing import round_up
 
 Checked: TypeAlias = np.ndarray | scipy.sparse.csr_array

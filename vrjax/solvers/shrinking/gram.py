@@ -19,7 +19,8 @@ from vrjax._tree import like, ratio
 from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
 from vrjax.backend.products import exact_dot
-from vrjax.data.dense import Dense, aligned_empty
+from vrjax.data.dense import Dense
+from vrjax.data.memory import aligned_empty
 from vrjax.engine.job import Job, newton_tuning
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.methods.newton.descent import Corners
