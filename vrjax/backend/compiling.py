@@ -29,6 +29,8 @@ class Tuning(NamedTuple):
             worth the kernels that would work it out beforehand.
         long_turns: Each turn of its loops reads much of a large array. XLA would make one kernel
             of such a loop as it does of a small one, and run it on one thread.
+        wide_vectors: It gains from AVX-512's full width, where the CPU has that. Sparse products in
+            float32 lose by it.
     """
 
     one_thread: bool = False
@@ -37,6 +39,7 @@ class Tuning(NamedTuple):
     grams: bool = False
     few_turns: bool = False
     long_turns: bool = False
+    wide_vectors: bool = False
 
 
 class Program(Generic[Arguments, Output]):
@@ -99,6 +102,8 @@ def cpu_options(tuning: Tuning) -> dict[str, Option]:
             jobs = {"REDUCE": not tuning.fused_sums, "INDIVIDUAL_DOT": not tuning.grams}
             left = (f"LIBRARY_FUSION_TYPE_{job}" for job, given in jobs.items() if given)
             options["xla_cpu_experimental_ynn_fusion_type"] = ",".join(left)
+    if tuning.wide_vectors:
+        options["xla_cpu_prefer_vector_width"] = 512
     # This pass adds up to a third to the time to compile. It changes only short sums' rounding.
     unwanted = ["tree_reduction_rewriter"]
     if tuning.few_turns:

@@ -110,6 +110,7 @@ def newton_tuning(problem: GLM, bulk: Bulk | None) -> Tuning:
         grams=bulk == "grams" and (wide or p >= 100),
         few_turns=True,
         long_turns=bulk == "products" and threads,
+        wide_vectors=wide,
     )
 
 
