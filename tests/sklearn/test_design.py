@@ -65,6 +65,7 @@ def test_a_fit_copies_large_data_once(dtype, monkeypatch):
         raise InterruptedError(tracemalloc.get_traced_memory()[1], problem.X.values.nbytes)
 
     monkeypatch.setattr(solving, "make_job", stop)
+    monkeypatch.delattr("mmap.MADV_FREE", raising=False)  # tracemalloc sees no mapped memory
     tracemalloc.start()
     with pytest.raises(InterruptedError) as stopped:
         Ridge().fit(given, y)

@@ -32,9 +32,7 @@ def aligned_together(wanted: Sequence[tuple[tuple[int, ...], DTypeLike]]) -> lis
     """Several such arrays, given their shapes and dtypes, in one stretch of memory."""
     sizes = [math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in wanted]
     *starts, total = itertools.accumulate((size + -size % _LINE for size in sizes), initial=0)
-    unit = _HUGE_PAGE if 2 * total >= _HUGE_PAGE else _LINE
-    memory = _stretch(total + -total % unit + unit)
-    memory = memory[-memory.ctypes.data % unit :]
+    memory = _stretch(total)
     return [
         memory[start : start + size].view(dtype).reshape(shape)
         for start, size, (shape, dtype) in zip(starts, sizes, wanted, strict=True)
@@ -42,13 +40,18 @@ def aligned_together(wanted: Sequence[tuple[tuple[int, ...], DTypeLike]]) -> lis
 
 
 def _stretch(size: int) -> np.ndarray:
-    """At least that many bytes."""
-    if size < 2 * _HUGE_PAGE or not hasattr(mmap, "MADV_FREE"):
-        return np.empty(size, np.uint8)
+    """At least that many bytes. A long stretch fills whole huge pages."""
+    if 2 * size < _HUGE_PAGE or not hasattr(mmap, "MADV_FREE"):
+        return _aligned(np.empty(size + _LINE, np.uint8), _LINE)
+    size += -size % _HUGE_PAGE + _HUGE_PAGE
     pages = _take_spare(size) or _fresh(size)
     memory = np.frombuffer(pages, np.uint8)  # every view of it keeps it alive, and so does JAX
     weakref.finalize(memory, _set_aside, pages).atexit = False
-    return memory
+    return _aligned(memory, _HUGE_PAGE)
+
+
+def _aligned(memory: np.ndarray, unit: int) -> np.ndarray:
+    return memory[-memory.ctypes.data % unit :]
 
 
 def _take_spare(size: int) -> mmap.mmap | None:
