@@ -1,5 +1,6 @@
 """Small data, plain loops and independent optima, shared by the tests."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -105,3 +106,18 @@ class Case(NamedTuple):
     max_passes: float = 1000
     budget: float = 4.5
     steps: int = 300
+
+
+@contextlib.contextmanager
+def no_compiling():
+    events = []
+
+    def listen(event, seconds, **details):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "backend_compile" in event]

@@ -21,7 +21,7 @@ import scipy.sparse
 import vrjax
 from experiments import common
 from experiments.benchmarks.sweeps.sweep_cost import compile_seconds
-from vrjax.engine.job import job_program, make_job
+from vrjax.engine.job import JobProgram, make_job
 
 RUNS = (
     ("a9a", "auto"),
@@ -46,7 +46,7 @@ def _kilobytes(field: str) -> int:
     return next(int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-@job_program
+@JobProgram
 def _steps_alone(job):
     stages, params = job.stages(), job.problem.initial_params()
 

@@ -1,5 +1,4 @@
 import _thread
-import contextlib
 import pathlib
 import subprocess
 import sys
@@ -12,24 +11,9 @@ import optax
 import pytest
 
 import vrjax
-from tests.support import L1, L2, D, N, data, logistic_optimum, logistic_problem
+from tests.support import L1, L2, D, N, data, logistic_optimum, logistic_problem, no_compiling
 from vrjax.engine.job import make_job, run_whole
 from vrjax.problems.certificates import duality
-
-
-@contextlib.contextmanager
-def no_compiling():
-    events = []
-
-    def listen(event, seconds, **details):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "backend_compile" in event]
 
 
 def test_the_detector_of_compiling_works():

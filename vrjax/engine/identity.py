@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from vrjax._types import DType, NDArray, Numbers, Params, Scalar
 from vrjax.data.packing import to_scipy
 from vrjax.data.sparse import Sparse
-from vrjax.engine.job import Job
+from vrjax.engine.job import Job, JobProgram
 from vrjax.engine.processes import spans_processes, stack_over_processes
 from vrjax.methods.record import Method
 from vrjax.problems.base import Problem
@@ -46,7 +46,7 @@ def identify(job: Job[Problem]) -> Identity:
         "objective": _numbers(_objective_probe(job.problem)),
         "method": job.plan.name,
         "options": {jax.tree_util.keystr(path): _describe(value) for path, value in options},
-        "steps": _numbers(_step_probe(job)) if opaque else [],
+        "steps": _numbers(_step_probe.plain(job)) if opaque else [],
         "start": _digest(jax.tree.leaves(job.params)),
         "key": np.asarray(job.key).tolist(),
         "check_every": float(job.limits.check_every),
@@ -154,7 +154,7 @@ def _objective_probe(problem: Problem) -> jax.Array:
     return jax.lax.map(lambda size: problem.objective(_probe_point(problem, size)), sizes)
 
 
-@jax.jit
+@JobProgram
 def _step_probe(job: Job[Problem]) -> jax.Array:
     """The lengths of the method's first few steps."""
     optimiser, params = job.stages().transformation(), _probe_point(job.problem, 0.01)

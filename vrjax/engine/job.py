@@ -1,8 +1,11 @@
 """One checked call of `solve`, as a pytree that can be compiled, vmapped and altered."""
 
+import collections
 import dataclasses
+import functools
+import weakref
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Concatenate, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +54,7 @@ class Job(Generic[Kind]):
     inputs: Inputs
     key: NDArray
     limits: loop.Limits
-    plan: Plan = dataclasses.field(metadata={"static": True})
+    plan: Plan
     stage_length: int | None = dataclasses.field(default=None, metadata={"static": True})
     """The steps in a stage of the method, if that is fixed. It tells how large a step is."""
     bulk: Bulk | None = dataclasses.field(default=None, metadata={"static": True})
@@ -90,7 +93,8 @@ class Job(Generic[Kind]):
 
     def reaching(self, weakest: Problem) -> "Job[Kind]":
         """The job, for a program that will lower its strengths as far as that problem's."""
-        return dataclasses.replace(self, plan=self.plan._replace(gapless=may_lack_gap(weakest)))
+        plan = dataclasses.replace(self.plan, gapless=may_lack_gap(weakest))
+        return dataclasses.replace(self, plan=plan)
 
     def stages(self) -> Stages:
         """The method, built on the problem."""
@@ -161,30 +165,59 @@ def _meaning(job: Job[Problem]) -> str:
     return digest(jax.make_jaxpr(step)(job, job.problem.params_shape()))
 
 
-def job_program(
-    function: Callable[Arguments, Output],
-    *,
-    lanes: bool = False,
-    static_argnames: Sequence[str] = (),
-) -> Program[Arguments, Output]:
-    """Compile a function whose first argument is a job. `lanes` says that it is vmapped."""
-    return Program(function, lambda job: job.tuning()._replace(lanes=lanes), static_argnames)
+class JobProgram(Generic[Arguments, Output]):
+    """A `Program` whose first argument is a job. `lanes` says that it is vmapped.
+
+    JAX would keep each program for good, with all the data that a user's optimiser closes over. So
+    a plan with such code gets a program of its own, which lasts only as long as that code does.
+    """
+
+    def __init__(
+        self,
+        function: Callable[Concatenate[Job, Arguments], Output],
+        *,
+        lanes: bool = False,
+        static_argnames: Sequence[str] = (),
+    ) -> None:
+        def tuning(job: Job) -> Tuning:
+            return job.tuning()._replace(lanes=lanes)
+
+        def program() -> Program[..., Output]:
+            anew = functools.wraps(function)(lambda *given, **named: function(*given, **named))
+            return Program(anew, tuning, static_argnames)  # JAX's caches go with their function
+
+        self._programs: dict[object, Program[..., Output]] = collections.defaultdict(program)
+
+    def __call__(self, job: Job, *rest: Arguments.args, **named: Arguments.kwargs) -> Output:
+        return self.of(job)(job, *rest, **named)
+
+    def plain(self, job: Job, *rest: Arguments.args, **named: Arguments.kwargs) -> Output:
+        """As `jax.jit` would run it."""
+        return self.of(job).plain(job, *rest, **named)
+
+    def of(self, job: Job) -> Program[..., Output]:
+        """The program for a job's plan."""
+        code = job.plan.code()
+        if code not in self._programs:
+            for part in code:
+                weakref.finalize(part(), self._programs.pop, code, None)
+        return self._programs[code]
 
 
-@job_program
+@JobProgram
 def start(job: Job[Problem]) -> loop.Run:
     """A run that has done nothing yet."""
     return _laid_out(job, loop.start(job.stages(), job.params))
 
 
-@job_program
+@JobProgram
 def resume(job: Job[Problem], run: loop.Run, until: Scalar) -> tuple[loop.Run, Result]:
     """Go on to the first check after `until` passes. The result counts once the run has stopped."""
     run = _laid_out(job, loop.resume(job.stages(), run, job.limits, until))
     return run, _result(job, run)
 
 
-@job_program
+@JobProgram
 def attempt(job: Job[Problem], until: Scalar) -> tuple[Result, jax.Array]:
     """`start` and `resume` in one, keeping only the result and the length of its trace."""
     stages = job.stages()
@@ -201,7 +234,7 @@ def run_whole(job: Job[Problem]) -> Result:
     return _result(job, run)
 
 
-run_traced = jax.jit(run_whole)
+run_traced = JobProgram(run_whole).plain
 """`run_whole` for a caller's own `jit` or `vmap`, traced only once for each shape."""
 
 

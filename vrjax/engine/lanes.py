@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from vrjax._types import NDArray, Scalar, Tree
 from vrjax.engine import tiles
 from vrjax.engine.implicit import differentiable
-from vrjax.engine.job import Job, job_program, resume, run_whole, start
+from vrjax.engine.job import Job, JobProgram, resume, run_whole, start
 from vrjax.engine.loop import Run
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.result import Result, Status
@@ -60,7 +60,7 @@ def _rank(values: Values) -> int:
 
 def _program(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Compile a function of a job, its lanes' values and more. One lane is compiled as `solve`."""
-    many, one = (job_program(function, lanes=on, static_argnames=["mesh"]) for on in (True, False))
+    many, one = (JobProgram(function, lanes=on, static_argnames=["mesh"]) for on in (True, False))
     return lambda job, values, *rest, mesh: (many if values else one)(job, values, *rest, mesh=mesh)
 
 

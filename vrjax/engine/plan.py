@@ -1,10 +1,13 @@
 """Split a call of `solve` into what shapes the compiled program and what is only its input."""
 
 import dataclasses
+import functools
 import inspect
 import numbers
+import types
+import weakref
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -50,7 +53,9 @@ _OF_SOLVE = (
 _FED_BATCH_SIZE = 32
 
 
-class Plan(NamedTuple):
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """A method and the options that shape its program. Equal plans share a compilation.
 
     Attributes:
@@ -73,6 +78,24 @@ class Plan(NamedTuple):
         """Whether it runs code of the user's own."""
         ours = isinstance(self.method, Method) and self.method.built_in
         return not ours or any(map(callable, self.fixed))
+
+    def tree_flatten(self) -> tuple[tuple[()], tuple[object, ...]]:
+        """JAX's caches keep a pytree's structure, so that refers to the user's code only weakly."""
+        parts = self.method, self.fixed
+        if self.opaque:
+            parts = jax.tree.map(_weakened, parts, is_leaf=callable)
+        return (), (self.name, self.structure, self.gapless, self.opaque, parts)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, _: object) -> "Plan":
+        name, structure, gapless, opaque, parts = static
+        method, fixed = jax.tree.map(_restored, parts, is_leaf=callable) if opaque else parts
+        return cls(name, method, structure, fixed, gapless)
+
+    def code(self) -> tuple[weakref.ref, ...]:
+        """The user's code. Once any of it is gone, no call can bring this plan again."""
+        parts = map(_weakened, jax.tree.leaves((self.method, self.fixed), is_leaf=callable))
+        return tuple(part for part in parts if isinstance(part, weakref.ref))
 
     def options(self, inputs: Inputs) -> Options:
         """Put the options together again."""
@@ -120,6 +143,16 @@ class Plan(NamedTuple):
             "Pass a function that builds it from each problem, such as `lambda problem: "
             "optax.chain(vrjax.svrg_gradient(problem), vrjax.proximal(0.1, problem.penalty))`."
         )
+
+
+def _weakened(part: object) -> object:
+    """Other callables, such as bound methods, may be made anew for each call and still be equal."""
+    known_by_identity = isinstance(part, types.FunctionType | functools.partial | Stages)
+    return weakref.ref(part) if known_by_identity else part
+
+
+def _restored(part: object) -> object:
+    return part() if isinstance(part, weakref.ref) else part
 
 
 @dataclasses.dataclass(frozen=True)

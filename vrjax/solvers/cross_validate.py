@@ -19,7 +19,7 @@ from vrjax.backend.devices import lives_on_cpu
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers, check_length
-from vrjax.engine.job import MAX_PASSES, Job, job_program, make_job, run_whole
+from vrjax.engine.job import MAX_PASSES, Job, JobProgram, make_job, run_whole
 from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, can_show, warn_unless_converged
 from vrjax.methods.record import SUM, require
@@ -193,7 +193,7 @@ _Carry = tuple[Params, Params, _Choice]
 """The last two answers of each fold, and the best so far."""
 
 
-@functools.partial(job_program, static_argnames=("count", "metric"))
+@functools.partial(JobProgram, static_argnames=("count", "metric"))
 def _run(
     job: Job[SumProblem],
     grid: Mapping[str, NDArray],

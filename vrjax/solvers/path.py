@@ -17,7 +17,7 @@ from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers
 from vrjax.engine.implicit import differentiable
-from vrjax.engine.job import MAX_PASSES, Job, make_job, run_whole
+from vrjax.engine.job import MAX_PASSES, Job, JobProgram, make_job, run_whole
 from vrjax.engine.plan import MethodLike
 from vrjax.engine.result import Result, Trace, warn_unless_converged
 from vrjax.engine.rounds import run_job
@@ -101,9 +101,9 @@ def path(
     job = dataclasses.replace(job, problem=problem, params=start)
     job = job.reaching(with_strength(problem, strengths.min()))
     if not on_host(job, strengths):
-        return _scanned(job, strengths, screening)
+        return _scanned.plain(job, strengths, screening)
     if not can_shrink(job):
-        result = _scanned(job, strengths, screening)
+        result = _scanned.plain(job, strengths, screening)
     else:
         result = _stepped(job, np.asarray(strengths), screening, gram)
     warn_unless_converged(result, tol)
@@ -128,8 +128,8 @@ def _labelled(result: Result, strengths: NDArray) -> Result:
     return dataclasses.replace(result, trace=trace)
 
 
-@functools.partial(jax.jit, static_argnames="screening")
-def _scanned(job: Job[SumProblem], strengths: Array, screening: bool) -> Result:
+@functools.partial(JobProgram, static_argnames=["screening"])
+def _scanned(job: Job[SumProblem], strengths: NDArray, screening: bool) -> Result:
     """The whole path as one program."""
 
     def point(params: Params | None, strength: Array) -> tuple[Params | None, Result]:

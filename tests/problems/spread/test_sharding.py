@@ -148,7 +148,7 @@ def test_no_collective_has_the_size_of_the_data_and_a_step_needs_one(method, spa
     )
     job = jobs.make_job(sharded, method, {"batch_size": 16})
     run = jobs.start(job)
-    compiled = jobs.resume.plain.lower(job, run, np.asarray(1.0)).compile()
+    compiled = jobs.resume.of(job).plain.lower(job, run, np.asarray(1.0)).compile()
     found = collectives(compiled.as_text())
     assert max(size for _, size, _ in found) <= 2 * (d + 1)
     deepest = max(depth for _, _, depth in found)
