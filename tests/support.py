@@ -108,16 +108,16 @@ class Case(NamedTuple):
     steps: int = 300
 
 
+@functools.cache
+def _events():
+    """All that JAX has timed since the first call. Its oldest release cannot remove a listener."""
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    return events
+
+
 @contextlib.contextmanager
 def no_compiling():
-    events = []
-
-    def listen(event, seconds, **details):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "backend_compile" in event]
+    first = len(_events())
+    yield
+    assert not [event for event in _events()[first:] if "backend_compile" in event]
