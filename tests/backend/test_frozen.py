@@ -9,7 +9,8 @@ import optax
 import pytest
 
 import vrjax
-from vrjax.backend.frozen import Frozen
+from tests.support import no_compiling
+from vrjax.backend.frozen import Frozen, FrozenValues
 
 KNOBS = {"factor": 1.0}
 DATA = np.array([1.0, 2.0, 3.0])
@@ -69,3 +70,58 @@ def test_a_factory_that_reads_a_global_is_traced_again(monkeypatch):
         monkeypatch.setitem(KNOBS, "factor", factor)
         found = vrjax.solve(vrjax.glm(np.ones((1, 1)), np.ones(1)), factory, tol=0, max_passes=1)
         np.testing.assert_allclose(found.params, factor)
+
+
+@pytest.mark.slow
+def test_the_metric_of_a_cross_validation_is_traced_again(monkeypatch):
+    def metric(held_out, params):
+        return KNOBS["factor"] * held_out.loss_value(params)
+
+    # The other fold's mean is 3 or 1, and the fit is that over 1 + l2.
+    problem, folds = vrjax.glm(np.ones((2, 1)), np.array([1.0, 3.0])), np.arange(2)
+    losses = np.array([[0.5, 0.0], [2.5, 8 / 3]]) ** 2 / 2
+    for factor, best in ((1.0, 1.0), (-1.0, 2.0)):
+        monkeypatch.setitem(KNOBS, "factor", factor)
+        found = vrjax.cross_validate(problem, l2=[1.0, 2.0], folds=folds, metric=metric)
+        np.testing.assert_allclose(found.losses, factor * losses, atol=1e-9)
+        assert found.best["l2"] == best
+
+
+def test_a_metric_that_is_written_anew_is_the_same_unless_it_calls_the_host():
+    def plain(scale):
+        return FrozenValues(lambda w: jax.nn.softplus(scale * DATA @ w), DATA)
+
+    class Host:
+        def __call__(self, w):
+            return w
+
+        def __repr__(self):
+            return "Host()"
+
+    def calling(host):
+        return FrozenValues(lambda w: jax.pure_callback(host, w, w), DATA)
+
+    assert plain(1) == plain(1) != plain(2)
+    assert calling(Host()) != calling(Host()) and calling(lambda w: w) != calling(lambda w: -w)
+
+
+def test_losses_that_differ_only_in_their_derivatives_are_not_the_same():
+    def with_slope(slope):
+        function = jax.custom_jvp(lambda w: w)
+        function.defjvps(lambda change, *_: slope * change)
+        return Frozen(function, DATA)
+
+    assert with_slope(1) != with_slope(2)
+
+
+@pytest.mark.slow
+def test_an_inline_metric_compiles_once():
+    def sweep():
+        problem, metrics = vrjax.glm(np.eye(3), DATA), {"test": lambda w: DATA @ w}
+        limits = {"tol": 0, "max_passes": 1, "metrics": metrics}
+        return vrjax.sweep(problem, "gradient_descent", learning_rate=[0.3, 0.6], **limits)
+
+    sweep()
+    with no_compiling():
+        runs = sweep()
+    np.testing.assert_allclose(runs.trace.extras["test"][:, -1], [1.4, 2.8])

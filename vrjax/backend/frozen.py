@@ -23,6 +23,9 @@ from vrjax.backend.traces import at_default_precision
 
 Output = TypeVar("Output")
 
+_UNREADABLE = b""
+"""Stands in a digest for Python code, which has nothing to hash."""
+
 
 class Frozen(Generic[Output]):
     """A function as it was when this was made. Two are equal if they compute the same.
@@ -72,7 +75,7 @@ class Frozen(Generic[Output]):
         return hash(self.digest)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Frozen, (self.function, *self._examples())
+        return type(self), (self.function, *self._examples())
 
     def __repr__(self) -> str:
         return repr(self.function)
@@ -94,6 +97,20 @@ class Frozen(Generic[Output]):
     def _examples(self) -> tuple[object, ...]:
         structure, leaves = self._signature
         return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+
+
+class FrozenValues(Frozen[Output]):
+    """The same, where no derivative is wanted. A function that is written anew is then equal."""
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, FrozenValues) and self.digest == other.digest
+        return same and (self._is_readable or super().__eq__(other))
+
+    __hash__ = Frozen.__hash__
+
+    @functools.cached_property
+    def _is_readable(self) -> bool:
+        return _UNREADABLE not in _parts(self._program.jaxpr)
 
 
 def _kept(constant: Any) -> NDArray:
@@ -130,7 +147,12 @@ def _parts(value: object) -> Iterator[bytes]:
 
         yield from _parts((getattr(value, "consts", ()), [str(v.aval) for v in places]))
         for step in value.eqns:
-            yield from _parts((step.primitive.name, [*map(named, step.invars)], step.params))
+            name, params = step.primitive.name, step.params
+            if name in ("custom_jvp_call", "custom_vjp_call"):
+                params = params.get("call_jaxpr", params)
+            if "callback" in name:
+                yield _UNREADABLE
+            yield from _parts((name, [*map(named, step.invars)], params))
             places.update({v: len(places) + i for i, v in enumerate(step.outvars)})
         yield from _parts([*map(named, value.outvars)])
     elif isinstance(value, jax.core.Tracer):
@@ -140,8 +162,8 @@ def _parts(value: object) -> Iterator[bytes]:
     elif hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
-    elif " at 0x" not in (text := repr(value)):
-        yield text.encode() + b";"
+    else:
+        yield _UNREADABLE if " at 0x" in (text := repr(value)) else text.encode() + b";"
 
 
 @_parts.register(tuple)

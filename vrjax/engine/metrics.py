@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from vrjax._types import Params, Scalar
-from vrjax.backend.frozen import Frozen
+from vrjax.backend.frozen import FrozenValues
 from vrjax.problems.base import Problem
 
 Metrics: TypeAlias = Mapping[str, Callable[[Any], Scalar]]
@@ -54,7 +54,7 @@ def _read(name: str, metric: Callable[..., Scalar], problem: Problem) -> Partial
             )
         metric = Partial(getattr(type(owner), metric.__name__), owner)
     if not isinstance(metric, Partial):
-        metric = Partial(Frozen(metric, problem.params_shape()))
+        metric = Partial(FrozenValues(metric, problem.params_shape()))
     value = jax.eval_shape(lambda metric, params: metric(params), metric, problem.params_shape())
     if getattr(value, "shape", None) != () or jnp.iscomplexobj(value):
         raise ValueError(f"metrics[{name!r}] must return one real number, not {value}.")

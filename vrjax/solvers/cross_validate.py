@@ -16,6 +16,7 @@ from vrjax._checks import check_count, check_real, refuse_traced
 from vrjax._tree import is_traced, ratio
 from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
 from vrjax.backend.devices import lives_on_cpu
+from vrjax.backend.frozen import FrozenValues
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers, check_length
@@ -122,6 +123,7 @@ def cross_validate(
     labels, count = _folds(problem, folds, job.key)
     tried = {name: values for name, values in grid.items() if values.ndim}
     problem = _altered(problem, {name: grid[name] for name in grid.keys() - tried.keys()})
+    metric = None if metric is None else FrozenValues(metric, problem, problem.params_shape())
     found = _run(dataclasses.replace(job, problem=problem), tried, labels, count, metric)
     if on_host(found, tol):
         warn_unless_converged(found.results, tol)
