@@ -125,3 +125,26 @@ def test_an_inline_metric_compiles_once():
     with no_compiling():
         runs = sweep()
     np.testing.assert_allclose(runs.trace.extras["test"][:, -1], [1.4, 2.8])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["projection", "mirror_map"])
+def test_each_interpolation_keeps_the_global_that_it_was_built_with(kind, monkeypatch):
+    def at_least(z):
+        return jnp.maximum(z, 2 * KNOBS["factor"])
+
+    def centred(theta):
+        return jnp.sum((theta - 2 * KNOBS["factor"]) ** 2) / 2
+
+    def link(v):
+        return v + 2 * KNOBS["factor"]
+
+    own = {"lower": 3.0, "mirror_map": (centred, link), "strong_convexity": 1.0}
+    problems = {}
+    for factor in (1.0, 5.0):
+        monkeypatch.setitem(KNOBS, "factor", factor)
+        given = {"projection": at_least} if kind == "projection" else own
+        problems[factor] = vrjax.interpolation(np.eye(2), **given)
+    for factor, problem in problems.items():
+        wanted = 2 * factor if kind == "projection" else max(2 * factor, 3)
+        np.testing.assert_allclose(vrjax.solve(problem).params, wanted, rtol=1e-5)

@@ -24,6 +24,7 @@ from vrjax import losses
 from vrjax._checks import array_module, as_array, known, on_device, refuse_unless
 from vrjax._tree import entries, per_row, ratio
 from vrjax._types import DType, Matrix, Numbers, Params, Scalar, Tree
+from vrjax.backend.frozen import Frozen
 from vrjax.data import inputs
 from vrjax.losses.labels import as_labels
 from vrjax.penalties.penalty import coefficients
@@ -349,9 +350,10 @@ def _own_sets(projection: Callable[..., Array], shape: tuple[int, ...], dtype: D
     parameters = inspect.signature(projection).parameters.values()
     required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
     arguments = [jax.ShapeDtypeStruct(shape[1:], dtype), jax.ShapeDtypeStruct((), np.int32)]
-    returned = jax.eval_shape(projection, *arguments[: 1 + (required > 1)])
+    frozen = Frozen(projection, *arguments[: 1 + (required > 1)])
+    returned = frozen.returns
     if getattr(returned, "shape", None) != shape[1:]:
         raise ValueError(
             f"projection must return a point shaped like its z, {shape[1:]}, not {returned}."
         )
-    return OwnSets(jax.device_put(np.arange(shape[0], dtype=np.int32)), projection, required > 1)
+    return OwnSets(jax.device_put(np.arange(shape[0], dtype=np.int32)), frozen, required > 1)

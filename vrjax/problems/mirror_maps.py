@@ -13,6 +13,7 @@ from vrjax._checks import check_choice, check_real, known, refuse_unless
 from vrjax._tree import ratio
 from vrjax._types import DType, Scalar
 from vrjax.backend import elementary
+from vrjax.backend.frozen import Frozen
 from vrjax.data.inputs import Design
 from vrjax.data.sparse import Block, Sparse
 from vrjax.penalties.terms import Simplex
@@ -198,7 +199,8 @@ def as_mirror_map(
         raise TypeError(
             f"mirror_map must be 'entropy' or a pair of functions (ψ, ∇ψ*), not {mirror_map!r}."
         )
-    shapes = [getattr(jax.eval_shape(f, params), "shape", None) for f in mirror_map]
+    frozen = [Frozen(function, params) for function in mirror_map]
+    shapes = [getattr(function.returns, "shape", None) for function in frozen]
     if shapes != [(), params.shape]:
         raise ValueError(
             f"mirror_map's functions must return one number and an array of shape {params.shape}, "
@@ -207,4 +209,4 @@ def as_mirror_map(
     if strong_convexity is None:
         raise ValueError("A mirror_map of your own needs its strong_convexity, in the l2 norm.")
     check_real("strong_convexity", strong_convexity, positive=True)
-    return Custom(jnp.asarray(strong_convexity, params.dtype), *mirror_map)
+    return Custom(jnp.asarray(strong_convexity, params.dtype), *frozen)
