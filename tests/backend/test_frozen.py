@@ -44,7 +44,7 @@ def test_an_array_that_is_changed_in_place_is_noticed(monkeypatch):
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("kind", ["finite_sum", "glm"])
+@pytest.mark.parametrize("kind", ["finite_sum", "glm", "glm in float32"])
 def test_each_problem_keeps_the_global_that_it_was_built_with(kind, monkeypatch):
     def margin_loss(y, z):
         return loss(z, y)
@@ -52,8 +52,9 @@ def test_each_problem_keeps_the_global_that_it_was_built_with(kind, monkeypatch)
     problems = {}
     for factor in (1.0, 5.0):
         monkeypatch.setitem(KNOBS, "factor", factor)
-        if kind == "glm":
-            problems[factor] = vrjax.glm(np.ones((3, 1)), DATA, margin_loss)
+        if kind.startswith("glm"):
+            X = np.ones((3, 1), np.float64 if kind == "glm" else np.float32)
+            problems[factor] = vrjax.glm(X, DATA, margin_loss)
         else:
             problems[factor] = vrjax.finite_sum(loss, DATA, np.zeros(1))
     for factor, problem in problems.items():
@@ -148,3 +149,8 @@ def test_each_interpolation_keeps_the_global_that_it_was_built_with(kind, monkey
     for factor, problem in problems.items():
         wanted = 2 * factor if kind == "projection" else max(2 * factor, 3)
         np.testing.assert_allclose(vrjax.solve(problem).params, wanted, rtol=1e-5)
+
+
+def test_a_loss_may_be_written_for_float64_alone():
+    loss = vrjax.losses.custom(lambda y, z: jax.lax.mul(z - y, np.float64(3)))
+    assert loss.value(jnp.ones(1), jnp.zeros(1)) == -3

@@ -1,5 +1,6 @@
 """Losses of a label `y` and a margin `z`, each applied to all the rows at once."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -227,11 +228,19 @@ def custom(
     if not callable(function) or not (conjugate is None or callable(conjugate)):
         raise TypeError("function must be a function of (y, z), and conjugate one of (y, u).")
     bound = None if smoothness is None else _constant("smoothness", smoothness)
-    scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    frozen = Frozen(function, scalar, scalar)
+    frozen = _frozen(function)
     if getattr(frozen.returns, "shape", None) != ():
         raise ValueError("loss must return one number for one label and one margin: loss(y, z).")
-    return _custom(frozen, bound, conjugate and Frozen(conjugate, scalar, scalar))
+    return _custom(frozen, bound, conjugate and _frozen(conjugate))
+
+
+def _frozen(function: RowFunction) -> Frozen:
+    """Trace it in each dtype that a problem may have."""
+    narrow, wide = (jax.ShapeDtypeStruct((), jnp.result_type(t)) for t in (jnp.float32, float))
+    if narrow != wide:
+        with contextlib.suppress(TypeError, ValueError):  # it may be written for float64 alone
+            function = Frozen(function, narrow, narrow)
+    return Frozen(function, wide, wide)
 
 
 @functools.lru_cache(maxsize=64)
