@@ -1,5 +1,6 @@
 """A changed global or closure gives a new program, and leaves an older problem as it was."""
 
+import copy
 import pickle
 
 import jax
@@ -154,3 +155,41 @@ def test_each_interpolation_keeps_the_global_that_it_was_built_with(kind, monkey
 def test_a_loss_may_be_written_for_float64_alone():
     loss = vrjax.losses.custom(lambda y, z: jax.lax.mul(z - y, np.float64(3)))
     assert loss.value(jnp.ones(1), jnp.zeros(1)) == -3
+
+
+class Model:
+    def __init__(self):
+        self.lower = jnp.array(DATA)
+        self.problem = vrjax.interpolation(np.eye(3), projection=self.project)
+
+    def project(self, z, i):
+        return jnp.maximum(z, self.lower[i])
+
+    def __eq__(self, other):
+        raise AssertionError("Under jit, this would compare arrays.")
+
+    __call__ = project
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_an_object_that_holds_its_own_problem_can_be_copied(clone):
+    assert clone(Model()).problem.violation(np.zeros(3)) == 3
+
+
+def test_a_copy_keeps_its_meaning_and_a_module_is_not_compared_with_itself(monkeypatch):
+    before = Frozen(loss, DATA[:1], DATA[0])
+    monkeypatch.setitem(KNOBS, "factor", 5.0)
+    assert copy.deepcopy(before)(DATA[:1], DATA[1]) == 1
+    model = Model()
+    assert Frozen(model, 0.0, 0) == Frozen(model, 0.0, 0)
+
+
+def test_a_reference_is_read_when_the_function_runs():
+    def reading(reference):
+        return FrozenValues(lambda w: w @ reference[...], DATA)
+
+    first, second = (jax.new_ref(jnp.ones(3)) for _ in range(2))
+    frozen = reading(first)
+    assert frozen != reading(second)
+    first[0] = 5.0
+    assert frozen(DATA) == 10

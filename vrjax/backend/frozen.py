@@ -68,14 +68,19 @@ class Frozen(Generic[Output]):
 
     # A custom derivative is no part of the digest, so the function itself is compared too.
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Frozen) and self.digest == other.digest
-        return same and self.function == other.function  # type: ignore[attr-defined]
+        if not isinstance(other, Frozen) or self.digest != other.digest:
+            return False
+        # A module's `==` may compare its arrays, which JAX cannot do while it searches a cache.
+        return self.function is other.function or self.function == other.function
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), (self.function, *self._examples())
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        return _unpickled, (type(self), self.function, *self._examples())
+
+    def __deepcopy__(self, memo: object) -> "Frozen[Output]":
+        return self
 
     def __repr__(self) -> str:
         return repr(self.function)
@@ -110,11 +115,22 @@ class FrozenValues(Frozen[Output]):
 
     @functools.cached_property
     def _is_readable(self) -> bool:
-        return _UNREADABLE not in _parts(self._program.jaxpr)
+        fixed = all(hasattr(constant, "__array__") for constant in self._constants)
+        return fixed and _UNREADABLE not in _parts(self._program.jaxpr)
+
+
+def _unpickled(kind: type[Frozen], function: Callable[..., object], *examples: object) -> object:
+    """Trace it again, unless it is a method of an object that is itself still being loaded."""
+    try:
+        return kind(function, *examples)
+    except AttributeError:
+        return function
 
 
 def _kept(constant: Any) -> NDArray:
     """Copy what its owner may change in place, and what is tied to a mesh without need."""
+    if not hasattr(constant, "__array__"):  # a `jax.Ref` is meant to be read when the program runs
+        return constant
     if not isinstance(constant, jax.Array):
         return np.array(constant)
     plain = not is_traced(constant) and not jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
