@@ -109,7 +109,7 @@ class Case(NamedTuple):
 
 
 @functools.cache
-def _events():
+def timed_events():
     """All that JAX has timed since the first call. Its oldest release cannot remove a listener."""
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
@@ -118,6 +118,6 @@ def _events():
 
 @contextlib.contextmanager
 def no_compiling():
-    first = len(_events())
+    first = len(timed_events())
     yield
-    assert not [event for event in _events()[first:] if "backend_compile" in event]
+    assert not [event for event in timed_events()[first:] if "backend_compile" in event]

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import linear_model
 
-from tests.support import data
+from tests.support import data, timed_events
 from vrjax.sklearn import Ridge, solving
 from vrjax.sklearn.design import design
 
@@ -43,17 +43,12 @@ def test_nearby_row_counts_share_a_program():
     rng, compiled = np.random.default_rng(0), set()
     rows, y = rng.normal(size=(8300, 5)), rng.normal(size=8300)
 
-    def listen(event, seconds, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration") and n:
+    for n in np.linspace(7000, 8300, 12, dtype=int):
+        first = len(timed_events())
+        ours, theirs = (kind().fit(rows[:n], y[:n]) for kind in (Ridge, linear_model.Ridge))
+        np.testing.assert_allclose(ours.predict(rows), theirs.predict(rows), atol=1e-12)
+        if any(event.endswith("jaxpr_to_mlir_module_duration") for event in timed_events()[first:]):
             compiled.add(n)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        for n in np.linspace(7000, 8300, 12, dtype=int):
-            ours, theirs = (kind().fit(rows[:n], y[:n]) for kind in (Ridge, linear_model.Ridge))
-            np.testing.assert_allclose(ours.predict(rows), theirs.predict(rows), atol=1e-12)
-    finally:
-        n = None  # the oldest JAX cannot remove a listener
     assert 1 <= len(compiled) <= 2
 
 

@@ -120,7 +120,10 @@ class FrozenValues(Frozen[Output]):
 
 
 def _unpickled(kind: type[Frozen], function: Callable[..., object], *examples: object) -> object:
-    """Trace it again, unless it is a method of an object that is itself still being loaded."""
+    """Trace it again, unless it is a method of an object that is itself still being loaded.
+
+    Pickles refer to this function by its name.
+    """
     try:
         return kind(function, *examples)
     except AttributeError:

@@ -81,21 +81,21 @@ class Plan:
 
     def tree_flatten(self) -> tuple[tuple[()], tuple[object, ...]]:
         """JAX's caches keep a pytree's structure, so that refers to the user's code only weakly."""
-        parts = self.method, self.fixed
-        if self.opaque:
-            parts = jax.tree.map(_weakened, parts, is_leaf=callable)
-        return (), (self.name, self.structure, self.gapless, self.opaque, parts)
+        return (), (self.name, self.structure, self.gapless, self._weak())
 
     @classmethod
     def tree_unflatten(cls, static: tuple, _: object) -> "Plan":
-        name, structure, gapless, opaque, parts = static
-        method, fixed = jax.tree.map(_restored, parts, is_leaf=callable) if opaque else parts
+        name, structure, gapless, weak = static
+        method, fixed = jax.tree.map(_restored, weak, is_leaf=callable)
         return cls(name, method, structure, fixed, gapless)
 
     def code(self) -> tuple[weakref.ref, ...]:
         """The user's code. Once any of it is gone, no call can bring this plan again."""
-        parts = map(_weakened, jax.tree.leaves((self.method, self.fixed), is_leaf=callable))
+        parts = jax.tree.leaves(self._weak(), is_leaf=callable)
         return tuple(part for part in parts if isinstance(part, weakref.ref))
+
+    def _weak(self) -> tuple[object, ...]:
+        return jax.tree.map(_weakened, (self.method, self.fixed), is_leaf=callable)
 
     def options(self, inputs: Inputs) -> Options:
         """Put the options together again."""
