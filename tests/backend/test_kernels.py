@@ -171,6 +171,29 @@ def test_no_two_kernels_of_a_small_step_can_read_large_arrays_at_once(method, mo
     assert rivals(stage(), 20_011)
 
 
+@pytest.mark.skipif(not SPLITS_LOOPS_FOR_THREADS, reason="earlier releases merge them anyway")
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("method", ["dasvrda", "svrg", "loopless_svrg"])
+def test_a_loop_at_the_default_rate_leaves_nothing_for_threads_to_share(method):
+    rng = np.random.default_rng(0)
+    problem = vrjax.glm(rng.normal(size=(100_003, 4)), rng.normal(size=100_003), l2=0.1)
+
+    def build(problem):
+        return getattr(vrjax, method)(problem, batch_size=4)
+
+    def run(problem, state, params):
+        def step(_, carry):
+            updates, state = build(problem).update(None, *carry)
+            return state, carry[1] + updates
+
+        return jax.lax.fori_loop(0, 9, step, (state, params))
+
+    state = jax.eval_shape(build(problem).init, np.zeros(4))
+    program = jax.jit(run).lower(problem, state, np.zeros(4)).compile().as_text()
+    assert not rivals(program, 100_003)
+    assert 'partitions":["' not in program.partition("ENTRY")[0]
+
+
 def test_lanes_of_targets_still_share_the_rows_that_a_step_fetches():
     rng = np.random.default_rng(0)
     X, targets = rng.normal(size=(20_011, 7)), rng.normal(size=(3, 20_011))

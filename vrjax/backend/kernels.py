@@ -40,6 +40,7 @@ def small_steps(steps: Array | int, step: Callable[[Array, Tree], Tree], carry: 
     """`fori_loop(0, steps, step, carry)`, for steps that each read little of large arrays."""
 
     def in_order(number: Array, carry: Tree) -> Tree:
+        number = jnp.int32(number)  # under x64, a loop of known length counts in int64
         traced, shape = jax.make_jaxpr(step, return_shape=True)(number, carry)
         given = jax.tree.leaves((number, carry))
         plain = functools.partial(jax.core.eval_jaxpr, traced.jaxpr, traced.consts, *given)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vrjax._checks import check_choice, check_real
-from vrjax._tree import ratio
+from vrjax._tree import only_if, ratio
 from vrjax._types import Params, Scalar
 from vrjax.problems.base import Evaluation, Problem, SumProblem
 
@@ -104,7 +104,8 @@ class Guard(NamedTuple):
         wild = ~(objective - last <= 1e3 * jnp.abs(last))
         # The step creeps back up, so that a rise by chance does not slow the run for good.
         factor = jnp.where(refused, jnp.where(wild, 0.125, 0.5), 1.05).astype(objective.dtype)
-        accepted = optax.tree.where(refused, self.accepted, evaluation)
+        # A select over all the rows would use threads, and `backend.kernels` tells what that costs.
+        accepted = only_if(refused, lambda: self.accepted, evaluation)
         previous = jnp.where(first, objective, last)
         return Guard(accepted, previous, jnp.minimum(self.caution * factor, 1)), refused
 

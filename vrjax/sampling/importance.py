@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import ratio
+from vrjax._tree import ratio, stored
 from vrjax.sampling import draws
 
 
@@ -20,14 +20,19 @@ class Lottery(NamedTuple):
     ends: Array
     tickets: Array
 
+    @property
+    def total(self) -> Array:
+        """Read once, since each kernel that took all of `ends` would count as a long one."""
+        return stored(self.ends[-1])
+
     def draw(self, seed: draws.Seed, shape: tuple[int, ...] = ()) -> Array:
         """Independent indices."""
-        winners = draws.integers(seed, self.ends[-1], shape)
+        winners = draws.integers(seed, self.total, shape)
         return jnp.searchsorted(self.ends, winners, side="right").astype(jnp.int32)
 
     def scale(self, indices: Array, dtype: DTypeLike) -> Array:
         """`1 / (n q_i)`, which makes a mean over drawn indices unbiased."""
-        mean = self.ends[-1].astype(dtype) / len(self.ends)
+        mean = self.total.astype(dtype) / len(self.ends)
         return ratio(mean, self.tickets[indices].astype(dtype))
 
 

@@ -16,6 +16,9 @@ from experiments import common
 
 BATCH = 4
 
+TURNS = 7
+"""The two sizes are timed in turns, so that a drift in the machine's speed reaches both."""
+
 ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 EVERY_WAY = "solve", "update", "update, one thread"
@@ -27,7 +30,7 @@ CASES = (
     ("k_svrg", {}, EVERY_WAY),
     ("k_svrg", {"variant": "v1"}, ("solve",)),
     ("sag", {"plus": True}, ("solve",)),
-    ("dasvrda", {}, ("solve",)),
+    ("dasvrda", {"learning_rate": None}, ("solve", "update")),
 )
 
 
@@ -77,8 +80,9 @@ def main(argv=None):
             "update, one thread": jax.jit(loop, compiler_options=ONE_THREAD),
         }
         for name in names[:2] if quick else names:
-            runs = (functools.partial(drivers[name], problem) for problem in problems)
-            small, large = (1e3 * common.seconds(run) for run in runs)
+            runs = [functools.partial(drivers[name], problem) for problem in problems]
+            turns = [[common.seconds(run, 1) for run in runs] for _ in range(1 if quick else TURNS)]
+            small, large = (1e3 * np.min(turns, axis=0)).tolist()
             rows.append([label, name, small, large, large / small])
     print(
         f"Batches of {BATCH}: {3 * sizes[1]:,} example gradients by solve, "
