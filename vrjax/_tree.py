@@ -78,6 +78,17 @@ def _own_lane_rule(size: int, batched: Sequence[bool], flags: jax.Array) -> tupl
     return flags, batched[0]
 
 
+@jax.custom_batching.custom_vmap
+def has_lanes(tree: object) -> jax.Array:
+    """Whether `vmap` gives each lane its own value of some leaf. XLA sees a constant."""
+    return jnp.array(False)
+
+
+@has_lanes.def_vmap
+def _has_lanes_rule(size: int, batched: object, tree: object) -> tuple[jax.Array, bool]:
+    return jnp.array(True), False
+
+
 def only_if(wanted: jax.Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`where(wanted, work(), otherwise)`, which skips the work if no lane wants it."""
 

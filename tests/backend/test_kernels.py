@@ -12,13 +12,13 @@ import vrjax
 from vrjax.backend import kernels
 from vrjax.backend.kernels import as_one_kernel, small_steps
 from vrjax.backend.releases import SPLITS_LOOPS_FOR_THREADS
-from vrjax.methods.stages import adapter
+from vrjax.methods.stages import pace
 from vrjax.problems.chunked import evaluate_in_chunks
 
 
 @pytest.fixture(autouse=True)
 def _on_any_release(monkeypatch):
-    for module in (kernels, adapter):
+    for module in (kernels, pace):
         monkeypatch.setattr(module, "merges_loops", lambda: True)
 
 
@@ -56,7 +56,7 @@ def test_updates_on_a_large_matrix_and_their_derivatives_are_unchanged(method, m
         return jnp.sum(jax.lax.fori_loop(0, 20, step, (opt.init(start), start))[1])
 
     found = jax.jit(trained)(0.01), jax.jit(jax.grad(trained))(0.01)
-    monkeypatch.setattr(adapter, "as_one_kernel", lambda step, x: calls.append(1) or step(x))
+    monkeypatch.setattr(pace, "as_one_kernel", lambda step, x: calls.append(1) or step(x))
     expected = jax.jit(jax.value_and_grad(trained))(0.01)
     assert calls
     np.testing.assert_allclose(found, expected, rtol=1e-10)
@@ -80,7 +80,7 @@ def test_updates_on_many_constraints_are_one_kernel_and_unchanged(method, monkey
 
     problem = vrjax.perceptron(X, X[:, 0] > 0)
     found = trained(problem)
-    monkeypatch.setattr(adapter, "as_one_kernel", lambda step, x: calls.append(1) or step(x))
+    monkeypatch.setattr(pace, "as_one_kernel", lambda step, x: calls.append(1) or step(x))
     np.testing.assert_allclose(found, trained(problem), rtol=1e-8)
     assert calls and np.mean((X @ found > 0) == (X[:, 0] > 0)) > 0.9
 

@@ -9,22 +9,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import any_lane, is_traced, like, only_if
+from vrjax._tree import any_lane, like, only_if
 from vrjax._types import Key, Params, Rows, Scalar, Tree
-from vrjax.backend.devices import by_platform
-from vrjax.backend.kernels import TINY, as_one_kernel, merges_loops, small_steps
 from vrjax.backend.meshes import automatically
-from vrjax.backend.products import LARGE
-from vrjax.data.dense import Dense
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
+from vrjax.methods.stages.pace import Pace
 from vrjax.methods.stages.state import Bulk, Draw, Point, Sampler, Setup, StagedState, Tick
 from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
 from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
-from vrjax.problems.chunked import evaluate_in_chunks
-from vrjax.problems.finite_sum import FiniteSum
-from vrjax.problems.glm import GLM
-from vrjax.problems.interpolation import Interpolation, Multipliers
+from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
 from vrjax.sampling import draws
 from vrjax.sampling.read_ahead import reads_ahead, run_in_blocks
@@ -127,9 +121,9 @@ class Stages(Generic[State, Point]):
                 state = state._replace(setup=setup._replace(base_rate=rate, table=None))
 
             def step(carry: tuple[StagedState[State], Point]) -> tuple[StagedState[State], Point]:
-                return self._step(*carry, self._given_minibatch(carry[0], updates, indices))
+                return self._step(*carry, self._given_minibatch(*carry, updates, indices))
 
-            state, new = self._quickly(step, (state, like(params, self.problem.params_shape())))
+            state, new = self._pace.once(step, (state, like(params, self.problem.params_shape())))
             state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
             carry = state, new
@@ -222,7 +216,8 @@ class Stages(Generic[State, Point]):
             return like(self.step(carry[0], carry[1], batch, self.tick(at(step))), carry)
 
         def one_step(step: Array, carry: tuple[State, Point]) -> tuple[State, Point]:
-            return take_step(step, self.minibatch(at(step)), carry)
+            batch = self._next_minibatch(at(step)._replace(inner=carry[0]), carry[1])
+            return take_step(step, batch, carry)
 
         carry = state.inner, params
         if self.run is not None:
@@ -236,10 +231,8 @@ class Stages(Generic[State, Point]):
                 steps,
                 carry,
             )
-        elif self._reads(LARGE):
-            inner, params = small_steps(steps, one_step, carry)
         else:
-            inner, params = jax.lax.fori_loop(jnp.int32(0), steps, one_step, carry)
+            inner, params = self._pace.loop(steps, one_step, carry)
         return state._replace(inner=inner, step=steps, count=state.count + steps), params
 
     def end(self, state: StagedState[State], params: Point) -> tuple[StagedState[State], Point]:
@@ -289,17 +282,15 @@ class Stages(Generic[State, Point]):
         """A method on another kind of problem reads no batch that it did not draw."""
         return cast(SumProblem, self.problem)
 
-    def _quickly(self, step: Callable[[Tree], Tree], carry: Tree) -> Tree:
-        """`step(carry)`, for one step in a loop of the caller's."""
-        small = self._reads(LARGE) and is_traced(carry)
-        return as_one_kernel(step, carry) if small else step(carry)
+    @property
+    def _pace(self) -> Pace:
+        return Pace(self.problem, self.rows)
 
-    def _reads(self, most: int) -> bool:
-        """Whether a step reads fewer than that many entries, of many that are in memory."""
-        if not isinstance(self.problem, GLM | FiniteSum | Interpolation) or self.rows is None:
-            return False
-        size = self.problem.size
-        return size > 4 * LARGE and size / self.rows.steps_per_pass < most
+    def _next_minibatch(self, state: StagedState[State], params: Point) -> Minibatch:
+        """`minibatch`, for a loop of steps that may wait long for their rows."""
+        read = state.inner, state.setup.table, params
+        step = self._pace.ready(state.step, lambda k: self._indices(state._replace(step=k)), read)
+        return self.minibatch(state._replace(step=step))
 
     def _watched(self, params: Params) -> Array:
         assert self.rate is not None
@@ -346,20 +337,13 @@ class Stages(Generic[State, Point]):
         self, state: StagedState[State], params: Point
     ) -> tuple[StagedState[State], Point]:
         """End a stage and begin another, between two steps in a loop of the caller's."""
-        return self._begin_afresh(*self.end(state, params), self._evaluate_between_steps)
+        return self._begin_afresh(*self.end(state, params), self._pace.evaluate)
 
     def _begin_afresh(
         self, state: StagedState[State], params: Point, evaluate: Callable[[Params], Evaluation]
     ) -> tuple[StagedState[State], Point]:
         evaluation = evaluate(self.point(state, params)) if self.evaluates else None
         return self.begin(state, params, evaluation)[:2]
-
-    def _evaluate_between_steps(self, point: Params) -> Evaluation:
-        problem, plain = self.problem, lambda: self.problem.evaluate(point)
-        tiny = self._reads(TINY) and merges_loops()
-        if tiny and isinstance(problem, GLM) and isinstance(problem.X, Dense):
-            return by_platform(cpu=lambda: evaluate_in_chunks(problem, point), other=plain)
-        return plain()
 
     def _checked(self, params: Params) -> Point:
         def masked(tree: Params) -> bool:
@@ -374,10 +358,10 @@ class Stages(Generic[State, Point]):
         return cast(Point, self.problem.as_params(params))
 
     def _given_minibatch(
-        self, state: StagedState[State], grads: Params | None, indices: Rows | None
+        self, state: StagedState[State], params: Point, grads: Params | None, indices: Rows | None
     ) -> Minibatch:
         if grads is None and indices is None:
-            return self.minibatch(state)
+            return self._next_minibatch(state, params)
         if indices is None:
             if self.rows is not None and self.needs_indices:
                 raise ValueError(

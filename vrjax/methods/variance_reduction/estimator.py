@@ -114,13 +114,13 @@ def link(
 
         def step(carry: tuple[StagedState[State], Params]) -> tuple[StagedState[State], Params]:
             before, x = carry
-            batch = stages._given_minibatch(before, updates, indices)
+            batch = stages._given_minibatch(before, x, updates, indices)
             after, gradient = stages._step(before, x, batch)
             if not _is_one(weight):
                 gradient = weighted(batch.gradient(x), gradient, at_step(weight, before.count))
             return after, like(gradient, x)
 
-        run, gradient = stages._quickly(step, (run, x))
+        run, gradient = stages._pace.once(step, (run, x))
         return like(gradient, params), EstimatorState(tuple(run), stages.spent(run))
 
     return own.pair(init, update)
