@@ -27,7 +27,7 @@ def per_row(values: ArrayLike, array: ArrayLike) -> jax.Array:
 
 def entries(columns: Tree, indices: Rows) -> Tree:
     """Some rows of each array in a pytree. An index out of range reads the nearest row."""
-    return jax.tree.map(lambda column: column.at[indices].get(mode="clip"), columns)
+    return jax.tree.map(lambda column: jnp.asarray(column).at[indices].get(mode="clip"), columns)
 
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike, otherwise: ArrayLike = 0.0) -> jax.Array:
@@ -98,3 +98,12 @@ def only_if(wanted: jax.Array, work: Callable[[], Tree], otherwise: Tree) -> Tre
         return optax.tree.where(_own_lane(wanted), stored(like(work(), otherwise)), otherwise)
 
     return jax.lax.cond(any_lane(wanted), choose, lambda: otherwise)
+
+
+def rarely(wanted: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`change(tree)` if it is wanted, and else `tree`, for dear work in a loop of the caller's.
+
+    A reverse derivative does the work again. Or it would keep room in every turn for all that the
+    work reads, such as the data.
+    """
+    return jax.checkpoint(lambda tree: only_if(wanted, lambda: change(tree), tree))(tree)

@@ -67,7 +67,7 @@ def narrow_rows(matrix: Array, indices: Array) -> Array:
         return _read(matrix.T.reshape(-1), places)
 
     def by_row() -> Array:
-        return matrix.at[indices].get(mode="clip")
+        return jnp.asarray(matrix).at[indices].get(mode="clip")
 
     padded = width < 64 and LARGE <= matrix.size < 2**31
     return by_platform(cpu=by_row, other=by_entry) if padded else by_row()

@@ -7,6 +7,7 @@ import jax
 from jax import Array
 from jax.typing import DTypeLike
 
+from vrjax._tree import entries
 from vrjax.backend.products import direct_dot, row_dots, transposed_dot, transposed_squares_dot
 
 
@@ -49,7 +50,7 @@ class Dense:
 
     def take(self, indices: Array) -> "Dense":
         """The given rows, which may repeat."""
-        return Dense(self.values.at[indices].get(mode="clip"))
+        return Dense(entries(self.values, indices))
 
     def map(self, function: Callable[[Array], Array]) -> "Dense":
         """Apply to each entry a function that keeps zero at zero."""

@@ -113,7 +113,7 @@ _WORDS = {
 }
 
 
-def advice(status: Status, dtype: DType) -> str:
+def advice(status: Status, dtype: DType, method: str = "") -> str:
     """Say what happened to a run that did not converge, and what to change."""
     if status == Status.BUDGET:
         return (
@@ -132,6 +132,8 @@ def advice(status: Status, dtype: DType) -> str:
             "found that the classes are separable, so the loss has no minimum: it falls for ever "
             "as the coefficients grow. Add a penalty, such as a small l2."
         )
+    if method == "sgd":
+        return "stalled, since its gradients' noise never fades. Raise tol, or try svrg or saga."
     stalled = f"stalled at the precision of {np.dtype(dtype)}. Raise tol"
     if np.dtype(dtype) == np.float64:
         return f"{stalled}, or centre and scale the features."
@@ -152,7 +154,7 @@ def warn_unless_converged(result: Result, tol: Scalar | None) -> None:
         wanted = cause in (Status.CONVERGED, Status.UNFINISHED)
         if wanted or not count or (cause == Status.BUDGET and tol == 0):
             continue
-        what = advice(cause, result.objective.dtype)
+        what = advice(cause, result.objective.dtype, result.method)
         if status.ndim:
             message = f"In {count} of {status.size} runs, {result.method} {what}"
         else:

@@ -102,12 +102,14 @@ class Guard(NamedTuple):
         slack = jnp.finfo(objective.dtype).eps ** 0.75 * jnp.abs(last)
         refused = ~first & ~(objective <= jnp.maximum(last, self.previous) + slack)
         wild = ~(objective - last <= 1e3 * jnp.abs(last))
-        # The step creeps back up, so that a rise by chance does not slow the run for good.
-        factor = jnp.where(refused, jnp.where(wild, 0.125, 0.5), 1.05).astype(objective.dtype)
+        # The step creeps back up, so that a rise by chance does not slow the run for good. It grows
+        # only on progress, or it would go on until its rises were as large as the slack.
+        growth = jnp.where(objective < jnp.minimum(last, self.previous), 1.05, 1)
+        factor = jnp.where(refused, jnp.where(wild, 0.125, 0.5), growth).astype(objective.dtype)
         # A select over all the rows would use threads, and `backend.kernels` tells what that costs.
         accepted = only_if(refused, lambda: self.accepted, evaluation)
         previous = jnp.where(first, objective, last)
-        return Guard(accepted, previous, jnp.minimum(self.caution * factor, 1)), refused
+        return Guard(accepted, previous, jnp.minimum(jnp.abs(self.caution) * factor, 1)), refused
 
 
 def empty_guard(evaluation: Evaluation) -> Guard:
@@ -138,7 +140,7 @@ class Watch(NamedTuple):
         rise = objective - self.first
         room = jnp.where((self.room == 0) & jnp.isfinite(rise), jnp.abs(rise), self.room)
         refused, wild = ~(rise <= room), ~(rise <= 1e3 * room)
-        caution = self.caution * jnp.where(wild, 0.125, jnp.where(refused, 0.5, 1))
+        caution = jnp.abs(self.caution) * jnp.where(wild, 0.125, jnp.where(refused, 0.5, 1))
         accepted = optax.tree.where(refused, self.accepted, params)
         return Watch(accepted, self.first, jnp.where(refused, 2 * room, room), caution), refused
 

@@ -46,7 +46,7 @@ def prefetched(step: Array, indices_at: Callable[[Array], Array], tree: object, 
         steps = step + jnp.arange(span, dtype=jnp.int32)
         indices, total = stored(jax.vmap(indices_at)(steps).reshape(-1, 1)), jnp.float32(0)
         for array, within in zip(arrays, places, strict=True):
-            found = array.reshape(n, -1).at[indices, within].get(mode="clip")
+            found = jnp.reshape(array, (n, -1)).at[indices, within].get(mode="clip")
             total += jnp.sum(found.astype(jnp.float32), axis=1)
         # No step is negative. The compiler cannot know that, and so has to keep the reads.
         return any_lane((jnp.sum(total) == 1) & (step < 0))

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import any_lane, like, only_if
+from vrjax._tree import any_lane, like, rarely
 from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatically
 from vrjax.methods.pair import State, optax_pair
 from vrjax.methods.reporting import eval_params
+from vrjax.methods.stages import overflow
 from vrjax.methods.stages.pace import Pace
 from vrjax.methods.stages.state import Bulk, Draw, Point, Sampler, Setup, StagedState, Tick
 from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
@@ -121,14 +122,15 @@ class Stages(Generic[State, Point]):
                 state = state._replace(setup=setup._replace(base_rate=rate, table=None))
 
             def step(carry: tuple[StagedState[State], Point]) -> tuple[StagedState[State], Point]:
-                return self._step(*carry, self._given_minibatch(*carry, updates, indices))
+                state, x = carry[0], overflow.for_method(*carry)
+                state, new = self._step(state, x, self._given_minibatch(state, x, updates, indices))
+                return overflow.noting(state, optax.tree.sub(new, x)), new
 
             state, new = self._pace.once(step, (state, like(params, self.problem.params_shape())))
             state = state._replace(setup=setup)
             over = state.step >= self.stage_length(state)
-            carry = state, new
-            state, new = only_if(over, lambda: self._next_stage(*carry), carry)
-            return like(optax.tree.sub(new, params), params), state
+            state, new = rarely(over, lambda carry: self._next_stage(*carry), (state, new))
+            return like(optax.tree.sub(overflow.for_caller(state, new), params), params), state
 
         pair = self.pair(init, update)
         pair.update.stages = self  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_real
-from vrjax._tree import like, mix, only_if
+from vrjax._tree import like, mix, rarely
 from vrjax._types import Params, Rows, Scalar
 from vrjax.methods.pair import State
 from vrjax.methods.stages import StagedState, Stages, Tick
@@ -110,7 +110,7 @@ def link(
             indices = as_indices(indices, own.problem.num_examples)
             stages = make(Supply(len(indices), updates is not None))
         over = run.step >= stages.stage_length(run)
-        run = only_if(over, lambda: stages._next_stage(run, x)[0], run)
+        run = rarely(over, lambda run: stages._next_stage(run, x)[0], run)
 
         def step(carry: tuple[StagedState[State], Params]) -> tuple[StagedState[State], Params]:
             before, x = carry
