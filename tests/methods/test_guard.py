@@ -94,3 +94,11 @@ def test_a_step_may_close_over_a_problem_that_was_brought_to_the_host(form):
     problem = vrjax.glm(form(X * (X > 0)), COUNTS, l2=0.1)
     here, there = (loop(vrjax.saga(p), np.zeros(5), 9) for p in (jax.device_get(problem), problem))
     np.testing.assert_allclose(here.params, there.params)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vrjax.ConvergenceWarning")
+def test_sgd_does_not_blame_its_noise_on_the_dtype(float32):
+    with pytest.warns(vrjax.ConvergenceWarning, match="noise never fades"):
+        for key in range(8):
+            vrjax.solve(counts(), "sgd", key=key)

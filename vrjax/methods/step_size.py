@@ -96,20 +96,33 @@ class Guard(NamedTuple):
     previous: Array
     caution: Array
 
-    def review(self, evaluation: Evaluation, first: Array) -> tuple["Guard", Array]:
-        """Accept a snapshot unless it is worse than both of the last two. Say if it was refused."""
+    def review(
+        self, evaluation: Evaluation, first: Array, promise: Scalar
+    ) -> tuple["Guard", Array]:
+        """Accept a snapshot unless it is worse than both of the last two. Say if it was refused.
+
+        `promise` is about what one step along its gradient would gain.
+        """
         objective, last = evaluation.objective, self.accepted.objective
         slack = jnp.finfo(objective.dtype).eps ** 0.75 * jnp.abs(last)
         refused = ~first & ~(objective <= jnp.maximum(last, self.previous) + slack)
         wild = ~(objective - last <= 1e3 * jnp.abs(last))
-        # The step creeps back up, so that a rise by chance does not slow the run for good. It grows
-        # only on progress, or it would go on until its rises were as large as the slack.
-        growth = jnp.where(objective < jnp.minimum(last, self.previous), 1.05, 1)
+        # The step creeps back up, so that a rise by chance does not slow the run for good. Near an
+        # optimum it must earn that, since the objective is too flat to show an unstable step.
+        earned = objective < jnp.minimum(last, self.previous)
+        growth = jnp.where(earned | (promise > slack), 1.05, 1)
         factor = jnp.where(refused, jnp.where(wild, 0.125, 0.5), growth).astype(objective.dtype)
         # A select over all the rows would use threads, and `backend.kernels` tells what that costs.
         accepted = only_if(refused, lambda: self.accepted, evaluation)
         previous = jnp.where(first, objective, last)
         return Guard(accepted, previous, jnp.minimum(jnp.abs(self.caution) * factor, 1)), refused
+
+
+def step_promise(problem: Problem, at: Evaluation, rate: Array) -> Scalar:
+    """To first order, what a prox step of that size gains; inf if the problem cannot tell."""
+    if not isinstance(problem, SumProblem):
+        return jnp.inf
+    return rate * optax.tree.norm(problem.gradient_mapping(at, rate), squared=True)
 
 
 def empty_guard(evaluation: Evaluation) -> Guard:

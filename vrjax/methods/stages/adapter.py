@@ -17,7 +17,7 @@ from vrjax.methods.reporting import eval_params
 from vrjax.methods.stages import overflow
 from vrjax.methods.stages.pace import Pace
 from vrjax.methods.stages.state import Bulk, Draw, Point, Sampler, Setup, StagedState, Tick
-from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch
+from vrjax.methods.step_size import Guard, StepSize, Watch, empty_guard, new_watch, step_promise
 from vrjax.problems.base import Evaluation, Problem, SumProblem, spread_rows
 from vrjax.problems.interpolation import Multipliers
 from vrjax.problems.spread.sharded import lay_out
@@ -191,7 +191,8 @@ class Stages(Generic[State, Point]):
         inner, refused = state.inner, jnp.array(False)
         if isinstance(state.guard, Guard):
             assert evaluation is not None
-            guard, refused = state.guard.review(evaluation, first=state.stage == 0)
+            promise = step_promise(self.problem, evaluation, self.tick(state).learning_rate)
+            guard, refused = state.guard.review(evaluation, state.stage == 0, promise)
             evaluation, state = guard.accepted, state._replace(guard=guard)
             inner, params = self._go_back(refused, state, params, evaluation.params, evaluation)
             if self.recover and evaluation.slopes is None:
