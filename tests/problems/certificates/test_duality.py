@@ -144,3 +144,14 @@ def test_a_run_counts_on_a_gap_only_where_the_penalty_gives_one(penalty, l1, l2)
     l1 = 0.0 if penalty is not None and penalty.opaque else l1
     problem = vrjax.glm(np.eye(3), np.ones(3), l1=l1, l2=l2, penalty=penalty)
     assert may_lack_gap(problem) == (not problem.penalty.is_coercive(np.zeros(3)))
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(("classes", "dtype"), [(300, np.float64), (300, np.float32), (900, float)])
+def test_hundreds_of_classes_with_an_intercept_have_a_gap_that_closes(classes, dtype):
+    """With no features the best intercepts are the logarithms of the counts."""
+    counts = 1 + 400 // np.arange(1, classes + 1)
+    y = np.repeat(np.arange(classes), counts)
+    problem = vrjax.glm(np.zeros((len(y), 1), dtype), y, "multinomial", l2=1.0, fit_intercept=True)
+    near = np.log(counts) + 1e-5 * np.random.default_rng(0).normal(size=classes)
+    assert problem.gap(problem.pack(np.zeros((1, classes), dtype), near.astype(dtype))) < 1e-4

@@ -231,7 +231,8 @@ def _balance(problem: LinearProblem, u: Array) -> Array:
         shared = exact_dot(labels.T, problem.weighted(labels))
         flow += shared - jnp.diag(jnp.sum(shared, axis=1))
     flow /= jnp.max(jnp.abs(flow))
-    system = flow.T + jnp.diag(~present) + jnp.outer(present, present)
+    # The last term fixes the factors' sum. Any larger, and its rounding would swamp the flow.
+    system = flow.T + jnp.diag(~present) + jnp.outer(present, present).astype(u.dtype) / len(flow)
     factors = jnp.maximum(jnp.linalg.solve(system, present.astype(u.dtype)), 0)
     factors /= jnp.max(factors)
     balanced = jnp.max(jnp.abs(exact_dot(factors, flow))) <= 256 * jnp.finfo(u.dtype).eps
