@@ -129,3 +129,33 @@ def test_the_rounding_of_a_large_mean_is_no_axis_of_wide_data(seed):
     least = np.linalg.lstsq(spread - spread.mean(axis=0), np.log(y), rcond=1e-10)[0]
     assert result.converged
     np.testing.assert_allclose(result.params[0], least, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_working_sets_may_form_hessians_however_many_columns_there_are():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(20, 8300)), rng.normal(size=20)
+    problem = vrjax.glm(X, y, l1=0.05)
+    found = collinear.way_round(problem)(run_job, None)(problem, None, 1e-10, 1000)
+    exact = sklearn.linear_model.LassoLars(0.05, fit_intercept=False).fit(X, y)
+    assert found.status == vrjax.Status.CONVERGED and found.method == "proximal_newton"
+    np.testing.assert_allclose(found.params, exact.coef_, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_stall_for_want_of_digits_calls_for_no_hessian(float32):
+    rng = np.random.default_rng(0)
+    levels = scipy.sparse.eye_array(1500, format="csr")[rng.integers(0, 1500, 5000)]
+    raw = np.c_[rng.integers(1995, 2024, 5000), rng.lognormal(10.5, 0.8, 5000).round()]
+    X, y = scipy.sparse.hstack([raw, levels]).tocsr(), rng.random(5000) < 0.3
+    problem, runs = vrjax.glm(X, y, "logistic", l2=1 / 5000, fit_intercept=True), []
+
+    def run(job):
+        runs.append((job.plan.name, job.problem.dtype))
+        return run_job(job)
+
+    result = run_automatic(run, make_job(problem, "auto", {}))
+    assert result.converged and runs == [("newton_cg", np.float32), ("newton_cg", np.float64)]
+    exact = sklearn.linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-10)
+    exact.fit(np.c_[raw - raw.mean(axis=0), levels.toarray()], y)
+    np.testing.assert_allclose(result.params.coef, exact.coef_[0], atol=1e-3)

@@ -1,10 +1,13 @@
+import types
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import vrjax
 from vrjax.engine.job import make_job
-from vrjax.solvers.automatic.trial import with_trial
+from vrjax.solvers.automatic.attempt import Found
+from vrjax.solvers.automatic.trial import after_trial, with_trial
 
 RNG = np.random.default_rng(0)
 X = scipy.sparse.random_array((800, 400), density=0.05, rng=0).tocsr()
@@ -59,3 +62,19 @@ def test_dense_data_gets_a_trial_where_its_hessians_are_dear(shape, loss, first)
 
     with pytest.raises(LookupError, match=first):
         with_trial(run, job, 500)
+
+
+def test_a_second_attempt_pays_for_one_failed_trial_only():
+    problem, budgets = vrjax.glm(X, y, l2=1e-3), []
+
+    def dear(problem, start, tol, passes):
+        budgets.append(passes)
+        return Found(start, 0.0, vrjax.Status.CONVERGED, 7.0)
+
+    def spent(job):
+        numbers = {"gap": 1.0, "passes": job.limits.max_passes, "status": vrjax.Status.BUDGET}
+        return types.SimpleNamespace(params=None, method=job.plan.name, **numbers)
+
+    solve = after_trial(spent, None, dear)
+    assert [solve(problem, None, 1e-6, 900).passes for _ in range(2)] == [307, 7]
+    assert budgets == [600, 900]

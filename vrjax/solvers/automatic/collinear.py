@@ -28,8 +28,7 @@ from vrjax.solvers.automatic.attempt import Found, Run, Solve, plain_solver
 from vrjax.solvers.automatic.conditioning import host_matrix
 from vrjax.solvers.automatic.least_norm import RowSpace
 from vrjax.solvers.null_model import with_penalty
-from vrjax.solvers.shrinking.look import Look
-from vrjax.solvers.shrinking.search import Outcome, Round, Search
+from vrjax.solvers.shrinking.search import Search
 
 _DEAR = 5e10
 """The most that n d min(n, d) may be if the columns are to be turned: some seconds' worth."""
@@ -161,8 +160,8 @@ class _NewtonSearch(Search):
         # A Hessian costs the cube of its size, so more rounds are cheaper than a larger set.
         self.growth, self.widening, self.method = 1.2, 1, "newton_cg"
 
-    def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
-        if _small(cast(GLM, job.problem), len(self.kept)):
-            job = job.by("proximal_newton")
-        self.method = job.plan.name
-        return super().refine(job, look, task)
+    def suited(self, part: Job[Screenable]) -> Job[Screenable]:
+        if _small(cast(GLM, part.problem), len(self.kept)):
+            part = part.by("proximal_newton")
+        self.method = part.plan.name
+        return part

@@ -20,6 +20,7 @@ from vrjax.solvers.automatic import collinear, corners, envelope
 from vrjax.solvers.automatic.attempt import Found, Run, plain_solver
 from vrjax.solvers.automatic.conditioning import Conditioned, condition
 from vrjax.solvers.automatic.least_norm import RowSpace
+from vrjax.solvers.automatic.trial import after_trial
 
 _STRETCHES = (0, 1, 2, 4)
 """Rounding can put a margin on the dear side of a corner, so the answer is tried this many units
@@ -68,6 +69,9 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
             solve = collinear.turning(run, problem, job.key, space)
         elif not first.converged and (way := collinear.way_round(problem)):
             solve = way(run, job.key)
+            if first.method == "newton_cg" and first.status == Status.STALLED:
+                # It lacked digits, which is no sign of collinear columns.
+                solve = after_trial(run, job.key, solve)
         if not problem.loss.differentiable:
             found = corners.solve_hinge(solve, problem, tol / 4, left)
         elif envelope.suits(problem):

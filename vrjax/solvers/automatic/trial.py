@@ -9,13 +9,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from vrjax._types import Scalar
+from vrjax._types import Key, Params, Scalar
 from vrjax.data.sparse import Sparse
 from vrjax.engine.job import Job
-from vrjax.engine.result import Result
+from vrjax.engine.result import Result, Status
 from vrjax.methods.newton.hessian import num_params
 from vrjax.problems.glm import GLM
-from vrjax.solvers.automatic.attempt import Run
+from vrjax.solvers.automatic.attempt import Found, Run, Solve, plain_solver
 
 _LEAST_PASSES = 200
 """No trial is shorter, since one that fails is followed by a second compilation."""
@@ -38,6 +38,23 @@ def with_trial(run: Run, job: Job[GLM], passes: float, *, alone: bool = False) -
         [spent + np.asarray(p) for p in (result.passes, result.trace[0])]
     )
     return dataclasses.replace(result, passes=total, trace=result.trace._replace(passes=column))
+
+
+def after_trial(run: Run, key: Key, dear: Solve) -> Solve:
+    """The solver `dear`, called only once a short trial has failed. That one's passes count."""
+    cheap, failed = plain_solver(run, "newton_cg", key), False
+
+    def solve(problem: GLM, start: Params | None, tol: float, passes: float) -> Found:
+        nonlocal failed
+        if failed or passes < 2 * _LEAST_PASSES:
+            return dear(problem, start, tol, passes)
+        trial = cheap(problem, start, tol, max(_LEAST_PASSES, passes / 3))
+        if trial.status == Status.CONVERGED:
+            return trial
+        found, failed = dear(problem, start, tol, passes - trial.passes), True
+        return found._replace(passes=trial.passes + found.passes)
+
+    return solve
 
 
 def _trial_passes(job: Job[GLM]) -> float:

@@ -152,12 +152,17 @@ class Search:
             job, problem=smaller.problem, params=smaller.params, key=key, limits=limits
         )
         folder = self.checkpoint and inside(self.checkpoint, f"round-{task.number}")
+        part = self.suited(part)
         result = run_job(part, progress=self.progress, checkpoint=folder, sequel=task.number > 0)
         extras = {name: np.asarray(column)[-1] for name, column in result.trace.extras.items()}
         diverged = int(result.status) == Status.DIVERGED
         return Outcome(
             smaller.expand(result.params), float(result.passes) * share, diverged, extras
         )
+
+    def suited(self, part: Job[Screenable]) -> Job[Screenable]:
+        """The job on a working set, for a search that chooses its method by that set's size."""
+        return part
 
     def follow(self, job: Job[Screenable], guess: Look, strengths: np.ndarray) -> Stretch:
         """Certify the first few strengths with no search, if there is a way."""
