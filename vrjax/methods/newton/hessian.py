@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import any_lane, entries, ratio, stored
+from vrjax._tree import any_lane, entries, only_if, ratio, stored
 from vrjax.backend.products import exact_dot, gram_matrix
 from vrjax.backend.sums import locate
 from vrjax.data.sparse import Sparse
@@ -21,6 +21,9 @@ from vrjax.sampling import draws
 
 _BLOCK, _FEWEST_ROWS = 1 << 20, 2048
 """A whole Hessian is summed over blocks of that many entries, or of that many rows if more."""
+
+_SUSPECT, _SHORT = 1e-3, 0.5
+"""A diagonal entry is suspect below this share of the usual, and short below this of the true."""
 
 
 def num_params(problem: Problem) -> int:
@@ -90,6 +93,26 @@ def sampled_hessian(
         return _added_up(piece, of_batch, batches)
 
     return sum_over_pieces(problem, of_piece, (at, known.scores))
+
+
+def with_missed_columns(problem: GLM, hessian: Array, curvature: Array, centre: Array) -> Array:
+    """Give its true diagonal entry to each column of which the sample saw too little.
+
+    A sample misses some rare levels of a category, and a step would then have no bound along them.
+    The true entries take a pass, so they are summed only if some column looks suspect.
+    """
+    d = problem.num_features
+    seen = jnp.diag(hessian)[:d]
+    if problem.fit_intercept:  # as it would be without centring
+        seen += centre * (2 * hessian[:d, d] + centre * hessian[d, d])
+    usual = jnp.sum(problem.weighted(curvature)) * problem.column_squares
+
+    def shortfall() -> Array:
+        true = sum_over_pieces(problem, lambda p, c: p.X.squares_rmatvec(p.weighted(c)), curvature)
+        return jnp.where(seen < _SHORT * true, true - jnp.maximum(seen, 0), 0)
+
+    missed = only_if(jnp.any(seen < _SUSPECT * usual), shortfall, jnp.zeros_like(seen))
+    return hessian + jnp.diag(jnp.pad(missed, (0, len(hessian) - d)))
 
 
 def _whole_gram(

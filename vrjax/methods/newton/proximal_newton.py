@@ -12,7 +12,13 @@ from vrjax._tree import any_lane, per_row, ratio
 from vrjax._types import Key
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import NEEDS, Corners, Layout, Proposal, as_glm, newton_method
-from vrjax.methods.newton.hessian import Frame, frame, num_params, sampled_hessian
+from vrjax.methods.newton.hessian import (
+    Frame,
+    frame,
+    num_params,
+    sampled_hessian,
+    with_missed_columns,
+)
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.methods.record import Need, require
 from vrjax.methods.stages import Tick
@@ -62,6 +68,7 @@ def proximal_newton(
     drawn by curvature and leverage, corrected after each step by BFGS. A new sample is weighed
     against the average as a Kalman filter would, and is skipped when it would add little.
     In the first two steps its diagonal is raised, so that the sample's noise does not spoil them.
+    A rare column that a sample missed gets its true diagonal entry, by sums that count as no pass.
     Large Hessians are formed in float32 for the first 16 steps, or 3 for least squares on all the
     rows, and in the problem's dtype after. The default sample then grows too: fourfold, and twofold
     every four steps, up to 32 times. Such a large one replaces the average.
@@ -111,6 +118,8 @@ def proximal_newton(
         hessian = sampled_hessian(
             problem, (at.margins, curvature), tick.constants, size, batches, tick.seed, precise
         )
+        if size < n and problem.num_classes is None:
+            hessian = with_missed_columns(problem, hessian, curvature, tick.constants.centre)
         if problem.fit_intercept and problem.loss.labels in ("classes", "probabilities"):
             # A shift of all the intercepts changes nothing, so it may be given any curvature.
             last = slice(-(problem.num_classes or 1), None)
