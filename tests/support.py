@@ -72,6 +72,16 @@ class History(NamedTuple):
     """After the last step."""
 
 
+def stepped(opt, params, steps):
+    """The params after that many calls of `update(None, ...)`. It can be traced."""
+
+    def step(carry, _):
+        updates, state = opt.update(None, *carry)
+        return (state, optax.apply_updates(carry[1], updates)), None
+
+    return jax.lax.scan(step, (opt.init(params), params), length=steps)[0][1]
+
+
 def loop(opt, params, steps):
     """Call `update(None, ...)` repeatedly, in one compiled scan."""
     stages = stages_of(opt)

@@ -25,7 +25,7 @@ def per_row(values: ArrayLike, array: ArrayLike) -> jax.Array:
     return jnp.reshape(values, jnp.shape(values) + (1,) * (jnp.ndim(array) - jnp.ndim(values)))
 
 
-def entries(columns: Tree, indices: Rows) -> Tree:
+def entries(columns: Tree, indices: Rows | slice) -> Tree:
     """Some rows of each array in a pytree. An index out of range reads the nearest row."""
     return jax.tree.map(lambda column: jnp.asarray(column).at[indices].get(mode="clip"), columns)
 

@@ -2,11 +2,16 @@
 
 import functools
 
+import chex
+import jax
+import numpy as np
 import optax
 import pytest
+import scipy.sparse
 
 import vrjax
 from tests.cases import case_for
+from tests.support import data, stepped
 from vrjax.backend.releases import enable_x64
 from vrjax.solvers import conformance
 
@@ -39,6 +44,18 @@ def test_update_keeps_the_state_structure_and_dtypes(name, x64):
     prepared(name)
     with enable_x64(x64):
         conformance.keeps_its_state(entrant(name, case_for(name).problem()))
+
+
+@pytest.mark.quick_cases(2)
+def test_a_loop_may_close_over_a_problem_that_was_brought_to_the_host(name):
+    case, own, record = prepared(name)
+    X, y = data(n=5000)  # so that Newton's method samples its rows
+    X, y = scipy.sparse.csr_array(X), np.digitize(X[:, 0], [-0.5, 0.5])
+    others = [vrjax.glm(X, y > 0, "logistic"), vrjax.glm(X.toarray(), y, "multinomial")]
+    for problem in filter(record.suits, jax.device_get([own, *others])):
+        opt = record.build(problem, **(case.options if problem.size == own.size else {}))
+        ended = jax.eval_shape(functools.partial(stepped, opt, steps=3), problem.params_shape())
+        chex.assert_trees_all_equal_shapes_and_dtypes(ended, problem.params_shape())
 
 
 def test_certifies_an_independent_optimum(name):

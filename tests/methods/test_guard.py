@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.sparse
 import sklearn.linear_model
 
 import vrjax
-from tests.support import loop
+from tests.support import loop, stepped
+from vrjax.engine.result import advice
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(400, 5))
@@ -49,13 +49,7 @@ def test_after_an_overflow_a_loop_has_the_iterates_of_solve(float32):
 def test_only_the_lanes_that_overflow_are_held(float32):
     def run(scale):
         problem = vrjax.finite_sum(poisson, (X, scale * COUNTS), np.zeros(5), l2=1e-2)
-        opt = vrjax.svrg(problem)
-
-        def step(_, carry):
-            updates, state = opt.update(None, *carry)
-            return state, optax.apply_updates(carry[1], updates)
-
-        return jax.lax.fori_loop(0, 700, step, (opt.init(jnp.zeros(5)), jnp.zeros(5)))[1]
+        return stepped(vrjax.svrg(problem), jnp.zeros(5), 700)
 
     mild, wild = jax.jit(jax.vmap(run))(jnp.array([0.01, 1]))
     np.testing.assert_allclose(mild, jax.jit(run)(0.01), atol=1e-4)
@@ -76,24 +70,11 @@ def test_a_derivative_through_a_loop_keeps_no_copy_of_the_data_for_each_step(lin
         opt = vrjax.svrg(problem, learning_rate=rate)
         if link:
             opt = optax.chain(vrjax.svrg_gradient(problem), optax.sgd(rate))
-
-        def step(carry, _):
-            updates, state = opt.update(None, *carry)
-            return (state, optax.apply_updates(carry[1], updates)), None
-
-        start = problem.initial_params()
-        return problem.objective(jax.lax.scan(step, (opt.init(start), start), length=300)[0][1])
+        return problem.objective(stepped(opt, problem.initial_params(), 300))
 
     wide = np.random.default_rng(0).normal(size=(2000, 30))
     program = jax.jit(jax.grad(value)).lower(0.01, vrjax.glm(wide, wide[:, 0] > 0, "logistic"))
     assert program.compile().memory_analysis().temp_size_in_bytes < 30 * wide.nbytes
-
-
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_a_step_may_close_over_a_problem_that_was_brought_to_the_host(form):
-    problem = vrjax.glm(form(X * (X > 0)), COUNTS, l2=0.1)
-    here, there = (loop(vrjax.saga(p), np.zeros(5), 9) for p in (jax.device_get(problem), problem))
-    np.testing.assert_allclose(here.params, there.params)
 
 
 @pytest.mark.slow
@@ -102,3 +83,8 @@ def test_sgd_does_not_blame_its_noise_on_the_dtype(float32):
     with pytest.warns(vrjax.ConvergenceWarning, match="noise never fades"):
         for key in range(8):
             vrjax.solve(counts(), "sgd", key=key)
+
+
+@pytest.mark.parametrize("name", ["sgd", "safe_sampling_sgd", "svrg"])
+def test_only_a_noisy_method_is_told_that_its_noise_stalled_it(name):
+    assert ("noise" in advice(vrjax.Status.STALLED, np.float32, name)) == ("sgd" in name)

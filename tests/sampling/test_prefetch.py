@@ -2,11 +2,11 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 import scipy.sparse
 
 import vrjax
+from tests.support import stepped
 from vrjax.methods.stages import pace
 from vrjax.sampling import prefetch
 
@@ -32,15 +32,9 @@ def _on_any_release_and_size(monkeypatch):
     monkeypatch.setattr(prefetch, "_CACHE", 1)
 
 
-def stepped(problem, method, rate, key=0):
+def by_update(problem, method, rate, key=0):
     opt = getattr(vrjax, method)(problem, batch_size=2, learning_rate=rate, key=key)
-
-    def step(carry, _):
-        updates, state = opt.update(None, *carry)
-        return (state, optax.apply_updates(carry[1], updates)), None
-
-    start = problem.initial_params()
-    return jax.lax.scan(step, (opt.init(start), start), length=70)[0][1]
+    return stepped(opt, problem.initial_params(), 70)
 
 
 def reads_of_coming_rows(function, *arguments):
@@ -59,7 +53,7 @@ def test_the_iterates_do_not_change(method, kind, monkeypatch):
         def run(problem):
             opt, start = getattr(vrjax, method)(problem, batch_size=2), problem.initial_params()
             staged = opt.update.stages.advance(opt.init(start), start, jnp.int32(70))[1]
-            return stepped(problem, method, 0.01), staged
+            return by_update(problem, method, 0.01), staged
 
         compiled = jax.jit(run).lower(problem).compile()
         return compiled(problem), "s32[64,1]" in compiled.as_text()
@@ -76,7 +70,7 @@ def test_lanes_do_without_it_and_derivatives_pass_through():
     problem, rates = PROBLEMS["dense"](), jnp.array([0.01, 0.02])
 
     def value(rate, key=0):
-        return problem.objective(stepped(problem, "svrg", rate, key))
+        return problem.objective(by_update(problem, "svrg", rate, key))
 
     assert reads_of_coming_rows(value, rates[0])
     assert not reads_of_coming_rows(jax.vmap(value), rates)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._tree import per_row, stored
+from vrjax._tree import entries, per_row, stored
 from vrjax.backend.devices import by_platform, fuses_sums
 from vrjax.backend.products import LARGE, fused_dots
 from vrjax.backend.releases import BARRIERS_STOP_FUSION
@@ -33,21 +33,19 @@ def gathered_dots(columns: Array, values: Array, vector: Array, power: int) -> A
                 return _dots_by_stretches(lambda part: factors(source, columns, part), width)
             return fused_dots(*jnp.broadcast_arrays(*factors(source, columns)))
         # XLA clamps each index at both ends. It drops the lower if the sign is masked.
-        entries, gathered = factors(source, columns & np.iinfo(np.int32).max)
+        own, gathered = factors(source, columns & np.iinfo(np.int32).max)
         # A library would store the products, which costs little only if the rows are long.
         if fuses_sums() or width > 16:
-            return jnp.sum(entries * gathered, axis=1)
-        return fused_dots(entries, gathered)
+            return jnp.sum(own * gathered, axis=1)
+        return fused_dots(own, gathered)
 
     def slot_by_slot() -> Array:
         # A TPU pads a short row to 128 entries, and under `vmap` would store each for every lane.
         def add(slot: Array, total: Array) -> Array:
-            places, entries = (
+            places, own = (
                 jax.lax.dynamic_index_in_dim(a.T, slot, keepdims=False) for a in (columns, values)
             )
-            return total + per_row(entries.astype(vector.dtype) ** power, total) * _read(
-                vector, places
-            )
+            return total + per_row(own.astype(vector.dtype) ** power, total) * _read(vector, places)
 
         zeros = jnp.zeros(columns.shape[:1] + vector.shape[1:], vector.dtype)
         return jax.lax.fori_loop(0, width, add, zeros)
@@ -64,10 +62,10 @@ def narrow_rows(matrix: Array, indices: Array) -> Array:
     def by_entry() -> Array:
         # To gather whole rows, a TPU would first copy the matrix with each padded to 128 entries.
         places = jnp.clip(indices, 0, n - 1)[..., None] + n * jnp.arange(width, dtype=jnp.int32)
-        return _read(matrix.T.reshape(-1), places)
+        return _read(jnp.ravel(matrix.T), places)
 
     def by_row() -> Array:
-        return jnp.asarray(matrix).at[indices].get(mode="clip")
+        return entries(matrix, indices)
 
     padded = width < 64 and LARGE <= matrix.size < 2**31
     return by_platform(cpu=by_row, other=by_entry) if padded else by_row()

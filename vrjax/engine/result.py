@@ -11,6 +11,7 @@ from jax import Array
 from vrjax._checks import warn
 from vrjax._tree import is_traced
 from vrjax._types import DType, Scalar
+from vrjax.methods.registry import methods
 
 
 class Status(enum.IntEnum):
@@ -113,7 +114,7 @@ _WORDS = {
 }
 
 
-def advice(status: Status, dtype: DType, method: str = "") -> str:
+def advice(status: Status, dtype: DType, method: str) -> str:
     """Say what happened to a run that did not converge, and what to change."""
     if status == Status.BUDGET:
         return (
@@ -132,7 +133,7 @@ def advice(status: Status, dtype: DType, method: str = "") -> str:
             "found that the classes are separable, so the loss has no minimum: it falls for ever "
             "as the coefficients grow. Add a penalty, such as a small l2."
         )
-    if method == "sgd":
+    if (record := methods().get(method)) and record.noisy:
         return "stalled, since its gradients' noise never fades. Raise tol, or try svrg or saga."
     stalled = f"stalled at the precision of {np.dtype(dtype)}. Raise tol"
     if np.dtype(dtype) == np.float64:

@@ -71,6 +71,7 @@ class Method:
         bind: For a factory that takes no problem, `(problem, **options) -> transformation`: the
             method as `solve` runs it, with smoothness and penalty taken from the problem.
         alias: The name that `vrjax.extend.register` gave it.
+        noisy: Whether its gradients' noise never fades, so that it stalls short of the rounding.
     """
 
     factory: Factory
@@ -80,6 +81,7 @@ class Method:
     requirements: Sequence[Need] = dataclasses.field(default=(SUM, SMOOTH), repr=False)
     bind: Factory | None = dataclasses.field(default=None, repr=False)
     alias: str | None = dataclasses.field(default=None, repr=False)
+    noisy: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     @property
     def name(self) -> str:

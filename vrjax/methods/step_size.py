@@ -90,7 +90,11 @@ def watched_step_size(
 
 
 class Guard(NamedTuple):
-    """The last snapshot that was accepted, the objective before it, and the step's factor."""
+    """The last snapshot that was accepted, the objective before it, and the step's factor.
+
+    Here and in a `Watch`, that factor is negative while a stage has overflowed in the caller's own
+    loop: see `stages.overflow`.
+    """
 
     accepted: Evaluation
     previous: Array

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import any_lane, per_row
+from vrjax._tree import any_lane, entries, per_row
 from vrjax._types import DType, Params, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.data.dense import Dense
@@ -118,8 +118,9 @@ def partial_derivative(problem: GLM, columns: Columns, j: Array, margins: Array)
     """The loss term's derivative in coordinate j, from the margins on that column's rows."""
 
     def slopes(rows: Array | slice) -> Array:
-        values = problem.loss.slope(problem.y[rows], margins[rows])
-        weights = per_row(problem.weights[rows], values)
+        y, weights, own = entries((problem.y, problem.weights, margins), rows)
+        values = problem.loss.slope(y, own)
+        weights = per_row(weights, values)
         return jnp.where(weights == 0, 0, weights * values)
 
     zero = jnp.zeros(margins.shape[1:], margins.dtype)

@@ -152,7 +152,7 @@ class Solver:
         found = run_automatic(self._polished, job) if self.method == "auto" else self._polished(job)
         found = unless_separable(problem, found, self.tol)
         if not found.converged:
-            advice = result.advice(result.Status(int(found.status)), problem.dtype)
+            advice = result.advice(result.Status(int(found.status)), problem.dtype, found.method)
             gap = f" The gap is {float(found.gap):.2g}." * bool(found.gap < np.inf)
             message = f"{found.method} {advice.replace('max_passes', 'max_iter')}{gap}"
             warn(f"{self.name} did not converge: {message}", ConvergenceWarning)

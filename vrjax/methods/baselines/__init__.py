@@ -36,6 +36,7 @@ METHODS = (
         "Singer and Duchi, Efficient Learning using Forward-Backward Splitting",
         "1/√t; 1/t if strongly convex",
         "d",
+        noisy=True,
     ),
     Method(
         sag,

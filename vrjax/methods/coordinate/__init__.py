@@ -28,5 +28,7 @@ METHODS = (
         steps.TRACKED,
     ),
     Method(safe_sampling_cd, _SAFE, _RATE, _MEMORY, steps.TRACKED),
-    Method(safe_sampling_sgd, _SAFE, "1/√t; 1/t if strongly convex", "n + d", SGD_NEEDS),
+    Method(
+        safe_sampling_sgd, _SAFE, "1/√t; 1/t if strongly convex", "n + d", SGD_NEEDS, noisy=True
+    ),
 )

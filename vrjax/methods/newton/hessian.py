@@ -181,7 +181,7 @@ def gram(
         factors = _strips(problem, rows, jnp.sqrt(shares * curvature), centre, dtype)
     else:
         X = jnp.hstack(_strips(problem, rows, jnp.sqrt(shares), centre, problem.dtype))
-        by_class = problem.loss.coupling(problem.y[rows], margins), curvature
+        by_class = problem.loss.coupling(entries(problem.y, rows), margins), curvature
         spread = ((X[:, :, None] * part[:, None]).reshape(len(X), -1) for part in by_class)
         factors = [factor.astype(dtype) for factor in (X, *spread)]
 
@@ -211,7 +211,7 @@ def _strips(
         if not problem.fit_intercept:
             scaled = X.scaled_rows(factors, dtype)
             return [scaled[:, part] for part in parts]
-    matrix = X.to_dense()
+    matrix = jnp.asarray(X.to_dense())
     strips = [matrix.at[rows, part].get(mode="clip").astype(problem.dtype) for part in parts]
     if problem.fit_intercept:
         strips = [strip - centre[part] for strip, part in zip(strips, parts, strict=True)]
