@@ -147,7 +147,9 @@ def tightened(now: Certificate, monitor: Monitor) -> Certificate:
     """Keep the last check's bound on the optimum, `objective - gap`, if it is the better one."""
     last = monitor.last.certificate
     rounding, before = (c.resolution * jnp.abs(c.objective) for c in (now, last))
-    kept = last.gap + (now.objective - last.objective) + jnp.maximum(rounding - before, 0)
+    # A gap's last digits are in doubt, and after a long fall they would be all that is left of it.
+    change, doubt = now.objective - last.objective, 256 * jnp.finfo(now.gap.dtype).eps
+    kept = last.gap + change + doubt * jnp.abs(change) + jnp.maximum(rounding - before, 0)
     better = (monitor.checks > 0) & (kept < now.gap) & jnp.isfinite(now.gap)
     gap = jnp.where(better, jnp.clip(kept, rounding, now.gap), now.gap)
     # Only a gap that is mostly more than rounding is sure to be in proportion to the error.

@@ -196,6 +196,11 @@ def _seeded(stages: Stages, key: Key) -> Stages:
     return dataclasses.replace(stages, key=key) if stages.key is None else stages
 
 
+def is_auto(method: object) -> bool:
+    """Whether the `method` argument leaves the choice to vrjax."""
+    return isinstance(method, str) and method == "auto"
+
+
 def make_plan(problem: Problem, method: MethodLike, options: Options) -> tuple[Plan, Inputs]:
     """Read the `method` argument and its options. Also return the program's inputs."""
     name, method = _resolve(problem, method, options)

@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-import numbers
+import operator
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,25 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_count, check_real, refuse_traced
-from vrjax._tree import is_traced, ratio
+from vrjax._checks import check_real
+from vrjax._tree import ratio
 from vrjax._types import DType, Key, NDArray, Numbers, Params, Scalar
 from vrjax.backend.devices import lives_on_cpu
 from vrjax.backend.frozen import FrozenValues
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
-from vrjax.data.inputs import as_numbers, check_length
+from vrjax.data.inputs import as_numbers
 from vrjax.engine.job import MAX_PASSES, Job, JobProgram, make_job, run_whole
-from vrjax.engine.plan import MethodLike
+from vrjax.engine.plan import MethodLike, is_auto
 from vrjax.engine.result import Result, can_show, warn_unless_converged
+from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
 from vrjax.methods.stages import stages_of
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
-from vrjax.sampling import draws
+from vrjax.solvers.automatic.batch import Place, first_attempt, in_doubt, mend
+from vrjax.solvers.automatic.driver import run_automatic
+from vrjax.solvers.folds import read_folds
 from vrjax.solvers.null_model import altered, extrapolate, with_penalty, with_strength
 
 Metric = Callable[[Any, Any], Scalar]
@@ -119,16 +122,66 @@ def cross_validate(
             "cross_validate builds the method on each fold: give its name or its factory, not a "
             "transformation that is already built on the problem."
         )
-    job = job.reaching(_altered(problem, {name: values.min() for name, values in grid.items()}))
-    labels, count = _folds(problem, folds, job.key)
+    weakest = _altered(problem, {name: values.min() for name, values in grid.items()})
+    labels, count = read_folds(problem, folds, job.key)
     tried = {name: values for name, values in grid.items() if values.ndim}
     problem = _altered(problem, {name: grid[name] for name in grid.keys() - tried.keys()})
     metric = None if metric is None else FrozenValues(metric, problem, problem.params_shape())
-    found = _run(dataclasses.replace(job, problem=problem), tried, labels, count, metric)
+    automatic = is_auto(method) and not options and on_host(job, grid)
+    first = (first_attempt(job) if automatic else job).reaching(weakest)
+    found = _run(dataclasses.replace(first, problem=problem), tried, labels, count, metric)
     if on_host(found, tol):
+        job = dataclasses.replace(job.reaching(weakest), problem=problem)
+        found = _mended(found, job, tried, metric, automatic)
         warn_unless_converged(found.results, tol)
         warn_unless_converged(found.refit, tol)
     return found
+
+
+def _mended(
+    found: CrossValidation,
+    job: Job[SumProblem],
+    grid: Mapping[str, NDArray],
+    metric: Metric | None,
+    automatic: bool,
+) -> CrossValidation:
+    """Follow up the fits that need it, choose again, and see to the refit."""
+    if not any(in_doubt(results, automatic).any() for results in (found.results, found.refit)):
+        return found
+    found = jax.tree.map(np.array, found)
+    points = dict(zip(grid, np.meshgrid(*grid.values(), indexing="ij"), strict=True))
+
+    def strengths(place: Place) -> dict[str, Any]:
+        return {name: values[place] for name, values in points.items()}
+
+    def job_at(point: Mapping[str, Scalar], rows: NDArray | None = None) -> Job[SumProblem]:
+        return dataclasses.replace(job, problem=_altered(job.problem, point, rows))
+
+    def fold_at(place: Place) -> Job[SumProblem]:
+        return job_at(strengths(place[1:]), found.folds != place[0])
+
+    losses, changed = cast(np.ndarray, found.losses), mend(found.results, fold_at, automatic)
+    for place in changed:
+        params = jax.tree.map(operator.itemgetter(place), found.results.params)
+        held_out = _altered(job.problem, strengths(place[1:]), found.folds == place[0])
+        losses[place] = _loss(held_out, params, metric)
+    # Of equal losses, the strongest penalty's wins. NaN sorts last.
+    ranks = [-values for values in reversed(points.values())] + [losses.mean(axis=0)]
+    winner = np.unravel_index(np.lexsort([rank.ravel() for rank in ranks])[0], losses.shape[1:])
+    best, refit = strengths(winner) if changed and automatic else found.best, found.refit
+    if best == found.best:
+        mend(refit, lambda place: job_at(best), automatic)
+    else:
+        refit = run_automatic(run_job, cast(Job[GLM], job_at(best)))
+    return jax.device_put(dataclasses.replace(found, best=best, refit=refit))
+
+
+@functools.partial(jax.jit, static_argnames="metric")
+def _loss(held_out: SumProblem, params: Params, metric: Metric | None) -> Array:
+    loss = metric(held_out, params) if metric else held_out.loss_value(params)
+    if jnp.shape(loss) != ():
+        raise ValueError(f"metric must return one number, not shape {jnp.shape(loss)}.")
+    return jnp.asarray(loss, held_out.dtype)
 
 
 def _strengths(name: str, value: Numbers, dtype: DType) -> NDArray:
@@ -140,7 +193,7 @@ def _strengths(name: str, value: Numbers, dtype: DType) -> NDArray:
 
 
 def _altered(
-    problem: SumProblem, strengths: Mapping[str, Scalar], rows: Array | None = None
+    problem: SumProblem, strengths: Mapping[str, Scalar], rows: NDArray | None = None
 ) -> SumProblem:
     """The problem with other strengths, and with weight on only the given rows."""
     if "l1" in strengths:
@@ -150,35 +203,6 @@ def _altered(
         return problem
     weights = jnp.where(rows, problem.weights, 0)
     return altered(problem, weights=weights / jnp.mean(weights))
-
-
-def _folds(problem: SumProblem, folds: int | Numbers, key: Key) -> tuple[NDArray, int]:
-    """Read the `folds` argument as each row's fold, and their number."""
-    n = problem.num_examples
-    weighted = np.ones(n, bool) if is_traced(problem.weights) else np.asarray(problem.weights) > 0
-    if isinstance(folds, numbers.Number):
-        count = check_count("folds", folds, 2)
-        if count > weighted.sum():
-            raise ValueError(f"folds is {count}, but only {weighted.sum()} rows have any weight.")
-        classes = None
-        if isinstance(problem, GLM) and problem.loss.labels in ("binary", "classes"):
-            classes = problem.loss.split(problem.y)[0]
-        return _deal(problem.weights, classes, key, count), count
-    refuse_traced(folds, "folds cannot be traced, since their number fixes the program's shape.")
-    check_length("folds", np.asarray(folds), n)
-    names, labels = np.unique(folds, return_inverse=True)
-    if len(names) < 2 or not np.bincount(labels, weighted).all():
-        raise ValueError("folds must name at least two folds, each with a row that has weight.")
-    return labels.astype(np.int32), len(names)
-
-
-@jax.jit
-def _deal(weights: Array, classes: Array | None, key: Key, count: int) -> Array:
-    """Shuffle the rows, sort them by class, and hand them to the folds in turn."""
-    noise = draws.bits(draws.seed(key), weights.shape)
-    order = jnp.lexsort([noise, *([] if classes is None else [classes]), weights == 0])
-    turns = (jnp.arange(len(order)) % count).astype(jnp.int32)
-    return jnp.zeros_like(turns).at[order].set(turns)
 
 
 class _Choice(NamedTuple):
@@ -210,10 +234,7 @@ def _run(
         training = _altered(job.problem, strengths, final | (folds != fold))
         result = run_whole(dataclasses.replace(job, problem=training, params=start))
         held_out = _altered(job.problem, strengths, folds == fold)
-        loss = metric(held_out, result.params) if metric else held_out.loss_value(result.params)
-        if jnp.shape(loss) != ():
-            raise ValueError(f"metric must return one number, not shape {jnp.shape(loss)}.")
-        return result, jnp.asarray(loss, job.problem.dtype)
+        return result, _loss(held_out, result.params, metric)
 
     # One step more than the grid has points is the refit, so that the solver compiles only once.
     def step(carry: _Carry, place: Array) -> tuple[_Carry, _Fit]:

@@ -18,7 +18,7 @@ from vrjax.backend.releases import on_host
 from vrjax.data.inputs import as_numbers
 from vrjax.engine.implicit import differentiable
 from vrjax.engine.job import MAX_PASSES, Job, JobProgram, make_job, run_whole
-from vrjax.engine.plan import MethodLike
+from vrjax.engine.plan import MethodLike, is_auto
 from vrjax.engine.result import Result, Trace, warn_unless_converged
 from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
@@ -27,6 +27,9 @@ from vrjax.penalties.penalty import coefficients
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.screening.region import why_not_screenable
+from vrjax.solvers.automatic.batch import mend
+from vrjax.solvers.automatic.driver import first_passes
+from vrjax.solvers.automatic.trial import within
 from vrjax.solvers.null_model import Sum, l1_max, null_model, with_strength
 from vrjax.solvers.shrinking.gram import suits_gram
 from vrjax.solvers.shrinking.look import Look
@@ -84,8 +87,8 @@ def path(
         ratio,
     )
     screening = screening and why_not_screenable(problem) is None
-    gram = screening and isinstance(method, str) and method == "auto" and not options
-    gram = gram and suits_gram(problem)
+    automatic = is_auto(method) and not options
+    gram = screening and automatic and suits_gram(problem)
     check_every = cast(Scalar | None, options.pop("check_every", None))
     # The method is chosen, and checked, for a problem that has an l1 term.
     example = with_strength(problem, 1.0)
@@ -105,7 +108,10 @@ def path(
     if not can_shrink(job):
         result = _scanned.plain(job, strengths, screening)
     else:
-        result = _stepped(job, np.asarray(strengths), screening, gram)
+        first = within(job, first_passes(job)) if automatic else job
+        result = _stepped(first, np.asarray(strengths), screening, gram)
+        mend(result, lambda place: _at(job, strengths[place], None), automatic)
+        result = jax.device_put(result)
     warn_unless_converged(result, tol)
     return result
 
@@ -142,7 +148,7 @@ def _scanned(job: Job[SumProblem], strengths: NDArray, screening: bool) -> Resul
 
 
 def _stepped(job: Job[SumProblem], strengths: np.ndarray, screening: bool, gram: bool) -> Result:
-    """The path from the host, one strength after another."""
+    """The path from the host, one strength after another. Its arrays are NumPy's."""
     order, results, params = np.argsort(-strengths, kind="stable"), [], job.params
     if not screening:
         for strength in strengths[order]:
@@ -151,7 +157,7 @@ def _stepped(job: Job[SumProblem], strengths: np.ndarray, screening: bool, gram:
     else:
         results = _searched(cast(Job[GLM], job), strengths[order], gram)
     ordered = [results[place] for place in np.argsort(order)]
-    return jax.device_put(_labelled(_stacked(ordered), strengths))
+    return _labelled(_stacked(ordered), strengths)
 
 
 def _searched(job: Job[GLM], falling: np.ndarray, gram: bool) -> list[Result]:

@@ -10,7 +10,7 @@ from vrjax.engine.checkpoint import Folder, saved_method
 from vrjax.engine.implicit import detached, differentiable
 from vrjax.engine.job import MAX_PASSES, Job, make_job, run_traced
 from vrjax.engine.metrics import Metrics
-from vrjax.engine.plan import MethodLike
+from vrjax.engine.plan import MethodLike, is_auto
 from vrjax.engine.result import Result, warn_unless_converged
 from vrjax.engine.rounds import run_job
 from vrjax.problems.base import Problem
@@ -66,7 +66,7 @@ def solve(
         >>> bool(result.gap <= 1e-4 * result.objective)
         True
     """
-    automatic = isinstance(method, str) and method == "auto"
+    automatic = is_auto(method)
     if automatic and checkpoint is not None and saved_method(checkpoint) == "dasvrda":
         method = "dasvrda"  # earlier releases chose it for every sharded or streamed problem
     job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)

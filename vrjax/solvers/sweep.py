@@ -1,6 +1,8 @@
 """Run a grid of methods and options, with as few programs as their shapes allow."""
 
+import functools
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -10,8 +12,8 @@ from vrjax._types import Key, Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import may_be_captured, on_host
 from vrjax.engine import tiles
-from vrjax.engine.job import MAX_PASSES
-from vrjax.engine.lanes import Runner
+from vrjax.engine.job import MAX_PASSES, Job
+from vrjax.engine.lanes import Runner, Values, lane
 from vrjax.engine.metrics import Metrics
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.result import warn_unless_converged
@@ -19,6 +21,7 @@ from vrjax.methods.record import require
 from vrjax.problems.base import Problem
 from vrjax.problems.shard import replicate
 from vrjax.problems.spread.sharded import Sharded
+from vrjax.solvers.automatic.batch import Place, first_attempt, mend
 from vrjax.solvers.grid import running
 from vrjax.solvers.grid.request import Common, Methods, Request, read_mesh, read_request
 from vrjax.solvers.grid.result import Sweep
@@ -89,15 +92,33 @@ def sweep(
 def _run(request: Request, mesh: Mesh | None, limit: int | None, bar: running.Progress) -> Sweep:
     lanes = request.lanes
     ledgers = [running.Ledger(math.prod(map(len, lanes.values()))) for _ in request.jobs]
-    with running.interruptible(ledgers, bar), running.placed(request.jobs, mesh) as jobs:
-        for number, (job, ledger) in enumerate(zip(jobs, ledgers, strict=True)):
-            runner, turns = Runner(job, mesh), running.turns_of(job, lanes, mesh, limit)
-            budget = max(float(job.limits.max_passes), 1e-9)
-            for count, turn in enumerate(turns):
-                values = tiles.values_at(lanes, turn)
-                for latest in runner.rounds(values):
-                    ledger.enter(turn, latest)
-                    going = latest.result.status == RUNNING
-                    share = np.where(going, latest.result.passes / budget, 1).min()
-                    bar.show((number + (count + share) / len(turns)) / len(jobs), latest.seconds)
-    return running.collect(request, ledgers)
+    wholes = list(zip(request.jobs, request.automatic, strict=True))
+    firsts = [first_attempt(job) if automatic else job for job, automatic in wholes]
+    with running.interruptible(ledgers, bar):
+        with running.placed(firsts, mesh) as jobs:
+            for number, (job, ledger) in enumerate(zip(jobs, ledgers, strict=True)):
+                for share, seconds in _run_lanes(job, lanes, mesh, limit, ledger):
+                    bar.show((number + share) / len(jobs), seconds)
+        for (job, automatic), ledger in zip(wholes, ledgers, strict=True):
+            assert ledger.result is not None
+            mend(ledger.result, functools.partial(_lane_at, job, lanes), automatic)
+    return running.collect(request._replace(jobs=firsts), ledgers)
+
+
+def _run_lanes(
+    job: Job[Problem], lanes: Values, mesh: Mesh | None, limit: int | None, ledger: running.Ledger
+) -> Iterator[tuple[float, float]]:
+    """Fill a job's ledger. After each round, give the share that is done, and its seconds."""
+    runner, turns = Runner(job, mesh), running.turns_of(job, lanes, mesh, limit)
+    budget = max(float(job.limits.max_passes), 1e-9)
+    for count, turn in enumerate(turns):
+        for latest in runner.rounds(tiles.values_at(lanes, turn)):
+            ledger.enter(turn, latest)
+            going = latest.result.status == RUNNING
+            share = np.where(going, latest.result.passes / budget, 1).min()
+            yield (count + share) / len(turns), latest.seconds
+
+
+def _lane_at(job: Job[Problem], lanes: Values, place: Place) -> Job[Problem]:
+    numbers = np.unravel_index(place[0], tuple(map(len, lanes.values())))
+    return lane(job, {name: lanes[name][at] for name, at in zip(lanes, numbers, strict=True)})

@@ -12,6 +12,7 @@ from vrjax.backend.devices import host_memory
 from vrjax.engine.job import Job
 from vrjax.engine.result import Result, Status
 from vrjax.methods.newton.descent import as_glm
+from vrjax.methods.stages.state import Bulk
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.shard import gathered
@@ -31,32 +32,50 @@ _FIRST_PASSES = 100, 500
 
 def run_automatic(run: Run, job: Job[GLM]) -> Result:
     """Solve the problem as it is posed. Raw data that defeats this is conditioned."""
-    given, limits = job.problem, job.limits
-    budget = float(limits.max_passes)
+    problem = within_reach(job)
+    # A wide problem's Hessian is singular, and is best left to the second attempt's float64.
+    alone = problem is not None and collinear.is_wide(problem)
+    return follow_up(run, job, with_trial(run, job, first_passes(job), alone=alone))
+
+
+def within_reach(job: Job[Problem]) -> GLM | None:
+    """The job's linear problem, if a second attempt on the host is possible."""
+    given = job.problem
     sharded = isinstance(given, Sharded) and given.linear and not given.mesh.is_multi_process
     problem = as_glm(given) if sharded else given
-    if not isinstance(problem, GLM) or limits.tol == 0 or not _may_copy(problem):
-        return with_trial(run, job, budget)
-    improvable = _improvable(problem) or (job.bulk == "products" and collinear.way_round(problem))
-    half = 0 if job.bulk == "grams" else budget / 2
-    share = min(float(np.clip(half, *_FIRST_PASSES)), budget) if improvable else budget
-    # A wide problem's Hessian is singular, and is best left to the second attempt's float64.
-    result = with_trial(run, job, share, alone=collinear.is_wide(problem))
-    improvable = improvable or result.method != job.plan.name
-    if float(result.passes) >= budget or (sharded and result.converged):
-        return result
+    possible = isinstance(problem, GLM) and job.limits.tol != 0 and _may_copy(problem)
+    return cast(GLM, problem) if possible else None
+
+
+def first_passes(job: Job[Problem]) -> float:
+    """The first attempt's share of the budget."""
+    problem, budget = within_reach(job), float(job.limits.max_passes)
+    if problem is None or not _improvable(problem, job.bulk):
+        return budget
+    return min(float(np.clip(0 if job.bulk == "grams" else budget / 2, *_FIRST_PASSES)), budget)
+
+
+def follow_up(run: Run, job: Job[GLM], first: Result) -> Result:
+    """Go on from a first attempt, if there are passes left and they may give a better answer."""
+    problem, limits, sharded = within_reach(job), job.limits, isinstance(job.problem, Sharded)
+    spent = float(first.passes) >= float(limits.max_passes)
+    if problem is None or spent or (sharded and first.converged):
+        return first
     if sharded:
-        problem = gathered(cast(Sharded, given))
+        problem = gathered(cast(Sharded, job.problem))
         job = dataclasses.replace(job, problem=problem)
-    if has_no_optimum(problem, result):
-        return unless_separable(problem, result, float(limits.tol))
+    if has_no_optimum(problem, first):
+        return unless_separable(problem, first, float(limits.tol))
     space = row_space(problem) if _unpenalised(problem) else None
+    if space is None and first.converged:
+        return first
+    cut_short = first.method != job.plan.name or first.status == Status.BUDGET
     # A tolerance at the dtype's rounding cannot be met, and this answer is near enough to that.
-    eps, objective = np.finfo(problem.dtype).eps, abs(float(result.objective))
-    futile = max(limits.tol, limits.fallback) < 3 * eps and result.gap <= 1000 * eps * objective
-    if space is not None or (improvable and not result.converged and not futile):
-        return retry(run, job, result, space)
-    return result
+    eps, objective = np.finfo(problem.dtype).eps, abs(float(first.objective))
+    futile = max(limits.tol, limits.fallback) < 3 * eps and first.gap <= 1000 * eps * objective
+    if space is not None or ((cut_short or _improvable(problem, job.bulk)) and not futile):
+        return retry(run, job, first, space)
+    return first
 
 
 def unless_separable(problem: Problem, result: Result, tol: float) -> Result:
@@ -93,7 +112,7 @@ def _may_copy(problem: GLM) -> bool:
     return problem.X.size < 1 << 20 or 8 * problem.X.size <= host_memory() // 16
 
 
-def _improvable(problem: GLM) -> bool:
+def _improvable(problem: GLM, bulk: Bulk | None) -> bool:
     """Whether the conditioned problem would be another one, or would get another method."""
     if not problem.loss.differentiable:
         return problem.penalty.term is None
@@ -103,4 +122,5 @@ def _improvable(problem: GLM) -> bool:
         or problem.loss.name == "huber"
         or not problem.penalty.separable
         or not np.asarray(problem.weights).all()
+        or (bulk == "products" and collinear.way_round(problem) is not None)
     )

@@ -11,9 +11,10 @@ import numpy as np
 
 from vrjax._types import Key, Params, Scalar
 from vrjax.data.sparse import Sparse
-from vrjax.engine.job import Job
+from vrjax.engine.job import Given, Job
 from vrjax.engine.result import Result, Status
 from vrjax.methods.newton.hessian import num_params
+from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.solvers.automatic.attempt import Found, Run, Solve, plain_solver
 
@@ -26,18 +27,21 @@ def with_trial(run: Run, job: Job[GLM], passes: float, *, alone: bool = False) -
 
     With `alone`, a failed trial is returned, for a caller that has a better way to go on.
     """
-    allowed = _trial_passes(job)
-    if not allowed:
-        return run(_within(job, passes))
-    trial = run(_within(job.by("newton_cg"), allowed))
-    if trial.converged or alone:
+    trial = run(opening(job, passes))
+    if trial.method == job.plan.name or trial.converged or alone:
         return trial
     spent = np.asarray(trial.passes)
-    result = run(_within(job, max(passes - float(spent), _LEAST_PASSES / 2)))
+    result = run(within(job, max(passes - float(spent), _LEAST_PASSES / 2)))
     total, column = jax.device_put(
         [spent + np.asarray(p) for p in (result.passes, result.trace[0])]
     )
     return dataclasses.replace(result, passes=total, trace=result.trace._replace(passes=column))
+
+
+def opening(job: Job[Given], passes: float) -> Job[Given]:
+    """The trial, if one is due; and else the job itself, for that many passes."""
+    allowed = _trial_passes(job)
+    return within(job.by("newton_cg"), allowed) if allowed else within(job, passes)
 
 
 def after_trial(run: Run, key: Key, dear: Solve) -> Solve:
@@ -57,7 +61,7 @@ def after_trial(run: Run, key: Key, dear: Solve) -> Solve:
     return solve
 
 
-def _trial_passes(job: Job[GLM]) -> float:
+def _trial_passes(job: Job[Problem]) -> float:
     """About as many passes as take the time of the run that they may save; or 0, for no trial."""
     problem, limits = job.problem, job.limits
     if job.bulk != "grams" or not isinstance(problem, GLM):
@@ -78,6 +82,7 @@ def _trial_passes(job: Job[GLM]) -> float:
     return float(np.clip(hessians / one_pass, _LEAST_PASSES, half)) if wanted else 0
 
 
-def _within(job: Job[GLM], passes: Scalar) -> Job[GLM]:
+def within(job: Job[Given], passes: Scalar) -> Job[Given]:
+    """The job with another budget."""
     limits = job.limits._replace(max_passes=np.asarray(passes, job.problem.dtype))
     return dataclasses.replace(job, limits=limits)

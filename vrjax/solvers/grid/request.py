@@ -15,7 +15,7 @@ from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.engine.job import Job, make_job
 from vrjax.engine.lanes import STRENGTHS, Values, with_strengths
 from vrjax.engine.metrics import Metrics
-from vrjax.engine.plan import REAL, MethodLike, Options, make_plan
+from vrjax.engine.plan import REAL, MethodLike, Options, is_auto, make_plan
 from vrjax.methods.record import Method
 from vrjax.methods.stages import stages_of
 from vrjax.problems.base import Problem, SumProblem
@@ -26,6 +26,10 @@ from vrjax.solvers.grid.axes import Axis, is_number, label_of, make_axis
 
 Methods: TypeAlias = MethodLike | Sequence[MethodLike] | Mapping[str, MethodLike]
 """One method as `solve` takes it, a list of them, or a dict from label to method."""
+
+
+_NO_OPTIONS = {"seeds", *STRENGTHS}
+"""What a sweep may vary besides the options of a method."""
 
 
 class Common(NamedTuple):
@@ -46,11 +50,13 @@ class Request(NamedTuple):
         axes: In the order of the result's, each with what a result stores for its values.
         lanes: The axes that are vmapped, with their values as a program takes them.
         jobs: One for each combination of the other axes' values, the last varying fastest.
+        automatic: For each job, whether `auto` chose its method, with no options to mind.
     """
 
     axes: dict[Axis, NDArray]
     lanes: Values
     jobs: list[Job[Problem]]
+    automatic: list[bool]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,12 +98,11 @@ def read_request(
             choices[name] = value.tolist() if hasattr(value, "tolist") else list(value)
             axes.append(make_axis(name, choices[name]))
     if len(choices["method"]) > 1:
-        _check_shared(problem, choices["method"], options.keys() - {"seeds", *STRENGTHS})
-    jobs = [
-        _job(problem, dict(zip(choices, choice, strict=True)), lanes, common)
-        for choice in itertools.product(*choices.values())
-    ]
-    return Request(dict(axes), lanes, jobs)
+        _check_shared(problem, choices["method"], options.keys() - _NO_OPTIONS)
+    chosen = [dict(zip(choices, c, strict=True)) for c in itertools.product(*choices.values())]
+    automatic = [is_auto(one["method"]) and options.keys() <= _NO_OPTIONS for one in chosen]
+    jobs = [_job(problem, one, lanes, common) for one in chosen]
+    return Request(dict(axes), lanes, jobs, automatic)
 
 
 def read_mesh(problem: Problem, mesh: Mesh | None, chunk_size: int | None) -> Mesh | None:
