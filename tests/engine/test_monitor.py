@@ -112,3 +112,15 @@ def test_an_optimum_at_zero_converges():
     for problem in (vrjax.glm(X, 0 * Y, l1=0.1), vrjax.glm(0 * X, Y, l2=L2), vrjax.glm(0 * X, Y)):
         result = vrjax.solve(problem, "fista")
         assert result.converged and result.passes == 1 and not np.any(result.params)
+
+
+@pytest.mark.slow
+def test_the_rounding_of_an_early_gap_does_not_become_a_later_one(float32):
+    """With one class and an intercept, the infimum is 0, so no gap may be below the objective."""
+    X = np.random.default_rng(0).normal(size=(2000, 10))
+
+    def solve(y):
+        return vrjax.solve(vrjax.glm(X, y, "logistic", l2=1e-2, fit_intercept=True))
+
+    results = jax.vmap(solve)(np.outer([0.0, 1.0], np.ones(2000)))
+    assert (results.gap >= results.objective).all()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.linear_model import ElasticNet
+from sklearn.model_selection import KFold
 
 import vrjax
 from tests.support import D, N, data, logistic_problem
@@ -101,6 +102,8 @@ def test_a_finite_sum_under_jit_never_sees_its_held_out_rows(float32):
         ({"folds": N + 1}, f"only {N} rows"),
         ({"folds": [0, 1]}, "folds has length 2"),
         ({"folds": np.zeros(N)}, "at least two folds"),
+        ({"folds": KFold(3)}, "not a splitter"),
+        ({"folds": list(KFold(5).split(range(N)))}, "not a splitter"),
         ({"metric": "accuracy"}, "metric must be a function"),
         ({"method": "fista", "metric": lambda problem, w: w}, "metric must return one number"),
         ({"method": vrjax.saga(logistic_problem())}, "already built"),

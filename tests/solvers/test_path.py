@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn.datasets
 import sklearn.linear_model
 
 import vrjax
@@ -133,6 +134,7 @@ def test_warns_once_about_points_that_did_not_converge():
         ({"l1": [np.nan]}, "finite"),
         ({"ratio": 2.0}, "at most 1"),
         ({"num": 0}, "num"),
+        ({"l2": [0.1, 1]}, "varies only l1"),
     ],
 )
 def test_refuses_bad_input(options, words):
@@ -161,3 +163,22 @@ def test_a_path_may_end_with_no_penalty():
     results = vrjax.path(vrjax.glm(X, y), l1=[0.1, 0.0], screening=False)
     assert np.all(results.converged)
     np.testing.assert_allclose(results.params[1], np.linalg.lstsq(X, y)[0], atol=1e-5)
+
+
+@slow
+def test_float32_settles_as_soon_on_working_sets_as_on_the_whole_problem(float32):
+    X, y = sklearn.datasets.load_digits(return_X_y=True)
+    problem = vrjax.glm(X[:500], y[:500] % 3, "multinomial", fit_intercept=True)
+    shrunk, whole = (vrjax.path(problem, num=20, screening=on) for on in (True, False))
+    assert shrunk.converged.all() and (shrunk.tol > 1e-6).any()
+    np.testing.assert_allclose(shrunk.objective, whole.objective, rtol=1e-4)
+    assert shrunk.passes.sum() < 1.5 * whole.passes.sum()
+
+
+@slow
+def test_a_small_path_compiles_newtons_method_once(caplog):
+    X, y = data(n=300, d=200)
+    with jax.log_compiles():
+        results = vrjax.path(vrjax.glm(X, y, "logistic"), num=10)
+    assert results.converged.all() and np.count_nonzero(results.params[-1]) > 100
+    assert caplog.text.count("XLA compilation of jit(attempt)") == 1

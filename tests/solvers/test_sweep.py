@@ -106,6 +106,7 @@ def test_a_diverging_lane_harms_no_other_and_strengths_can_be_swept():
         ({"learning_rte": [0.1, 1]}, TypeError, "Did you mean 'learning_rate'"),
         ({"batch_size": [1, 2.5]}, TypeError, "batch_size must be a Python integer"),
         ({"l1": [0.1, -1]}, ValueError, "l1 must not be negative"),
+        ({"seeds": 2, "tol": [0.1, 0.01]}, ValueError, "tol must be one number, which all"),
         ({"seeds": 0}, ValueError, "seeds must be at least 1"),
         ({"seeds": 2, "chunk_size": 0}, ValueError, "chunk_size"),
         ({"seeds": 2, "mesh": "all"}, TypeError, "mesh must be"),
@@ -127,3 +128,12 @@ def test_a_swept_strength_is_checked_at_its_lowest_value():
 def test_lanes_and_rows_cannot_both_be_spread():
     with pytest.raises(ValueError, match="spread already"):
         vrjax.sweep(vrjax.shard(PROBLEM), "svrg", seeds=2, mesh=jax.make_mesh((4,), ("lanes",)))
+
+
+@pytest.mark.slow
+def test_a_table_gives_a_diverged_lane_the_metrics_of_the_point_that_it_returns():
+    metrics = {"size": lambda w: abs(w).sum()}
+    with pytest.warns(vrjax.ConvergenceWarning, match="diverged"):
+        problem = vrjax.glm(*support.data(), l2=0.1)
+        runs = vrjax.sweep(problem, "gradient_descent", learning_rate=[1, 30], metrics=metrics)
+    np.testing.assert_allclose(runs.columns()["size"], np.abs(runs.params).sum(axis=1))

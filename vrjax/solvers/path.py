@@ -79,6 +79,8 @@ def path(
     """
     require("path", problem, (SUM,))
     strengths = None if l1 is None else _read_strengths(l1, problem.dtype)
+    if np.ndim(cast(Numbers, options.get("l2", 0))):
+        raise ValueError("path varies only l1. For many l2 strengths, use vrjax.sweep(l2=...).")
     check_count("num", num)
     check_real("ratio", ratio, positive=True)
     refuse_unless(
@@ -162,7 +164,8 @@ def _stepped(job: Job[SumProblem], strengths: np.ndarray, screening: bool, gram:
 
 def _searched(job: Job[GLM], falling: np.ndarray, gram: bool) -> list[Result]:
     """Follow the path while the working set serves, and search afresh where it does not."""
-    search, weights = Search(job.problem, gram=gram), with_strength(job.problem, 1).l1
+    search = Search(job.problem, gram=gram, brisk=job.bulk is not None)
+    weights = with_strength(job.problem, 1).l1
     per_feature = weights.reshape(len(weights), -1).max(axis=1) if weights.ndim else weights
     rates = per_feature / np.where(search.norms, search.norms, 1)
     first, look = search.solve(_at(job, falling[0], job.params))

@@ -74,6 +74,12 @@ def read_request(
     problem: Problem, method: Methods, options: Mapping[str, Any], common: Common
 ) -> Request:
     """Sort the options into lanes, programs and constants, and check them before any compiles."""
+    for name in ("tol", "max_passes", "check_every"):
+        if is_vector(getattr(common, name)):
+            raise ValueError(
+                f"{name} must be one number, which all the lanes share. The trace shows where "
+                "each of them stood at every check."
+            )
     axes: list[tuple[Axis, NDArray]] = []
     lanes: Values = {}
     choices: dict[str, list[Any]] = {"method": listed(method)}

@@ -57,7 +57,7 @@ class Sweep(Result):
         axes: The values along each leading axis, by name and in order.
         settings: Each lane's value of every swept option, also after `best` has dropped its axis.
         seconds: The time for which each lane ran, over the number of lanes that ran with it.
-            Compiling is left out. None for a sweep under `jit`.
+            Compiling and second attempts are left out. None for a sweep under `jit`.
     """
 
     _stored: dict[str, jax.Array] = dataclasses.field(default_factory=dict)
@@ -170,8 +170,14 @@ class Sweep(Result):
             columns["violation"] = self.violation
         if self.seconds is not None:
             columns["seconds"] = self.seconds
+        # A diverged run returns its best point, and not its last.
+        diverged = np.asarray(self.status)[..., None] == Status.DIVERGED
+        its_own = np.asarray(self.trace.objective) == np.asarray(self.objective)[..., None]
+        earlier = diverged & its_own.any(axis=-1, keepdims=True)
+        checks = np.where(earlier, its_own.argmax(axis=-1, keepdims=True), -1)
         for name, column in self.trace.extras.items():
-            columns[f"final {name}" if name in columns else name] = np.asarray(column)[..., -1]
+            final = np.take_along_axis(np.asarray(column), checks, axis=-1)
+            columns[f"final {name}" if name in columns else name] = final
         return {name: np.ravel(np.asarray(column)) for name, column in columns.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -13,6 +13,8 @@ import numpy as np
 
 from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
+from vrjax.data.dense import Dense
+from vrjax.data.sparse import Sparse
 from vrjax.engine.checkpoint import Folder
 from vrjax.engine.job import Job
 from vrjax.engine.result import Result, Status, Trace
@@ -34,6 +36,9 @@ SMALLEST = 32
 _PATIENCE = 3
 """A run has stalled after this many rounds in a row that gain nothing."""
 
+_WORTH_COMPILING = {Dense: 1 << 19, Sparse: 1 << 21}
+"""The entries in a brisk method's least set. Sparse sets differ in layout as well as in size."""
+
 
 class Round(NamedTuple):
     """What a round is asked for: a tolerance, within a budget of passes over the whole problem."""
@@ -44,12 +49,17 @@ class Round(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a round reached, and its cost in passes over the whole problem."""
+    """What a round reached, and its cost in passes over the whole problem.
+
+    Attributes:
+        rest: The relative gap that it settled for, if float32 allowed no better; else 0.
+    """
 
     params: Params
     passes: float
     diverged: bool = False
     extras: dict[str, NDArray] = {}
+    rest: float = 0.0
 
 
 _look, _column_norms = Program(look_at), jax.jit(column_norms)
@@ -62,7 +72,8 @@ def _bucket(size: float) -> int:
 class Search:
     """The search on one design matrix. Along a path it lives on from one strength to the next.
 
-    With `gram`, a working set that is small enough is solved from its Gram matrix.
+    With `gram`, a working set that is small enough is solved from its Gram matrix. With `brisk`,
+    the method needs so few passes that on a small set, compiling would take most of the time.
     """
 
     def __init__(
@@ -70,6 +81,7 @@ class Search:
         problem: Screenable,
         *,
         gram: bool = False,
+        brisk: bool = False,
         progress: bool = False,
         checkpoint: Folder | None = None,
     ) -> None:
@@ -78,6 +90,9 @@ class Search:
         self.count = len(self.norms)
         # Rounds on a small share of the columns cost nothing beside a look at them all.
         self.least = Gram.SMALLEST if gram else _bucket(self.count / 64)
+        # No set is smaller than this, even if fewer variables are left.
+        X = self.source.X
+        self.fewest = self.count * _WORTH_COMPILING[type(X)] / X.size if brisk else 0
         # The working set has room for this many times the variables that are moving.
         self.growth = 1.2 if gram else 2.0
         # Its least size is multiplied by this when it stays crowded, or a round gains nothing.
@@ -124,7 +139,7 @@ class Search:
             if tol == 0 and history.idle and safe:
                 target = 0.0
             task = Round(number, target, left if safe else min(left, max(passes, 8)))
-            params, spent, diverged, history.extras = self.refine(job, look, task)
+            params, spent, diverged, history.extras, history.rest = self.refine(job, look, task)
             passes, number = passes + spent, number + 1
 
     def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
@@ -145,7 +160,7 @@ class Search:
         limits = job.limits._replace(
             tol=np.asarray(task.tol, problem.dtype),
             max_passes=np.asarray(task.budget / share, problem.dtype),
-            fallback=np.zeros((), problem.dtype),
+            fallback=np.asarray(job.limits.fallback / 2 * (task.tol > 0), problem.dtype),
         )
         key = np.asarray(job.key) + np.array([task.number, 0], np.uint32)
         part = dataclasses.replace(
@@ -156,9 +171,10 @@ class Search:
         result = run_job(part, progress=self.progress, checkpoint=folder, sequel=task.number > 0)
         extras = {name: np.asarray(column)[-1] for name, column in result.trace.extras.items()}
         diverged = int(result.status) == Status.DIVERGED
-        return Outcome(
-            smaller.expand(result.params), float(result.passes) * share, diverged, extras
-        )
+        settled = bool(result.converged) and float(np.asarray(result.tol)) > limits.tol
+        rest = float(result.gap) / abs(float(result.objective)) if settled else 0.0
+        params, passes = smaller.expand(result.params), float(result.passes) * share
+        return Outcome(params, passes, diverged, extras, rest)
 
     def suited(self, part: Job[Screenable]) -> Job[Screenable]:
         """The job on a working set, for a search that chooses its method by that set's size."""
@@ -186,7 +202,7 @@ class Search:
         """Set the working set. Say whether it holds every variable that wants to move."""
         wanted = np.flatnonzero(free & (look.distances <= 0))
         moving = np.count_nonzero(look.distances[wanted] == -np.inf)
-        size = _bucket(min(max(self.growth * int(moving), floor), int(free.sum())))
+        size = _bucket(max(min(max(self.growth * int(moving), floor), free.sum()), self.fewest))
         size = self.count if size > 0.75 * self.count else size
         held = np.count_nonzero(free[self.kept] & (look.distances[self.kept] <= 0))
         if 0 < len(self.kept) <= 2 * size and held == len(wanted):
@@ -200,7 +216,7 @@ class _History:
     """The looks so far, and what they say of the run."""
 
     def __init__(self, tol: float, fallback: float) -> None:
-        self.tol, self.fallback, self.idle = tol, fallback, 0
+        self.tol, self.fallback, self.idle, self.rest = tol, fallback, 0, 0.0
         self.extras: dict[str, NDArray] = {}
         self.entries: list[Trace] = []
         self.error = self.objective = np.inf
@@ -219,10 +235,11 @@ class _History:
 
     def verdict(self, exhausted: bool, diverged: bool) -> Status | None:
         status = self._strict_verdict(exhausted, diverged)
-        settles = status in (Status.STALLED, Status.BUDGET) and self.fallback > 0
-        if settles and self.last.certificate.error <= self.fallback:
-            return Status.CONVERGED
-        return status
+        error = self.last.certificate.error
+        # Where the columns left out add little to the error, no other round would do better.
+        stuck = status in (Status.STALLED, Status.BUDGET) or error < 4 * self.rest
+        settles = stuck and self.fallback > 0 and error <= self.fallback
+        return Status.CONVERGED if settles else status
 
     def _strict_verdict(self, exhausted: bool, diverged: bool) -> Status | None:
         now = self.last.certificate
