@@ -260,3 +260,22 @@ def test_sharded_columns_of_unlike_scales_keep_their_gradient_in_float32(float32
     matrix = raw.T @ raw / N + L2 * np.eye(D)
     exact = -np.linalg.solve(matrix, np.linalg.solve(matrix, raw.T @ Y / N)).sum()
     np.testing.assert_allclose(found, exact, rtol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_year_and_its_square_keep_their_gradient_in_float32(form, float32):
+    rng = np.random.default_rng(0)
+    year, age = rng.integers(2000, 2025, 600), rng.integers(18, 90, 600)
+    raw = np.c_[year, age, year**2, year * age, age**2].astype(float)
+    y = (year - 2012) ** 2 / 150 + age / 40 + 0.3 * rng.normal(size=600)
+    centred = raw - raw[:400].mean(axis=0)
+    fitted, held = (vrjax.glm(form(raw[r]), y[r], fit_intercept=True) for r in np.s_[:400, 400:])
+
+    def exact(l2):
+        stacked, level = np.r_[centred[:400], np.sqrt(400 * l2) * np.eye(5)], y[:400].mean()
+        coef = np.linalg.lstsq(stacked, np.r_[y[:400] - level, np.zeros(5)])[0]
+        return np.mean((centred[400:] @ coef + level - y[400:]) ** 2) / 2
+
+    found = jax.grad(lambda l2: held.loss_value(vrjax.solve(with_l2(fitted, l2)).params))(1e-3)
+    assert found == pytest.approx((exact(1.001e-3) - exact(0.999e-3)) / 2e-6, rel=0.05)

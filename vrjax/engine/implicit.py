@@ -27,6 +27,8 @@ from vrjax._tree import is_traced, like, per_row, ratio
 from vrjax._types import Params, Tree
 from vrjax.engine.job import Given, Job
 from vrjax.engine.result import Result
+from vrjax.methods.newton.descent import Layout
+from vrjax.methods.newton.preconditioning import preconditioner
 from vrjax.penalties.penalty import Penalty, coefficients
 from vrjax.problems.base import Problem, SumProblem, top_eigenvalue
 from vrjax.problems.glm import GLM
@@ -115,7 +117,8 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
         kept = P(z)
         return P((z - kept) / t + H(kept))
 
-    solve = functools.partial(_solve, preconditioner=t)
+    precondition = _preconditioner(*detached((problem, params, t, P(jnp.ones_like(w)))))
+    solve = functools.partial(_solve, precondition=precondition)
     z = jax.lax.custom_linear_solve(matrix, P(c / t - H(c) - g), solve, symmetric=True)
 
     # The objective is stationary along P z. Of the optimum's move, it feels only a constraint's.
@@ -140,25 +143,48 @@ def _smooth_gradient(problem: SumProblem, params: Params, optimum: Params) -> Pa
 def _steps(problem: SumProblem, params: Params) -> Array:
     """t: about the inverse curvature, of each coordinate where the penalty allows.
 
-    A step of that size removes the traces that an inexact solution leaves off the support, and
-    makes the linear system indifferent to the scales of the columns.
+    A step of that size removes the traces that an inexact solution leaves off the support.
     """
-    if isinstance(problem, Sharded) and problem.linear:
-        problem = problem.as_glm()
-    if isinstance(problem, GLM) and problem.penalty.separable:
-        curvature = problem.mean(problem.loss.curvature(problem.y, problem.margins(params)))
-        diagonal = per_row(problem.column_squares, coefficients(params)) * curvature + problem.l2
-        return ratio(1, ravel_pytree(problem.pack(diagonal, curvature))[0], 1)
+    if (model := _separable(problem)) is not None:
+        curvature = model.mean(model.loss.curvature(model.y, model.margins(params)))
+        diagonal = per_row(model.column_squares, coefficients(params)) * curvature + model.l2
+        return ratio(1, ravel_pytree(model.pack(diagonal, curvature))[0], 1)
     largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
     return ratio(1, largest + problem.l2, 1).astype(problem.dtype)
 
 
-def _solve(matrix: Operator, b: Array, *, preconditioner: Array) -> Array:
+def _preconditioner(problem: SumProblem, params: Params, t: Array, moving: Array) -> Operator:
+    """Where it can be, that of `newton_cg`.
+
+    The residual is judged through it. With the diagonal alone, large means would hide all else.
+    """
+    if (model := _separable(problem)) is None:
+        return lambda residual: t * residual
+    curvature = model.loss.curvature(model.y, model.margins(params))
+    least = jnp.finfo(model.dtype).eps * per_row(model.curvature_bounds(), curvature)
+    unseen = Layout(model).spread(model.column_squares + model.l2, 1) == 0
+    free = moving.reshape(unseen.shape) != 0
+    _, precondition = preconditioner(model, jnp.maximum(curvature, least), free)
+
+    def apply(residual: Array) -> Array:
+        residual = residual.reshape(free.shape)
+        return jnp.where(unseen, residual, precondition(residual, free)).ravel()
+
+    return apply
+
+
+def _separable(problem: SumProblem) -> GLM | None:
+    """The problem as a `GLM`, if it is linear and its penalty is separable."""
+    model = problem.as_glm() if isinstance(problem, Sharded) and problem.linear else problem
+    return model if isinstance(model, GLM) and model.penalty.separable else None
+
+
+def _solve(matrix: Operator, b: Array, *, precondition: Operator) -> Array:
     """Solve `matrix(x) = b`, or return NaN.
 
     JAX's own `cg` returns its last iterate whatever happened, and a singular system can ruin that.
     """
-    method = ConjugateGradients(matrix, lambda residual: preconditioner * residual)
+    method = ConjugateGradients(matrix, precondition)
     eps, limit = float(jnp.finfo(b.dtype).eps), min(100 + 20 * b.size, _MAX_ITERATIONS)
     scale = jnp.max(jnp.abs(b))  # divided out, so that no square underflows
     first = method.start(jnp.zeros_like(b), ratio(b, scale))

@@ -10,6 +10,7 @@ from jax import Array
 from vrjax._krylov import ConjugateGradients, Iterate
 from vrjax._tree import like, ratio, stored
 from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.preconditioning import Precondition
 
 _ADMITTED = 0.15
 """A variable may leave its corner if it is pulled at least this hard, relative to the hardest."""
@@ -24,7 +25,6 @@ class Quadratic(NamedTuple):
     Attributes:
         product: Multiplies by H.
         inverse: One over H's diagonal, which measures how hard a variable is pulled.
-        precondition: `(residual, free) ->` roughly the inverse of H's free block, times it.
         exact: Whether it is the smooth part of the objective itself.
     """
 
@@ -32,7 +32,7 @@ class Quadratic(NamedTuple):
     gradient: Array
     product: Callable[[Array], Array]
     inverse: Array
-    precondition: Callable[[Array, Array], Array]
+    precondition: Precondition
     exact: bool = False
 
 

@@ -1,7 +1,6 @@
 """Newton's method with conjugate gradients, which never forms the Hessian."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import cast
 
@@ -11,9 +10,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import any_lane, only_if, per_row, ratio
-from vrjax.backend.sums import blocked_sum
-from vrjax.data.dense import Dense
+from vrjax._tree import any_lane
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.conjugate import (
     Quadratic,
@@ -21,6 +18,7 @@ from vrjax.methods.newton.conjugate import (
     projected_conjugate_gradients,
 )
 from vrjax.methods.newton.descent import NEEDS, Corners, Layout, Proposal, as_glm, newton_method
+from vrjax.methods.newton.preconditioning import preconditioner
 from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
 from vrjax.methods.stages import Tick
@@ -123,12 +121,7 @@ def _quadratic(
 
         return sum_over_pieces(problem, of_piece, (coupling, curvature)) + ridge * move
 
-    # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
-    clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
-    damping = jnp.where(clustered, 100, 1)
-    spread, centre, mass = _moments(problem, curvature, clustered)
-    inverse = ratio(1, layout.spread(spread + damping * problem.l2, 0))
-    precondition = _preconditioner(problem, inverse, centre, mass)
+    inverse, precondition = preconditioner(problem, curvature, free)
     return Quadratic(x, gradient, product, inverse, precondition, problem.loss.quadratic)
 
 
@@ -137,48 +130,3 @@ def _curve(p: Array | None, curvature: Array, change: Array) -> Array:
     if p is None:
         return curvature * change
     return curvature * change - p * (jnp.sum(p * change, axis=1, keepdims=True) - p * change)
-
-
-def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, Array, Array]:
-    """Each column's spread and mean with the rows weighted by curvature, and the total weight.
-
-    The means give the Hessian one large eigenvalue, which conjugate gradients must find anew after
-    every corner. But where the others are clustered, sparse columns' means are best taken as zero.
-    """
-
-    def of_piece(piece: GLM, curvature: Array) -> tuple[Array | None, Array, Array]:
-        X, weights = piece.X, piece.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
-        squares = None if problem.loss.quadratic else X.squares_rmatvec(weights)
-        mass = blocked_sum(weights)  # the spread is a difference, which magnifies its error
-        if problem.fit_intercept or isinstance(X, Dense):
-            return squares, X.rmatvec(weights), mass
-        zeros = jnp.zeros(problem.num_features, problem.dtype)
-        return squares, only_if(~clustered, lambda: X.rmatvec(weights), zeros), mass
-
-    squares, total, mass = sum_over_pieces(problem, of_piece, curvature)
-    squares = problem.column_squares if squares is None else squares
-    centre = total / mass
-    return (
-        jnp.maximum(squares - mass * centre**2, 64 * jnp.finfo(mass.dtype).eps * squares),
-        centre,
-        mass,
-    )
-
-
-def _preconditioner(
-    problem: GLM, inverses: Array, centre: Array, mass: Array
-) -> Callable[[Array, Array], Array]:
-    """Invert `diagonal + mass m mᵀ` for the means m, the intercept's diagonal being zero."""
-    means = per_row(centre, inverses)
-
-    def precondition(residual: Array, free: Array) -> Array:
-        inverse = jnp.where(free, inverses, 0)
-        if problem.fit_intercept:
-            coef = inverse[:-1] * (residual[:-1] - means * residual[-1])
-            intercept = residual[-1] / mass - jnp.sum(means * coef, axis=0)
-            return jnp.concatenate([coef, intercept[None]])
-        along = jnp.sum(inverse * means * residual, axis=0)
-        share = along / (1 / mass + jnp.sum(inverse * means**2, axis=0))
-        return inverse * (residual - means * share)
-
-    return precondition

@@ -1,0 +1,70 @@
+"""A rough inverse of a GLM's Hessian, for which the columns' scales and means do not matter."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax._tree import only_if, per_row, ratio
+from vrjax.backend.sums import blocked_sum
+from vrjax.data.dense import Dense
+from vrjax.methods.newton.descent import Layout
+from vrjax.problems.glm import GLM
+from vrjax.problems.spread.pieces import sum_over_pieces
+
+Precondition: TypeAlias = Callable[[Array, Array], Array]
+"""`(residual, free) ->` roughly the inverse of the Hessian's free block, times the residual."""
+
+
+def preconditioner(problem: GLM, curvature: Array, free: Array) -> tuple[Array, Precondition]:
+    """One over the centred Hessian's diagonal, and the function. Arrays are as in `Layout`."""
+    # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
+    clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
+    damping = jnp.where(clustered, 100, 1)
+    spread, centre, mass = _moments(problem, curvature, clustered)
+    inverse = ratio(1, Layout(problem).spread(spread + damping * problem.l2, 0))
+    return inverse, _inverse(problem, inverse, centre, mass)
+
+
+def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, Array, Array]:
+    """Each column's spread and mean with the rows weighted by curvature, and the total weight.
+
+    The means give the Hessian one large eigenvalue, which conjugate gradients must find anew after
+    every corner. But where the others are clustered, sparse columns' means are best taken as zero.
+    """
+
+    def of_piece(piece: GLM, curvature: Array) -> tuple[Array | None, Array, Array]:
+        X, weights = piece.X, piece.weighted(curvature.reshape(len(curvature), -1).mean(axis=1))
+        squares = None if problem.loss.quadratic else X.squares_rmatvec(weights)
+        mass = blocked_sum(weights)  # the spread is a difference, which magnifies its error
+        if problem.fit_intercept or isinstance(X, Dense):
+            return squares, X.rmatvec(weights), mass
+        zeros = jnp.zeros(problem.num_features, problem.dtype)
+        return squares, only_if(~clustered, lambda: X.rmatvec(weights), zeros), mass
+
+    squares, total, mass = sum_over_pieces(problem, of_piece, curvature)
+    squares = problem.column_squares if squares is None else squares
+    centre = total / mass
+    return (
+        jnp.maximum(squares - mass * centre**2, 64 * jnp.finfo(mass.dtype).eps * squares),
+        centre,
+        mass,
+    )
+
+
+def _inverse(problem: GLM, inverses: Array, centre: Array, mass: Array) -> Precondition:
+    """Invert `diagonal + mass m mᵀ` for the means m, the intercept's diagonal being zero."""
+    means = per_row(centre, inverses)
+
+    def precondition(residual: Array, free: Array) -> Array:
+        inverse = jnp.where(free, inverses, 0)
+        if problem.fit_intercept:
+            coef = inverse[:-1] * (residual[:-1] - means * residual[-1])
+            intercept = residual[-1] / mass - jnp.sum(means * coef, axis=0)
+            return jnp.concatenate([coef, intercept[None]])
+        along = jnp.sum(inverse * means * residual, axis=0)
+        share = along / (1 / mass + jnp.sum(inverse * means**2, axis=0))
+        return inverse * (residual - means * share)
+
+    return precondition
