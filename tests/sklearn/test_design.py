@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import linear_model
 
-from tests.support import data, timed_events
+from tests.support import data, no_compiling, timed_events
 from vrjax.sklearn import Ridge, solving
 from vrjax.sklearn.design import design
 
@@ -88,3 +88,15 @@ def test_float64_stays_on_the_host_whatever_device_or_mesh_the_user_has_set(prob
         host
     }
     np.testing.assert_allclose(model.coef_, linear_model.Ridge().fit(X, SIGNS).coef_, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_sparse_folds_with_vocabularies_of_their_own_share_a_program():
+    X = scipy.sparse.random_array((1400, 1500), density=0.02, rng=0).tocsr()
+    y = np.random.default_rng(0).normal(size=1400)
+    Ridge().fit(X[:1350, :1400], y[:1350])
+    for n, d in [(1351, 1400), (1345, 1409), (1400, 1395)]:
+        with no_compiling():
+            ours = Ridge().fit(X[:n, :d], y[:n])
+        theirs = linear_model.Ridge().fit(X[:n, :d].toarray(), y[:n])
+        np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-3)

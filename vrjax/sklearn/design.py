@@ -44,16 +44,16 @@ def design(X: Checked, live: np.ndarray, constant: float | None, *, newton: bool
         newton: Whether a Newton method will run. Spare rows slow any other far more.
     """
     n, d = X.shape
-    sparse = scipy.sparse.issparse(X)
-    height, width = _shape(n, d + (constant is not None), sparse, newton)
+    nonzeros = None if isinstance(X, np.ndarray) else X.nnz
+    height, width = _shape(n, d + (constant is not None), nonzeros, newton)
     rows, kept = np.arange(height) % n, np.flatnonzero(live)
     dead = ~live[rows]
     rows[dead] = np.resize(kept, dead.sum())
-    if sparse and not _is_small(n, width, newton):
-        X = scipy.sparse.csr_array(X[rows] if dead.any() else X, dtype=np.float64)
+    if nonzeros is not None and not _is_small(n, width, newton):
+        X = scipy.sparse.csr_array(X[rows] if height > n or dead.any() else X, dtype=np.float64)
         if constant is not None:
-            X = scipy.sparse.hstack([X, np.full((n, 1), float(constant))], format="csr")
-        return Design(X, rows)
+            X = scipy.sparse.hstack([X, np.full((height, 1), float(constant))], format="csr")
+        return Design(scipy.sparse.csr_array((X.data, X.indices, X.indptr), (height, width)), rows)
 
     X = X if isinstance(X, np.ndarray) else X.toarray()
     own, step = aligned_empty((height, width), np.float64), max(_BLOCK // d, 1)
@@ -69,10 +69,12 @@ def _is_small(n: int, d: int, newton: bool) -> bool:
     return newton and n <= _ROWS[-1] and d <= _COLUMNS[-1]
 
 
-def _shape(n: int, d: int, sparse: bool, newton: bool) -> tuple[int, int]:
+def _shape(n: int, d: int, nonzeros: int | None, newton: bool) -> tuple[int, int]:
     if _is_small(n, d, newton):
         return min(size for size in _ROWS if size >= n), min(size for size in _COLUMNS if size >= d)
-    if sparse or n * d > _DEAR:
+    if nonzeros is not None:  # each fold of a pipeline may have a vocabulary of its own
+        return (round_up(n), round_up(d)) if newton and nonzeros <= _DEAR // 16 else (n, d)
+    if n * d > _DEAR:
         return n, d
     if newton and n * d <= _CHEAP:
         unit = 1 << max(n.bit_length() - 2, 0)  # two sizes to each doubling; round_up has four
