@@ -58,3 +58,15 @@ def test_a_hessian_that_float32_blurs_is_soon_formed_again():
     exact = sklearn.linear_model.Ridge(1e-9, fit_intercept=False, solver="svd").fit(X, y).coef_
     assert result.converged
     np.testing.assert_allclose(X @ result.params, X @ exact, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_lanes_of_least_squares_share_the_work_of_their_hessian():
+    """To form one for each, every lane would hold a scaled copy of X."""
+    rng = np.random.default_rng(0)
+    X, targets = rng.normal(size=(2000, 60)), rng.normal(size=(40, 2000))
+    fit = jax.vmap(lambda X, y: vrjax.solve(vrjax.glm(X, y, l2=0.1)).params, (None, 0))
+    program = jax.jit(fit).lower(X, targets).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 20 * X.nbytes
+    expected = np.linalg.solve(X.T @ X + 200 * np.eye(60), X.T @ targets.T).T
+    np.testing.assert_allclose(program(X, targets), expected, atol=1e-6)

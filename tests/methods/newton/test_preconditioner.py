@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 
 import vrjax
-from vrjax.methods.newton.newton_cg import _preconditioner
+from vrjax.methods.newton.preconditioning import _inverse
 
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
@@ -14,7 +14,7 @@ def test_it_inverts_a_diagonal_plus_the_means(fit_intercept):
     matrix = np.diag(np.append(diagonal, [0.0] * fit_intercept)) + mass * np.outer(row, row)
     inverses = np.append(1 / diagonal, [1.0] * fit_intercept)
     residual = np.arange(1.0, len(row) + 1)
-    found = _preconditioner(problem, inverses, means, mass)(residual, np.ones(len(row), bool))
+    found = _inverse(problem, inverses, means, mass)(residual, np.ones(len(row), bool))
     np.testing.assert_allclose(found, np.linalg.solve(matrix, residual), rtol=1e-12)
 
 

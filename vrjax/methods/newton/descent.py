@@ -230,9 +230,11 @@ def newton_method(
         at = state.evaluation
         assert at.margins is not None
         curvature = problem.loss.curvature(problem.y, at.margins)
-        least = state.floor * per_row(problem.curvature_bounds(), curvature)
         corners = eased_corners(problem, at, curvature)
-        proposal = propose(state.model, at, jnp.maximum(curvature, least), corners, tick)
+        if not problem.loss.quadratic:  # which needs no floor, so that lanes can share its Hessian
+            least = state.floor * per_row(problem.curvature_bounds(), curvature)
+            curvature = jnp.maximum(curvature, least)
+        proposal = propose(state.model, at, curvature, corners, tick)
         moved, length = line_search(problem, at, proposal.target, corners)
         factor = jnp.where(length < 0.25, 5, jnp.where(length < 0.6, 1, 0.1))
         floor = jnp.clip(state.floor * factor, 1e-14, 1e-2)

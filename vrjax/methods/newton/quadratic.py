@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._tree import entries, like, only_if, ratio, stored
+from vrjax._tree import any_lane, entries, like, only_if, ratio, stored
 from vrjax.backend.devices import by_platform
 from vrjax.backend.meshes import overwritten
 from vrjax.backend.products import exact_dot
@@ -132,7 +132,8 @@ def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> 
             return jnp.zeros_like(residual).at[chosen].set(found)
 
         branches = [*(functools.partial(within, rank) for rank in ranks), whole]
-        return jax.lax.switch(jnp.sum(count > jnp.array(ranks)), branches)
+        # If each lane chose for itself, `vmap` would factorise at every size.
+        return jax.lax.switch(jnp.sum(any_lane(count > jnp.array(ranks))), branches)
 
     # An accelerator takes seconds to compile each factorisation, and is slow to gather columns.
     return whole() if size <= 384 else by_platform(cpu=in_least_room, other=whole)
