@@ -16,7 +16,7 @@ from jax import Array
 
 from vrjax import losses
 from vrjax._tree import like, ratio
-from vrjax._types import NDArray, Params
+from vrjax._types import NDArray, Params, Scalar
 from vrjax.backend.compiling import Program
 from vrjax.backend.products import exact_dot
 from vrjax.data.dense import Dense
@@ -59,26 +59,22 @@ class Gram:
     SMALLEST, LARGEST = 128, 2048
     """A smaller set would not repay its compilation. A larger one goes to the job's method."""
 
-    def __init__(self, source: ColumnSource) -> None:
-        self.source, self.built_for = source, np.zeros(0, np.int32)
+    def __init__(self, source: ColumnSource, norms: Array) -> None:
+        self.source, self.norms, self.built_for = source, norms, np.zeros(0, np.int32)
         self.products = np.zeros((0, 0))
 
-    def refine(
-        self, problem: GLM, kept: np.ndarray, look: Look, tol: float
-    ) -> tuple[Params, float]:
-        """The minimum over the kept columns, and its cost in passes."""
-        anchor = look.params, look.gradient, np.asarray(tol, problem.dtype)
-        params, rounds = _refine(problem.penalty, self._block(problem, kept), *anchor)
-        return params, int(rounds) * len(kept) / problem.num_features
+    def refine(self, problem: GLM, kept: np.ndarray, look: Look, tol: float) -> tuple[Look, float]:
+        """A look at the minimum over the kept columns, and what the solves cost in passes."""
+        own = np.asarray(1 if problem.l1.ndim else problem.l1, problem.dtype)
+        _, points, look = self._follow(problem, kept, look, own[None], 2 * tol)
+        return look, int(points.rounds[0]) * len(kept) / problem.num_features
 
     def follow(
-        self, job: Job[GLM], kept: np.ndarray, guess: Look, norms: Array, strengths: np.ndarray
+        self, job: Job[GLM], kept: np.ndarray, guess: Look, strengths: np.ndarray
     ) -> Stretch:
         """Certify strengths in turn, up to the first that needs other columns."""
-        problem, limits = job.problem, job.limits
-        count = np.int32(min(len(strengths), _STRETCH))
-        given = self._block(problem, kept), guess, norms, np.resize(strengths, _STRETCH), count
-        certified, points, look = jax.device_get(_follow(problem, *given, limits.tol))
+        problem, limits, count = job.problem, job.limits, min(len(strengths), _STRETCH)
+        certified, points, look = self._follow(problem, kept, guess, strengths[:count], limits.tol)
         passes = (1 + points.rounds * len(kept) / problem.num_features).astype(problem.dtype)
 
         def result(i: int) -> Result:
@@ -91,12 +87,17 @@ class Gram:
             )
 
         last, wasted = min(certified, count - 1), passes[certified] if certified < count else 0
-        return Stretch([result(i) for i in range(certified)], look, strengths[last], wasted)
+        return Stretch([result(i) for i in range(certified)], look, strengths[last], float(wasted))
 
-    def _block(self, problem: GLM, kept: np.ndarray) -> _Block:
+    def _follow(
+        self, problem: GLM, kept: np.ndarray, look: Look, strengths: np.ndarray, tol: Scalar
+    ) -> tuple[int, "_Point", Look]:
+        """One strength takes the same program as many, so each size is compiled only once."""
         if self.built_for is not kept:
             self.block, self.built_for = self._build(problem, kept), kept
-        return self.block
+        given = self.block, look, self.norms, np.resize(strengths, _STRETCH)
+        count, tol = np.int32(len(strengths)), np.asarray(tol, problem.dtype)
+        return jax.device_get(_follow(problem, *given, count, tol))
 
     def _build(self, problem: GLM, kept: np.ndarray) -> _Block:
         if isinstance(problem.X, Dense):
@@ -126,14 +127,9 @@ def _dense_block(problem: GLM, kept: Array) -> _Block:
 
 
 def _minimise(
-    penalty: Penalty,
-    block: _Block,
-    params: Params,
-    full: Params,
-    tol: NDArray,
-    guess: Array | None = None,
+    penalty: Penalty, block: _Block, params: Params, full: Params, tol: NDArray, guess: Array
 ) -> tuple[Params, Array]:
-    """Minimise over the kept coefficients and any intercept, from a guess at the former if given.
+    """Minimise over the kept coefficients and any intercept, from a guess at the former.
 
     Also count the rounds that end in a linear solve.
     """
@@ -148,21 +144,16 @@ def _minimise(
         noise = 8 * eps * (jnp.abs(first) + l1 + jnp.diag(hessian) * jnp.abs(w))
         return jnp.all(jnp.abs(corners.residual(w, gradient)) <= tol / 4 * l1 + noise)
 
-    w, gradient = start, first + start * penalty.l2
-    if guess is not None:
-        _, w, gradient = jax.lax.while_loop(
-            lambda carry: (carry[0] < _SWEEPS) & (tol >= _LOOSE) & ~enough(*carry[1:]),
-            lambda carry: (carry[0] + 1, *coordinate_sweeps(hessian, *carry[1:], corners, 1)),
-            (jnp.int32(0), guess, gradient + exact_dot(hessian, guess - start)),
-        )
+    _, w, gradient = jax.lax.while_loop(
+        lambda carry: (carry[0] < _SWEEPS) & (tol >= _LOOSE) & ~enough(*carry[1:]),
+        lambda carry: (carry[0] + 1, *coordinate_sweeps(hessian, *carry[1:], corners, 1)),
+        (jnp.int32(0), guess, first + start * penalty.l2 + exact_dot(hessian, guess - start)),
+    )
     w, rounds = minimise_quadratic(hessian, gradient, w, corners, enough=enough)
     if not (isinstance(params, LinearModel) and isinstance(full, LinearModel)):
         return coef.at[kept].set(w), rounds
     intercept = params.intercept - full.intercept - jnp.sum(means * (w - start))
     return params._replace(coef=coef.at[kept].set(w), intercept=intercept), rounds
-
-
-_refine = Program(_minimise)
 
 
 class _Point(NamedTuple):

@@ -53,13 +53,15 @@ class Outcome(NamedTuple):
 
     Attributes:
         rest: The relative gap that it settled for, if float32 allowed no better; else 0.
+        look: The look at its params, if it has taken one.
     """
 
-    params: Params
+    params: Params | None
     passes: float
     diverged: bool = False
     extras: dict[str, NDArray] = {}
     rest: float = 0.0
+    look: Look | None = None
 
 
 _look, _column_norms = Program(look_at), jax.jit(column_norms)
@@ -91,13 +93,14 @@ class Search:
         # Rounds on a small share of the columns cost nothing beside a look at them all.
         self.least = Gram.SMALLEST if gram else _bucket(self.count / 64)
         # No set is smaller than this, even if fewer variables are left.
-        X = self.source.X
-        self.fewest = self.count * _WORTH_COMPILING[type(X)] / X.size if brisk else 0
+        X, self.fewest = self.source.X, float(Gram.SMALLEST * gram)
+        if brisk and not gram:
+            self.fewest = self.count * _WORTH_COMPILING[type(X)] / X.size
         # The working set has room for this many times the variables that are moving.
         self.growth = 1.2 if gram else 2.0
         # Its least size is multiplied by this when it stays crowded, or a round gains nothing.
         self.widening = 2
-        self.gram = Gram(self.source) if gram else None
+        self.gram = Gram(self.source, self.norms) if gram else None
         self.kept = np.zeros(0, np.int32)
 
     def look(self, problem: Screenable, params: Params | None) -> Look:
@@ -111,17 +114,17 @@ class Search:
         problem, tol, budget = job.problem, float(job.limits.tol), float(job.limits.max_passes)
         free, history = np.ones(self.count, bool), _History(tol, float(job.limits.fallback))
         proven = ~free
-        passes, floor, diverged, crowded, target = 0.0, self.least, False, False, np.inf
-        look, params, number = guess if budget > 0 else None, job.params, 0
+        passes, floor, crowded, target = 0.0, self.least, False, np.inf
+        look, last, number = guess if budget > 0 else None, Outcome(job.params, 0.0), 0
         while True:
             guessing = number == 0 and look is not None
             if not guessing:
-                look = self.look(problem, params)
+                look = last.look or self.look(problem, last.params)
                 passes += passes < budget
                 proven = self._droppable(look)
                 free &= ~proven
-                history.add(look, passes, int(free.sum()))
-                status = history.verdict(passes >= budget * (1 - 1e-6), diverged)
+                history.add(look, passes, last.extras | {"active": np.int32(free.sum())})
+                status = history.verdict(passes >= budget * (1 - 1e-6), last)
                 if status is not None:
                     return history.result(status, job.plan.name), look
             assert look is not None
@@ -139,15 +142,15 @@ class Search:
             if tol == 0 and history.idle and safe:
                 target = 0.0
             task = Round(number, target, left if safe else min(left, max(passes, 8)))
-            params, spent, diverged, history.extras, history.rest = self.refine(job, look, task)
-            passes, number = passes + spent, number + 1
+            last = self.refine(job, look, task)
+            passes, number = passes + last.passes, number + 1
 
     def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
         """Minimise over the working set, from its Gram matrix or by the job's method."""
         problem, glm = job.problem, parts(job.problem).glm
         if self.gram and len(self.kept) <= Gram.LARGEST:
-            params, passes = self.gram.refine(glm, self.kept, look, task.tol)
-            return Outcome(params, min(passes, task.budget))
+            look, passes = self.gram.refine(glm, self.kept, look, task.tol)
+            return Outcome(look.params, min(passes, task.budget), look=look)
         coef = np.array(look.screening.value)
         if isinstance(problem.penalty.term, Simplex) and coef.sum() > 0:
             coef *= (
@@ -186,9 +189,7 @@ class Search:
             self._choose(guess, np.ones(self.count, bool), self.least)
             limits = job.limits
             if len(self.kept) <= Gram.LARGEST and limits.tol > 0 and limits.max_passes >= 10:
-                return self.gram.follow(
-                    cast(Job[GLM], job), self.kept, guess, self.norms, strengths
-                )
+                return self.gram.follow(cast(Job[GLM], job), self.kept, guess, strengths)
         return Stretch([], guess, strengths[0], 0.0)
 
     def _droppable(self, look: Look) -> np.ndarray:
@@ -216,12 +217,11 @@ class _History:
     """The looks so far, and what they say of the run."""
 
     def __init__(self, tol: float, fallback: float) -> None:
-        self.tol, self.fallback, self.idle, self.rest = tol, fallback, 0, 0.0
-        self.extras: dict[str, NDArray] = {}
+        self.tol, self.fallback, self.idle = tol, fallback, 0
         self.entries: list[Trace] = []
         self.error = self.objective = np.inf
 
-    def add(self, look: Look, passes: float, active: int) -> None:
+    def add(self, look: Look, passes: float, extras: dict[str, Any]) -> None:
         now, dtype = look.certificate, look.certificate.objective.dtype
         noise = 16 * np.finfo(dtype).eps * abs(now.objective)
         gained = now.error < 0.9 * self.error or now.objective < self.objective - noise
@@ -230,14 +230,13 @@ class _History:
         self.last, self.idle = look, 0 if gained else self.idle + 1
         self.error = float(np.fmin(self.error, now.error))
         self.objective = float(np.fmin(self.objective, now.objective))
-        extras: dict[str, Any] = self.extras | {"active": np.int32(active)}
         self.entries.append(Trace(dtype.type(passes), now.objective, now.gap, extras))
 
-    def verdict(self, exhausted: bool, diverged: bool) -> Status | None:
-        status = self._strict_verdict(exhausted, diverged)
+    def verdict(self, exhausted: bool, outcome: Outcome) -> Status | None:
+        status = self._strict_verdict(exhausted, outcome.diverged)
         error = self.last.certificate.error
         # Where the columns left out add little to the error, no other round would do better.
-        stuck = status in (Status.STALLED, Status.BUDGET) or error < 4 * self.rest
+        stuck = status in (Status.STALLED, Status.BUDGET) or error < 4 * outcome.rest
         settles = stuck and self.fallback > 0 and error <= self.fallback
         return Status.CONVERGED if settles else status
 
