@@ -279,3 +279,19 @@ def test_a_year_and_its_square_keep_their_gradient_in_float32(form, float32):
 
     found = jax.grad(lambda l2: held.loss_value(vrjax.solve(with_l2(fitted, l2)).params))(1e-3)
     assert found == pytest.approx((exact(1.001e-3) - exact(0.999e-3)) / 2e-6, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_constant_column_does_not_move(float32):
+    problem = vrjax.glm(np.c_[X, np.full(N, 2024.0)], Y, fit_intercept=True)
+    centred, stray = X - X.mean(axis=0), 1e-3
+    matrix = centred.T @ centred / N + 1e-3 * np.eye(D)
+    coef = np.linalg.solve(matrix, centred.T @ Y / N)
+    start = np.r_[coef, stray], Y.mean() - X.mean(axis=0) @ coef - 2024 * stray
+
+    def answer(l2):
+        return vrjax.solve(with_l2(problem, l2), "fista", start, tol=0, max_passes=0).params
+
+    found, exact = jax.jit(jax.jacfwd(answer))(1e-3), -np.linalg.solve(matrix, coef)
+    np.testing.assert_allclose(found.coef, np.r_[exact, 0], atol=1e-3)
+    assert found.intercept == pytest.approx(-X.mean(axis=0) @ exact, abs=2024 * 5e-5)

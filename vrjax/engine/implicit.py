@@ -25,6 +25,8 @@ from jax.flatten_util import ravel_pytree
 from vrjax._krylov import ConjugateGradients, Iterate, Operator
 from vrjax._tree import is_traced, like, per_row, ratio
 from vrjax._types import Params, Tree
+from vrjax.backend.products import exact_dot
+from vrjax.data.dense import Dense
 from vrjax.engine.job import Given, Job
 from vrjax.engine.result import Result
 from vrjax.methods.newton.descent import Layout
@@ -94,6 +96,7 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
     """How the optimum and its objective move when some of the problem's leaves do."""
     leaves, structure = jax.tree.flatten(problem)
     moving = {place: leaves[place] for place in changes}
+    params = _without_strays(problem, params)
     w, unravel = ravel_pytree(params)
 
     def rebuilt(moving: dict[int, Array]) -> SumProblem:
@@ -127,6 +130,17 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
 
     push = jnp.zeros_like(w) if problem.penalty.term is None else c
     return unravel(c + P(z)), jax.jvp(objective, (moving, w), (changes, push))[1]
+
+
+def _without_strays(problem: SumProblem, params: Params) -> Params:
+    """Give the intercept what rounding has left on constant columns, or 1 / l2 would magnify it."""
+    if not (isinstance(problem, GLM) and isinstance(problem.X, Dense) and problem.fit_intercept):
+        return params
+    X, live = detached(problem.X.values), problem.weights > 0
+    row, coef = X[jnp.argmax(live)].astype(problem.dtype), coefficients(params)
+    constant = jnp.all((row == X) | ~live[:, None], axis=0) & (problem.penalty.term is None)
+    stray = jnp.where(per_row(constant, coef), coef, 0)
+    return problem.pack(coef - stray, problem.intercept(params) + exact_dot(row, stray))
 
 
 def _smooth_gradient(problem: SumProblem, params: Params, optimum: Params) -> Params:

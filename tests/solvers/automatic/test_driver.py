@@ -8,6 +8,7 @@ from sklearn import datasets, linear_model
 
 import vrjax
 from experiments.benchmarks.stress import awkward, certificates
+from vrjax.problems.spread.streamed import Streamed
 from vrjax.sklearn import LogisticRegression, Ridge
 from vrjax.solvers.automatic import conditioning
 
@@ -124,3 +125,15 @@ def test_awkward_problems_get_no_false_answer(kind):
     assert not [key for key in tally if key[2] in certificates.FALSE]
     assert tally[family, "float64", "judge within 1e-8"] >= 8
     assert family != "linear" or tally[family, "float64", "unanswered"] <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_separable_classes_have_no_optimum_wherever_the_rows_are(on_disk, tmp_path):
+    np.save(tmp_path / "X.npy", Z)
+    rows = np.load(tmp_path / "X.npy", mmap_mode="r") if on_disk else Z
+    problem = vrjax.glm(rows, Z[:, 0] > 0, "logistic")
+    assert isinstance(problem, Streamed) == on_disk
+    with pytest.warns(vrjax.ConvergenceWarning, match="separable"):
+        result = vrjax.solve(problem if on_disk else vrjax.shard(problem))
+    assert result.status == vrjax.Status.SEPARABLE

@@ -16,6 +16,7 @@ from vrjax.methods.stages.state import Bulk
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.shard import gathered
+from vrjax.problems.spread.pieces import Pieces
 from vrjax.problems.spread.sharded import Sharded
 from vrjax.solvers.automatic import collinear
 from vrjax.solvers.automatic.attempt import Run
@@ -88,18 +89,19 @@ def unless_separable(problem: Problem, result: Result, tol: float) -> Result:
 
 def has_no_optimum(problem: Problem, result: Result) -> bool:
     """Whether no penalty holds the coefficients, and they put every row on its own side."""
-    if not isinstance(problem, GLM) or problem.loss.name not in ("logistic", "multinomial"):
+    model = as_glm(problem) if isinstance(problem, Pieces) and problem.linear else problem
+    if not isinstance(model, GLM) or model.loss.name not in ("logistic", "multinomial"):
         return False
-    labelled = problem.loss.labels in ("binary", "classes") and problem.loss.unshifted is None
-    return labelled and _unpenalised(problem) and bool(_separates(problem, result.params))
+    labelled = model.loss.labels in ("binary", "classes") and model.loss.unshifted is None
+    return labelled and _unpenalised(model) and bool(_separates(problem, result.params))
 
 
 @jax.jit
-def _separates(problem: GLM, params: Params) -> jax.Array:
-    losses = problem.loss.value(problem.y, problem.margins(params))
-    return jnp.all(
-        (losses < 0.69) | (problem.weights == 0)
-    )  # its own class is more likely than not
+def _separates(problem: Problem, params: Params) -> jax.Array:
+    """Whether each row's own class is more likely than not."""
+    model = as_glm(problem)
+    losses = model.loss.value(model.y, model.margins(params))
+    return jnp.all((losses < 0.69) | (model.weights == 0))
 
 
 def _unpenalised(problem: GLM) -> bool:
