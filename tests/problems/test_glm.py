@@ -1,3 +1,5 @@
+import tracemalloc
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import vrjax
 from tests.problems.reference import examples
 from tests.support import L1, L2, N, data, logistic_gradient, logistic_problem
 from vrjax.backend.releases import enable_x64
+from vrjax.data.inputs import as_numbers
 
 X, Y = data()
 W = np.linspace(-1, 1, 6)
@@ -202,3 +205,12 @@ def test_bad_input_is_refused_with_its_cause(change, cause):
 def test_a_plain_pair_of_coefficients_and_intercept_has_the_named_ones_objective():
     problem = vrjax.glm(np.eye(2), np.array([3.0, 5.0]), l2=1.0, fit_intercept=True)
     assert problem.objective((np.array([0.0, 2.0]), 3.0)) == 2
+
+
+def test_a_frame_with_a_boolean_column_is_read_with_no_object_for_each_entry():
+    frame = pd.DataFrame(np.full((5000, 10), 0.5)).assign(flag=True)
+    tracemalloc.start()
+    numbers = as_numbers("X", frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert numbers.sum() == 5000 * 6 and peak < 2 * numbers.nbytes

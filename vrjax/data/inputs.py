@@ -6,7 +6,7 @@ Traced values can be checked only for their shapes.
 
 import concurrent.futures
 import os
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def as_numbers(name: str, array: Examples) -> NDArray:
     if is_traced(array):
         return jnp.asarray(array)
     try:
-        array = np.asarray(array)
+        array = np.asarray(cast(Any, array).to_numpy(float) if _is_mixed_frame(array) else array)
         if array.dtype == object:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
@@ -56,6 +56,14 @@ def as_numbers(name: str, array: Examples) -> NDArray:
     if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
     return array
+
+
+def _is_mixed_frame(table: Any) -> bool:
+    """Whether it is a frame of numbers, of each of which pandas would make a Python object."""
+    if not (hasattr(table, "iloc") and table.ndim == 2):
+        return False
+    numeric = all(dtype.kind in "biuf" for dtype in set(table.dtypes))
+    return numeric and np.asarray(table.iloc[:1]).dtype == object
 
 
 def as_design(X: Any, sample_weight: Numbers | None = None) -> tuple[Design, Array]:
