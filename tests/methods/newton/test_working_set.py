@@ -52,3 +52,16 @@ def test_newton_cg_solves_a_sparse_lasso_and_counts_parts_of_passes(fraction):
     theirs = sklearn.linear_model.LassoLars(l1).fit(X.toarray(), y)
     np.testing.assert_allclose(result.params.coef, theirs.coef_, atol=1e-5)
     assert np.any(result.trace.passes % 1)
+
+
+@pytest.mark.slow
+def test_a_set_that_correlated_columns_crowd_is_thinned_before_all_columns_are_read():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 5)) @ rng.normal(size=(5, 4000)) + rng.normal(size=(200, 4000)) * 0.4
+    b = A[:, :30] @ rng.normal(size=30)
+    b = 2 * b / b.std() + rng.normal(size=200)
+    l1 = 0.005 * np.abs(A.T @ b).max() / 200
+    result = vrjax.solve(vrjax.glm(A, b, l1=l1), "newton_cg")
+    peer = sklearn.linear_model.Lasso(l1, fit_intercept=False, tol=1e-10, max_iter=10**5).fit(A, b)
+    np.testing.assert_allclose(result.params, peer.coef_, atol=1e-4)
+    assert np.diff(result.trace.passes).max() < 10  # a hundred products with a sixteenth of X

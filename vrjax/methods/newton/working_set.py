@@ -16,6 +16,8 @@ from vrjax.screening.working_set import Subset, cut_dense, cut_sparse, top_ranke
 _FEWEST_COLUMNS = 1024
 _NEAR = 0.8
 """A zero is about to move if its gradient is this share of its l1 strength."""
+_UNSETTLED = 0.1
+"""A full set is kept while one of its columns is pulled with this share of the hardest pull."""
 
 
 class Narrowing(NamedTuple):
@@ -58,7 +60,10 @@ def _dense(X: Dense, used: Array, pull: Array) -> Narrowing:
         kept = top_ranked(jnp.where(used, jnp.inf, pull), size)
         return kept, cut_dense(X, kept)
 
-    return Narrowing(jnp.sum(used) <= 0.9 * size, gather, 0.03)
+    # Correlated columns crowd into an early step. While those in use are far from settled, another
+    # step on them will drop most, for far less than one on all the columns.
+    unsettled = jnp.max(jnp.where(used, pull, 0)) >= _UNSETTLED * jnp.max(pull)
+    return Narrowing(jnp.sum(used) <= jnp.where(unsettled, size, 0.9 * size), gather, 0.03)
 
 
 def _sparse(X: Sparse, transpose: Block, wanted: Array) -> Narrowing:
