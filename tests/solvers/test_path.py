@@ -68,6 +68,16 @@ def test_the_gram_form_takes_weights_an_intercept_and_repeated_sparse_columns():
 
 
 @pytest.mark.slow
+@slow
+def test_a_set_too_large_for_its_gram_matrix_is_still_solved():
+    X = scipy.sparse.random_array((3000, 1500), density=0.005, rng=0, format="csc")
+    y = np.random.default_rng(0).normal(size=3000)
+    strengths, coefs, _ = sklearn.linear_model.lasso_path(X, y, eps=0.01, alphas=4, tol=1e-12)
+    results = vrjax.path(vrjax.glm(X, y), l1=strengths, tol=1e-10)
+    assert results.converged.all() and np.count_nonzero(coefs[:, -1]) > 1024
+    np.testing.assert_allclose(results.params, coefs.T, atol=1e-4)
+
+
 def test_works_under_jit():
     def follow(problem, strengths):
         return vrjax.path(problem, "fista", l1=strengths, tol=1e-9)

@@ -56,12 +56,14 @@ def suits_gram(problem: SumProblem) -> bool:
 class Gram:
     """The Gram matrix of the latest working set, `kept`, and what can be solved from it."""
 
-    SMALLEST, LARGEST = 128, 2048
-    """A smaller set would not repay its compilation. A larger one goes to the job's method."""
+    SMALLEST = 128
+    """A smaller set would not repay its compilation."""
 
     def __init__(self, source: ColumnSource, norms: Array) -> None:
         self.source, self.norms, self.built_for = source, norms, np.zeros(0, np.int32)
         self.products = np.zeros((0, 0))
+        # Beyond this size, a factorisation takes longer than the passes that it saves.
+        self.largest = 2048 if source.X.size >= 1e7 else 1024
 
     def refine(self, problem: GLM, kept: np.ndarray, look: Look, tol: float) -> tuple[Look, float]:
         """A look at the minimum over the kept columns, and what the solves cost in passes."""

@@ -74,8 +74,9 @@ def _bucket(size: float) -> int:
 class Search:
     """The search on one design matrix. Along a path it lives on from one strength to the next.
 
-    With `gram`, a working set that is small enough is solved from its Gram matrix. With `brisk`,
-    the method needs so few passes that on a small set, compiling would take most of the time.
+    With `gram`, a working set that is small enough is solved from its Gram matrix, and any other
+    by `newton_cg`. With `brisk`, the method needs so few passes that on a small set, compiling
+    would take most of the time.
     """
 
     def __init__(
@@ -92,10 +93,9 @@ class Search:
         self.count = len(self.norms)
         # Rounds on a small share of the columns cost nothing beside a look at them all.
         self.least = Gram.SMALLEST if gram else _bucket(self.count / 64)
-        # No set is smaller than this, even if fewer variables are left.
-        X, self.fewest = self.source.X, float(Gram.SMALLEST * gram)
-        if brisk and not gram:
-            self.fewest = self.count * _WORTH_COMPILING[type(X)] / X.size
+        # No set that a method runs on is smaller than this, even if fewer variables are left.
+        X = self.source.X
+        self.fewest = self.count * _WORTH_COMPILING[type(X)] / X.size if brisk or gram else 0
         # The working set has room for this many times the variables that are moving.
         self.growth = 1.2 if gram else 2.0
         # Its least size is multiplied by this when it stays crowded, or a round gains nothing.
@@ -148,7 +148,7 @@ class Search:
     def refine(self, job: Job[Screenable], look: Look, task: Round) -> Outcome:
         """Minimise over the working set, from its Gram matrix or by the job's method."""
         problem, glm = job.problem, parts(job.problem).glm
-        if self.gram and len(self.kept) <= Gram.LARGEST:
+        if self.gram and len(self.kept) <= self.gram.largest:
             look, passes = self.gram.refine(glm, self.kept, look, task.tol)
             return Outcome(look.params, min(passes, task.budget), look=look)
         coef = np.array(look.screening.value)
@@ -181,14 +181,14 @@ class Search:
 
     def suited(self, part: Job[Screenable]) -> Job[Screenable]:
         """The job on a working set, for a search that chooses its method by that set's size."""
-        return part
+        return part.by("newton_cg") if self.gram else part
 
     def follow(self, job: Job[Screenable], guess: Look, strengths: np.ndarray) -> Stretch:
         """Certify the first few strengths with no search, if there is a way."""
         if self.gram:
             self._choose(guess, np.ones(self.count, bool), self.least)
             limits = job.limits
-            if len(self.kept) <= Gram.LARGEST and limits.tol > 0 and limits.max_passes >= 10:
+            if len(self.kept) <= self.gram.largest and limits.tol > 0 and limits.max_passes >= 10:
                 return self.gram.follow(cast(Job[GLM], job), self.kept, guess, strengths)
         return Stretch([], guess, strengths[0], 0.0)
 
@@ -203,7 +203,9 @@ class Search:
         """Set the working set. Say whether it holds every variable that wants to move."""
         wanted = np.flatnonzero(free & (look.distances <= 0))
         moving = np.count_nonzero(look.distances[wanted] == -np.inf)
-        size = _bucket(max(min(max(self.growth * int(moving), floor), free.sum()), self.fewest))
+        size = min(max(self.growth * int(moving), floor), int(free.sum()))
+        by_gram = self.gram and size <= self.gram.largest
+        size = _bucket(max(size, Gram.SMALLEST if by_gram else self.fewest))
         size = self.count if size > 0.75 * self.count else size
         held = np.count_nonzero(free[self.kept] & (look.distances[self.kept] <= 0))
         if 0 < len(self.kept) <= 2 * size and held == len(wanted):
