@@ -79,7 +79,8 @@ def cross_validate(
 
     A fold is a vector of sample weights, so the data is never copied, and all the fits are one
     compiled program. Each fold goes from strong penalties to weak ones, and extrapolates its last
-    two answers for the next start. No fit ever sees its held-out rows.
+    two answers for the next start. No fit ever sees its held-out rows. With `"auto"`, a fit that
+    fails then gets the second attempt that `solve` would give it, on a copy.
 
     Args:
         problem: A `glm` or `finite_sum`. Its sample weights apply to fits and losses alike.
