@@ -240,7 +240,7 @@ class SumProblem(Problem):
         params, gradient = evaluation.params, evaluation.gradient
         moved = optax.tree.add_scale(params, -step, gradient)
         # Written around the gradient, which a step too small to change the params would lose.
-        pull = optax.tree.sub(moved, self.penalty.prox(moved, step))
+        pull = optax.tree.sub(moved, self.penalty.tied_prox(moved, step))
         return optax.tree.add_scale(gradient, 1 / step, pull)
 
 

@@ -299,11 +299,15 @@ def _stationarity(problem: LinearProblem, evaluation: Evaluation) -> tuple[Array
     Columns that are nearly parallel can fool it, so `second_opinion` has the last word.
     """
     noise, squares = rounding_noise(problem, evaluation), problem.column_squares
-    mapping = problem.gradient_mapping(evaluation, ratio(1, jnp.max(squares), 1))
-    coef = coefficients(mapping)
+    w, gradient = coefficients(evaluation.params), coefficients(evaluation.gradient)
     norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.max(squares)))
-    largest = jnp.max(ratio(jnp.abs(coef), per_row(norms, coef), jnp.abs(coef)))
-    largest = jnp.maximum(largest, jnp.max(jnp.abs(problem.intercept(mapping))))
+    norms, tie = jnp.broadcast_to(per_row(norms, w), w.shape), problem.penalty.tie
+    # In a shorter step, a coefficient's own rounding would swallow the penalty's pull on it.
+    steps = ratio(tie(jnp.abs(w)), noise.slope * tie(norms))
+    steps = jnp.maximum(steps, ratio(1, jnp.max(squares), 1))
+    left = problem.gradient_mapping(evaluation._replace(params=w, gradient=gradient), steps)
+    largest = jnp.max(ratio(jnp.abs(left), norms, jnp.abs(left)))
+    largest = jnp.maximum(largest, jnp.max(jnp.abs(problem.intercept(evaluation.gradient))))
     cosine = ratio(largest, noise.slope, jnp.where(largest == 0, 0, jnp.inf))
     eps = jnp.finfo(problem.dtype).eps
     return cosine + eps, jnp.full_like(cosine, eps)
