@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import Lasso
 
 import vrjax
 from tests.problems import reference
@@ -155,3 +156,21 @@ def test_hundreds_of_classes_with_an_intercept_have_a_gap_that_closes(classes, d
     problem = vrjax.glm(np.zeros((len(y), 1), dtype), y, "multinomial", l2=1.0, fit_intercept=True)
     near = np.log(counts) + 1e-5 * np.random.default_rng(0).normal(size=classes)
     assert problem.gap(problem.pack(np.zeros((1, classes), dtype), near.astype(dtype))) < 1e-4
+
+
+@pytest.mark.parametrize("penalty", ["l1", "groups"])
+def test_a_large_unpenalised_column_does_not_hide_a_stationary_point(penalty):
+    rng = np.random.default_rng(0)
+    Z, large = rng.normal(size=(40, 3)), 1e7 * rng.normal(size=(40, 1))
+    y = Z @ [1, -2, 0] + 1e-7 * large[:, 0] + 0.1 * rng.normal(size=40)
+    beside = np.eye(40) - large @ np.linalg.pinv(large)
+    coef = Lasso(0.1, fit_intercept=False, tol=1e-15).fit(beside @ Z, beside @ y).coef_
+    best = np.r_[coef, np.linalg.pinv(large) @ (y - Z @ coef)]
+
+    weights = np.array([1.0, 1, 1, 0])
+    groups = vrjax.penalties.group_lasso(0.1, np.arange(4), weights=weights)
+    options = {"l1": 0.1 * weights} if penalty == "l1" else {"penalty": groups}
+    problem = vrjax.glm(np.c_[Z, large], y, **options)
+    error = jax.jit(lambda w: problem.certify(problem.evaluate(w)).error)
+    assert error(best) < 1e-10
+    assert error(np.linalg.lstsq(np.c_[Z, large], y)[0]) > 0.1

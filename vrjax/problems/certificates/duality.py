@@ -305,7 +305,8 @@ def _stationarity(problem: LinearProblem, evaluation: Evaluation) -> tuple[Array
     # In a shorter step, a coefficient's own rounding would swallow the penalty's pull on it.
     steps = ratio(tie(jnp.abs(w)), noise.slope * tie(norms))
     steps = jnp.maximum(steps, ratio(1, jnp.max(squares), 1))
-    left = problem.gradient_mapping(evaluation._replace(params=w, gradient=gradient), steps)
+    at = evaluation._replace(params=w, gradient=gradient)
+    left = coefficients(problem.gradient_mapping(at, steps))
     largest = jnp.max(ratio(jnp.abs(left), norms, jnp.abs(left)))
     largest = jnp.maximum(largest, jnp.max(jnp.abs(problem.intercept(evaluation.gradient))))
     cosine = ratio(largest, noise.slope, jnp.where(largest == 0, 0, jnp.inf))
