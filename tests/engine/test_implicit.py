@@ -295,3 +295,37 @@ def test_a_constant_column_does_not_move(float32):
     found, exact = jax.jit(jax.jacfwd(answer))(1e-3), -np.linalg.solve(matrix, coef)
     np.testing.assert_allclose(found.coef, np.r_[exact, 0], atol=1e-3)
     assert found.intercept == pytest.approx(-X.mean(axis=0) @ exact, abs=2024 * 5e-5)
+
+
+def census():
+    """Columns from hundredths to tens of thousands, and a target that follows all of them."""
+    rng = np.random.default_rng(0)
+    age, income, year = rng.uniform(18, 80, 600), rng.lognormal(10.5, 0.7, 600), rng.random(600)
+    raw = np.c_[age, age**2, income, 2000 + 24 * year, rng.normal(size=(600, 3)) * [1, 1, 0.01]]
+    signal = (raw - raw.mean(axis=0)) / raw.std(axis=0) @ [0.4, 0, 0.2, 0.2, 0.5, 0.3, 0.3]
+    return np.float32(raw), np.float32(signal + rng.normal(size=600))
+
+
+PENALISED = {
+    "groups": lambda t: {"penalty": penalties.group_lasso(t / 30, np.arange(7) // 2)},
+    "l1 ball": lambda t: {"penalty": penalties.l1_ball(t)},
+    "simplex": lambda t: {"penalty": penalties.simplex(t)},
+    "classes": lambda t: {"loss": "multinomial", "l1": t / 300},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", PENALISED)
+def test_raw_columns_keep_their_gradient_in_float32_under_any_penalty(case, float32):
+    raw, y = census()
+    y, loss = (np.digitize(y, [-0.5, 0.5]), "multinomial") if case == "classes" else (y, "squared")
+
+    def score(t, X, **options):
+        params = vrjax.solve(
+            vrjax.glm(X, y, fit_intercept=True, **PENALISED[case](t)), **options
+        ).params
+        return vrjax.glm(X[:200], y[:200], loss, fit_intercept=True).loss_value(params)
+
+    with float64_on_host():
+        below, above = (float(score(t, np.float64(raw), tol=1e-8)) for t in (0.297, 0.303))
+    assert jax.grad(score)(0.3, raw) == pytest.approx((above - below) / 0.006, rel=0.03)

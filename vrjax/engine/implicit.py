@@ -32,6 +32,7 @@ from vrjax.engine.result import Result
 from vrjax.methods.newton.descent import Layout
 from vrjax.methods.newton.preconditioning import preconditioner
 from vrjax.penalties.penalty import Penalty, coefficients
+from vrjax.penalties.terms import L1Ball, Simplex
 from vrjax.problems.base import Problem, SumProblem, top_eigenvalue
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.sharded import Sharded
@@ -103,16 +104,16 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
         return jax.tree.unflatten(structure, [moving.get(*pair) for pair in enumerate(leaves)])
 
     def gradient(w: Array, moving: dict[int, Array] = moving) -> Array:
-        return ravel_pytree(_smooth_gradient(rebuilt(moving), unravel(w), params))[0]
+        return ravel_pytree(_smooth_gradient(rebuilt(moving), unravel(w)))[0]
 
     def prox(v: Array, moving: dict[int, Array] = moving) -> Array:
         rest = dataclasses.replace(rebuilt(moving).penalty, l2=0.0)
-        return ravel_pytree(rest.prox(unravel(v), unravel(t) if t.ndim else t))[0]
+        return ravel_pytree(rest.tied_prox(unravel(v), unravel(t) if t.ndim else t))[0]
 
     slope, H = jax.linearize(gradient, w)
-    t = _steps(detached(problem), detached(params))
+    t = _steps(*detached((problem, params, unravel(slope))))
     argument = w - t * slope
-    _, P = jax.linearize(prox, argument)
+    near, P = jax.linearize(prox, argument)
     _, g = jax.jvp(lambda moving: gradient(w, moving), (moving,), (changes,))
     _, c = jax.jvp(lambda moving: prox(argument, moving), (moving,), (changes,))
 
@@ -120,16 +121,22 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
         kept = P(z)
         return P((z - kept) / t + H(kept))
 
-    precondition = _preconditioner(*detached((problem, params, t, P(jnp.ones_like(w)))))
+    moves = (P(jnp.ones_like(w)) != 0) | ((near != 0) & (not problem.penalty.separable))
+    precondition = _preconditioner(*detached((problem, params, t, moves)))
+    shift = c
+    if isinstance(problem.penalty.term, L1Ball | Simplex):
+        normal = detached(jnp.round(jnp.sign(near) - P(jnp.sign(near))))
+        precondition, shift = _on_face(normal, precondition, c)
     solve = functools.partial(_solve, precondition=precondition)
-    z = jax.lax.custom_linear_solve(matrix, P(c / t - H(c) - g), solve, symmetric=True)
+    z = jax.lax.custom_linear_solve(matrix, P(c / t - H(shift) - g), solve, symmetric=True)
 
     # The objective is stationary along P z. Of the optimum's move, it feels only a constraint's.
     def objective(moving: dict[int, Array], w: Array) -> Array:
         return rebuilt(moving).objective(unravel(w))
 
     push = jnp.zeros_like(w) if problem.penalty.term is None else c
-    return unravel(c + P(z)), jax.jvp(objective, (moving, w), (changes, push))[1]
+    move = _levelled(problem, unravel(shift + P(z)))
+    return move, jax.jvp(objective, (moving, w), (changes, push))[1]
 
 
 def _without_strays(problem: SumProblem, params: Params) -> Params:
@@ -143,41 +150,50 @@ def _without_strays(problem: SumProblem, params: Params) -> Params:
     return problem.pack(coef - stray, problem.intercept(params) + exact_dot(row, stray))
 
 
-def _smooth_gradient(problem: SumProblem, params: Params, optimum: Params) -> Params:
-    """∇f. It also holds still the mean of multinomial intercepts, which the loss leaves free."""
+def _smooth_gradient(problem: SumProblem, params: Params) -> Params:
+    """∇f."""
     ridge = Penalty(l2=problem.l2)
-    gradient = optax.tree.add(problem.gradient(params), jax.grad(ridge.value)(params))
-    if isinstance(problem, GLM) and problem.fit_intercept and problem.loss.name == "multinomial":
-        held = jax.lax.stop_gradient(problem.intercept(optimum))
-        drift = jnp.mean(problem.intercept(params) - held)
-        gradient = gradient._replace(intercept=gradient.intercept + drift)
-    return gradient
+    return optax.tree.add(problem.gradient(params), jax.grad(ridge.value)(params))
 
 
-def _steps(problem: SumProblem, params: Params) -> Array:
+def _levelled(problem: SumProblem, move: Params) -> Params:
+    """Hold still the mean of multinomial intercepts, which the loss leaves free."""
+    model = _linear(problem)
+    if model is None or not (model.fit_intercept and model.loss.name == "multinomial"):
+        return move
+    intercept = model.intercept(move)
+    return model.pack(coefficients(move), intercept - jnp.mean(intercept))
+
+
+def _steps(problem: SumProblem, params: Params, slope: Params) -> Array:
     """t: about the inverse curvature, of each coordinate where the penalty allows.
 
     A step of that size removes the traces that an inexact solution leaves off the support.
     """
-    if (model := _separable(problem)) is not None:
+    if (model := _linear(problem)) is not None:
+        w, tie = coefficients(params), model.penalty.tie
         curvature = model.mean(model.loss.curvature(model.y, model.margins(params)))
-        diagonal = per_row(model.column_squares, coefficients(params)) * curvature + model.l2
-        return ratio(1, ravel_pytree(model.pack(diagonal, curvature))[0], 1)
+        steps = ratio(1, tie(per_row(model.column_squares, w) * curvature + model.l2), 1)
+        if not model.penalty.separable:
+            # A step that suits the largest column would lose the penalty's pull in w's rounding.
+            reach = ratio(tie(jnp.abs(w)), tie(jnp.abs(coefficients(slope))))
+            steps = jnp.maximum(steps, jnp.sqrt(jnp.finfo(model.dtype).eps) * reach)
+        return ravel_pytree(model.pack(steps, ratio(1, curvature, 1)))[0]
     largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
     return ratio(1, largest + problem.l2, 1).astype(problem.dtype)
 
 
-def _preconditioner(problem: SumProblem, params: Params, t: Array, moving: Array) -> Operator:
+def _preconditioner(problem: SumProblem, params: Params, t: Array, moves: Array) -> Operator:
     """Where it can be, that of `newton_cg`.
 
     The residual is judged through it. With the diagonal alone, large means would hide all else.
     """
-    if (model := _separable(problem)) is None:
+    if (model := _linear(problem)) is None:
         return lambda residual: t * residual
     curvature = model.loss.curvature(model.y, model.margins(params))
     least = jnp.finfo(model.dtype).eps * per_row(model.curvature_bounds(), curvature)
     unseen = Layout(model).spread(model.column_squares + model.l2, 1) == 0
-    free = moving.reshape(unseen.shape) != 0
+    free = moves.reshape(unseen.shape) | model.penalty.opaque
     _, precondition = preconditioner(model, jnp.maximum(curvature, least), free)
 
     def apply(residual: Array) -> Array:
@@ -187,10 +203,24 @@ def _preconditioner(problem: SumProblem, params: Params, t: Array, moving: Array
     return apply
 
 
-def _separable(problem: SumProblem) -> GLM | None:
-    """The problem as a `GLM`, if it is linear and its penalty is separable."""
+def _on_face(normal: Array, precondition: Operator, c: Array) -> tuple[Operator, Array]:
+    """A preconditioner that keeps to a flat face, and the gentlest move that crosses it as c does.
+
+    P and c share a move equally among the columns, and a large column's share would swamp the rest.
+    """
+    image = precondition(normal)
+    across = ratio(image, jnp.sum(image * normal))
+
+    def along(residual: Array) -> Array:
+        return precondition(residual - normal * jnp.sum(across * residual))
+
+    return along, c + (across - ratio(normal, jnp.sum(normal**2))) * jnp.sum(normal * c)
+
+
+def _linear(problem: SumProblem) -> GLM | None:
+    """The problem as a `GLM`, if it is one."""
     model = problem.as_glm() if isinstance(problem, Sharded) and problem.linear else problem
-    return model if isinstance(model, GLM) and model.penalty.separable else None
+    return model if isinstance(model, GLM) else None
 
 
 def _solve(matrix: Operator, b: Array, *, precondition: Operator) -> Array:
