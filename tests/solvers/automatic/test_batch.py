@@ -6,6 +6,8 @@ import scipy.sparse
 from sklearn import datasets, linear_model, svm
 
 import vrjax
+from vrjax.engine.rounds import run_job
+from vrjax.solvers.automatic import batch
 
 RNG = np.random.default_rng(0)
 Z = RNG.normal(size=(96, 4))
@@ -55,6 +57,18 @@ def test_each_point_of_a_path_is_proven(raw):
     expected = [fit.predict(CENTRED) for fit in fits]
     np.testing.assert_allclose(predictions(results.params), expected, atol=5e-3)
     np.testing.assert_allclose(results.trace.extras["l1"][:, -1], strengths)
+
+
+@pytest.mark.slow
+def test_a_wide_path_that_lacks_only_digits_forms_no_whole_hessian(float32, monkeypatch):
+    rng, ran = np.random.default_rng(0), []
+    counts = np.float32(
+        rng.poisson(rng.lognormal(3, 1.5, 1200) * rng.lognormal(0, 0.5, (60, 1200)))
+    )
+    y = counts[:, :10] @ (1 / counts[:, :10].std(axis=0)) + rng.normal(size=60)
+    monkeypatch.setattr(batch, "run_job", lambda job: ran.append(job.plan.name) or run_job(job))
+    results = vrjax.path(vrjax.glm(counts, y, fit_intercept=True), ratio=1e-3, num=30)
+    assert results.converged.all() and set(ran) == {"newton_cg"}
 
 
 @pytest.mark.slow

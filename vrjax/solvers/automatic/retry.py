@@ -69,7 +69,7 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
             solve = collinear.turning(run, problem, job.key, space)
         elif not first.converged and (way := collinear.way_round(problem)):
             solve = way(run, job.key)
-            if first.method == "newton_cg" and first.status == Status.STALLED:
+            if first.method != "proximal_newton" and first.status == Status.STALLED:
                 # It lacked digits, which is no sign of collinear columns.
                 solve = after_trial(run, job.key, solve)
         if not problem.loss.differentiable:
