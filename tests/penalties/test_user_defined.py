@@ -92,3 +92,17 @@ def test_misuse_is_explained():
         problem_with(penalties.custom(jnp.sum, lambda w, step: step))
     with pytest.raises(ValueError, match="Screening does not suit"):
         vrjax.screen(problem_with(lasso()), np.zeros(D))
+
+
+def test_a_penalty_that_is_not_convex_converges_where_the_fit_is_close():
+    rng = np.random.default_rng(0)
+    X, used = rng.normal(size=(100, 6)), [0, 1, 4]
+    y = X[:, used] @ [3, -2, 1] + 0.01 * rng.normal(size=100)
+    count = penalties.custom(
+        lambda w: 0.05 * jnp.sum(w != 0), lambda w, step: jnp.where(w**2 > 0.1 * step, w, 0)
+    )
+    result = vrjax.solve(vrjax.glm(X, y, penalty=count), "fista")
+    assert result.converged and np.flatnonzero(result.params).tolist() == used
+    np.testing.assert_allclose(
+        np.take(result.params, used), np.linalg.lstsq(X[:, used], y)[0], 1e-6
+    )

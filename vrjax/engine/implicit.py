@@ -158,8 +158,8 @@ def _smooth_gradient(problem: SumProblem, params: Params) -> Params:
 
 def _levelled(problem: SumProblem, move: Params) -> Params:
     """Hold still the mean of multinomial intercepts, which the loss leaves free."""
-    model = _linear(problem)
-    if model is None or not (model.fit_intercept and model.loss.name == "multinomial"):
+    model = problem.model if isinstance(problem, Sharded) else problem
+    if not (isinstance(model, GLM) and model.fit_intercept and model.loss.name == "multinomial"):
         return move
     intercept = model.intercept(move)
     return model.pack(coefficients(move), intercept - jnp.mean(intercept))
@@ -193,7 +193,7 @@ def _preconditioner(problem: SumProblem, params: Params, t: Array, moves: Array)
     curvature = model.loss.curvature(model.y, model.margins(params))
     least = jnp.finfo(model.dtype).eps * per_row(model.curvature_bounds(), curvature)
     unseen = Layout(model).spread(model.column_squares + model.l2, 1) == 0
-    free = moves.reshape(unseen.shape) | model.penalty.opaque
+    free = moves.reshape(unseen.shape)
     _, precondition = preconditioner(model, jnp.maximum(curvature, least), free)
 
     def apply(residual: Array) -> Array:
@@ -218,9 +218,9 @@ def _on_face(normal: Array, precondition: Operator, c: Array) -> tuple[Operator,
 
 
 def _linear(problem: SumProblem) -> GLM | None:
-    """The problem as a `GLM`, if it is one."""
+    """The problem as a `GLM`, if it is linear and its penalty is known to be convex."""
     model = problem.as_glm() if isinstance(problem, Sharded) and problem.linear else problem
-    return model if isinstance(model, GLM) else None
+    return model if isinstance(model, GLM) and not model.penalty.opaque else None
 
 
 def _solve(matrix: Operator, b: Array, *, precondition: Operator) -> Array:

@@ -302,9 +302,10 @@ def _stationarity(problem: LinearProblem, evaluation: Evaluation) -> tuple[Array
     w, gradient = coefficients(evaluation.params), coefficients(evaluation.gradient)
     norms = jnp.sqrt(jnp.where(squares > 0, squares, jnp.max(squares)))
     norms, tie = jnp.broadcast_to(per_row(norms, w), w.shape), problem.penalty.tie
-    # In a shorter step, a coefficient's own rounding would swallow the penalty's pull on it.
-    steps = ratio(tie(jnp.abs(w)), noise.slope * tie(norms))
-    steps = jnp.maximum(steps, ratio(1, jnp.max(squares), 1))
+    steps = ratio(1, jnp.max(squares), 1)
+    if not problem.penalty.opaque:  # one that is not convex has fewer fixed points at a longer step
+        # In a shorter step, a coefficient's own rounding would swallow the penalty's pull on it.
+        steps = jnp.maximum(steps, ratio(tie(jnp.abs(w)), noise.slope * tie(norms)))
     at = evaluation._replace(params=w, gradient=gradient)
     left = coefficients(problem.gradient_mapping(at, steps))
     largest = jnp.max(ratio(jnp.abs(left), norms, jnp.abs(left)))
