@@ -236,7 +236,10 @@ class SumProblem(Problem):
         return self.penalty.prox(optax.tree.add_scale(params, -step, gradient), step)
 
     def gradient_mapping(self, evaluation: Evaluation, step: Scalar) -> Params:
-        """The gradient's counterpart under a penalty, zero exactly at a stationary point."""
+        """The gradient's counterpart under a penalty, zero exactly at a stationary point.
+
+        If the params are one array, `step` may have an entry for each, as `tied_prox` takes them.
+        """
         params, gradient = evaluation.params, evaluation.gradient
         moved = optax.tree.add_scale(params, -step, gradient)
         # Written around the gradient, which a step too small to change the params would lose.
