@@ -32,14 +32,15 @@ from vrjax.engine.result import Result
 from vrjax.methods.newton.descent import Layout
 from vrjax.methods.newton.preconditioning import preconditioner
 from vrjax.penalties.penalty import Penalty, coefficients
-from vrjax.penalties.terms import L1Ball, Simplex
 from vrjax.problems.base import Problem, SumProblem, top_eigenvalue
-from vrjax.problems.glm import GLM
-from vrjax.problems.spread.sharded import Sharded
+from vrjax.problems.glm import GLM, linear_model
 from vrjax.problems.spread.streamed import Streamed
 
 _Optimum = tuple[Params, Array]
 """The params and their objective, or a change in them."""
+
+_Preconditioner = Callable[[Array], Operator]
+"""`which entries can move ->` an approximate inverse of the matrix."""
 
 _MAX_ITERATIONS = 20_000
 _FAILED = 1e-3
@@ -97,7 +98,8 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
     """How the optimum and its objective move when some of the problem's leaves do."""
     leaves, structure = jax.tree.flatten(problem)
     moving = {place: leaves[place] for place in changes}
-    params = _without_strays(problem, params)
+    model, term = linear_model(problem), problem.penalty.term
+    params = _without_strays(model, params)
     w, unravel = ravel_pytree(params)
 
     def rebuilt(moving: dict[int, Array]) -> SumProblem:
@@ -111,7 +113,7 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
         return ravel_pytree(rest.tied_prox(unravel(v), unravel(t) if t.ndim else t))[0]
 
     slope, H = jax.linearize(gradient, w)
-    t = _steps(*detached((problem, params, unravel(slope))))
+    t, precondition_on = _scales(*detached((problem, params, unravel(slope))))
     argument = w - t * slope
     near, P = jax.linearize(prox, argument)
     _, g = jax.jvp(lambda moving: gradient(w, moving), (moving,), (changes,))
@@ -122,9 +124,8 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
         return P((z - kept) / t + H(kept))
 
     moves = (P(jnp.ones_like(w)) != 0) | ((near != 0) & (not problem.penalty.separable))
-    precondition = _preconditioner(*detached((problem, params, t, moves)))
-    shift = c
-    if isinstance(problem.penalty.term, L1Ball | Simplex):
+    precondition, shift = precondition_on(moves), c
+    if term is not None and term.bounds_l1_norm:
         normal = detached(jnp.round(jnp.sign(near) - P(jnp.sign(near))))
         precondition, shift = _on_face(normal, precondition, c)
     solve = functools.partial(_solve, precondition=precondition)
@@ -134,20 +135,20 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
     def objective(moving: dict[int, Array], w: Array) -> Array:
         return rebuilt(moving).objective(unravel(w))
 
-    push = jnp.zeros_like(w) if problem.penalty.term is None else c
-    move = _levelled(problem, unravel(shift + P(z)))
+    push = jnp.zeros_like(w) if term is None else c
+    move = _levelled(model, unravel(shift + P(z)))
     return move, jax.jvp(objective, (moving, w), (changes, push))[1]
 
 
-def _without_strays(problem: SumProblem, params: Params) -> Params:
+def _without_strays(model: GLM | None, params: Params) -> Params:
     """Give the intercept what rounding has left on constant columns, or 1 / l2 would magnify it."""
-    if not (isinstance(problem, GLM) and isinstance(problem.X, Dense) and problem.fit_intercept):
+    if model is None or not (isinstance(model.X, Dense) and model.fit_intercept):
         return params
-    X, live = detached(problem.X.values), problem.weights > 0
-    row, coef = X[jnp.argmax(live)].astype(problem.dtype), coefficients(params)
-    constant = jnp.all((row == X) | ~live[:, None], axis=0) & (problem.penalty.term is None)
+    X, live = detached(model.X.values), model.weights > 0
+    row, coef = X[jnp.argmax(live)].astype(model.dtype), coefficients(params)
+    constant = jnp.all((row == X) | ~live[:, None], axis=0) & (model.penalty.term is None)
     stray = jnp.where(per_row(constant, coef), coef, 0)
-    return problem.pack(coef - stray, problem.intercept(params) + exact_dot(row, stray))
+    return model.pack(coef - stray, model.intercept(params) + exact_dot(row, stray))
 
 
 def _smooth_gradient(problem: SumProblem, params: Params) -> Params:
@@ -156,41 +157,45 @@ def _smooth_gradient(problem: SumProblem, params: Params) -> Params:
     return optax.tree.add(problem.gradient(params), jax.grad(ridge.value)(params))
 
 
-def _levelled(problem: SumProblem, move: Params) -> Params:
+def _levelled(model: GLM | None, move: Params) -> Params:
     """Hold still the mean of multinomial intercepts, which the loss leaves free."""
-    model = problem.model if isinstance(problem, Sharded) else problem
-    if not (isinstance(model, GLM) and model.fit_intercept and model.loss.name == "multinomial"):
+    if model is None or not (model.fit_intercept and model.loss.name == "multinomial"):
         return move
     intercept = model.intercept(move)
     return model.pack(coefficients(move), intercept - jnp.mean(intercept))
 
 
-def _steps(problem: SumProblem, params: Params, slope: Params) -> Array:
-    """t: about the inverse curvature, of each coordinate where the penalty allows.
+def _scales(problem: SumProblem, params: Params, slope: Params) -> tuple[Array, _Preconditioner]:
+    """t, which is about the inverse curvature, and a preconditioner.
 
     A step of that size removes the traces that an inexact solution leaves off the support.
     """
-    if (model := _linear(problem)) is not None:
-        w, tie = coefficients(params), model.penalty.tie
-        curvature = model.mean(model.loss.curvature(model.y, model.margins(params)))
-        steps = ratio(1, tie(per_row(model.column_squares, w) * curvature + model.l2), 1)
-        if not model.penalty.separable:
-            # A step that suits the largest column would lose the penalty's pull in w's rounding.
-            reach = ratio(tie(jnp.abs(w)), tie(jnp.abs(coefficients(slope))))
-            steps = jnp.maximum(steps, jnp.sqrt(jnp.finfo(model.dtype).eps) * reach)
-        return ravel_pytree(model.pack(steps, ratio(1, curvature, 1)))[0]
-    largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
-    return ratio(1, largest + problem.l2, 1).astype(problem.dtype)
+    model = linear_model(problem)
+    if model is None or model.penalty.opaque:  # which may not be convex
+        largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
+        t = ratio(1, largest + problem.l2, 1).astype(problem.dtype)
+        return t, lambda moves: lambda residual: t * residual
+    curvature = model.loss.curvature(model.y, model.margins(params))
+    t = _steps(model, model.mean(curvature), coefficients(params), coefficients(slope))
+    return t, functools.partial(_preconditioner, model, curvature)
 
 
-def _preconditioner(problem: SumProblem, params: Params, t: Array, moves: Array) -> Operator:
-    """Where it can be, that of `newton_cg`.
+def _steps(model: GLM, curvature: Array, w: Array, slope: Array) -> Array:
+    """A step for each coordinate, as far as the penalty allows."""
+    tie = model.penalty.tie
+    steps = ratio(1, tie(per_row(model.column_squares, w) * curvature + model.l2), 1)
+    if not model.penalty.separable:
+        # A step that suits the largest column would lose the penalty's pull in w's rounding.
+        reach = ratio(tie(jnp.abs(w)), tie(jnp.abs(slope)))
+        steps = jnp.maximum(steps, jnp.sqrt(jnp.finfo(model.dtype).eps) * reach)
+    return ravel_pytree(model.pack(steps, ratio(1, curvature, 1)))[0]
+
+
+def _preconditioner(model: GLM, curvature: Array, moves: Array) -> Operator:
+    """That of `newton_cg`.
 
     The residual is judged through it. With the diagonal alone, large means would hide all else.
     """
-    if (model := _linear(problem)) is None:
-        return lambda residual: t * residual
-    curvature = model.loss.curvature(model.y, model.margins(params))
     least = jnp.finfo(model.dtype).eps * per_row(model.curvature_bounds(), curvature)
     unseen = Layout(model).spread(model.column_squares + model.l2, 1) == 0
     free = moves.reshape(unseen.shape)
@@ -215,12 +220,6 @@ def _on_face(normal: Array, precondition: Operator, c: Array) -> tuple[Operator,
         return precondition(residual - normal * jnp.sum(across * residual))
 
     return along, c + (across - ratio(normal, jnp.sum(normal**2))) * jnp.sum(normal * c)
-
-
-def _linear(problem: SumProblem) -> GLM | None:
-    """The problem as a `GLM`, if it is linear and its penalty is known to be convex."""
-    model = problem.as_glm() if isinstance(problem, Sharded) and problem.linear else problem
-    return model if isinstance(model, GLM) and not model.penalty.opaque else None
 
 
 def _solve(matrix: Operator, b: Array, *, precondition: Operator) -> Array:

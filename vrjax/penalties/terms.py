@@ -51,6 +51,8 @@ class Term:
     """Whether the prox stays accurate for arguments far larger than its result."""
     follows_l1: ClassVar[bool] = True
     """False for a term to which no l1 strength can be added."""
+    bounds_l1_norm: ClassVar[bool] = False
+    """Whether Q is a constraint whose faces are flat, with the signs of `w` as their normal."""
 
     @property
     def entrywise(self) -> bool:
@@ -185,6 +187,7 @@ class Simplex(Term):
     """`w >= 0` and `sum(w) = radius`."""
 
     radius: Scalar
+    bounds_l1_norm = True
 
     def value(self, w: Array) -> Array:
         room = slack(w) * self.radius
@@ -204,6 +207,7 @@ class L1Ball(Term):
     """`|w|_1 <= radius`."""
 
     radius: Scalar
+    bounds_l1_norm = True
 
     def value(self, w: Array) -> Array:
         return indicator(jnp.sum(jnp.abs(w)) <= self.radius * (1 + slack(w)), w)

@@ -18,8 +18,9 @@ from vrjax.losses.catalogue import LossLike, as_loss
 from vrjax.losses.labels import as_labels
 from vrjax.losses.loss import Loss
 from vrjax.penalties.penalty import LinearModel, LinearParams, Penalty, assemble
-from vrjax.problems.base import Certificate, Evaluation, SumProblem, are_heavy
+from vrjax.problems.base import Certificate, Evaluation, Problem, SumProblem, are_heavy
 from vrjax.problems.certificates import duality
+from vrjax.problems.spread.pieces import Pieces
 from vrjax.problems.spread.streamed import stored_design, stream
 
 _STATIC = {"static": True}
@@ -231,3 +232,10 @@ def glm(
     penalty = assemble(penalty, l1, l2, bare.params_shape(), bare.dtype)
     problem = dataclasses.replace(bare, penalty=penalty, heavy_weights=are_heavy(weights))
     return stream(problem) if is_source(X) else problem
+
+
+def linear_model(problem: Problem) -> GLM | None:
+    """A linear problem as a `GLM`, wherever its rows are. None for any other."""
+    if isinstance(problem, Pieces):
+        return problem.as_glm() if problem.linear else None
+    return problem if isinstance(problem, GLM) else None

@@ -18,19 +18,16 @@ from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Box
 from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.certificates.duality import rounding_noise
-from vrjax.problems.glm import GLM
-from vrjax.problems.spread.pieces import Pieces
+from vrjax.problems.glm import GLM, linear_model
 from vrjax.sampling.rows import Minibatch
 
 
 def as_glm(problem: Problem) -> GLM:
-    """A linear problem as Newton's methods see it, wherever its rows are."""
-    return problem.as_glm() if isinstance(problem, Pieces) else cast(GLM, problem)
+    """The `linear_model` of a problem that is known to have one."""
+    return cast(GLM, linear_model(problem))
 
 
-_LINEAR_ANYWHERE = Need(
-    LINEAR.words, lambda p: p.linear if isinstance(p, Pieces) else LINEAR.met_by(p)
-)
+_LINEAR_ANYWHERE = Need(LINEAR.words, lambda problem: linear_model(problem) is not None)
 NEEDS = (_LINEAR_ANYWHERE, SMOOTH, SEPARABLE)
 
 Model = TypeVar("Model")

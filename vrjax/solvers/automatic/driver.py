@@ -14,9 +14,8 @@ from vrjax.engine.result import Result, Status
 from vrjax.methods.newton.descent import as_glm
 from vrjax.methods.stages.state import Bulk
 from vrjax.problems.base import Problem
-from vrjax.problems.glm import GLM
+from vrjax.problems.glm import GLM, linear_model
 from vrjax.problems.shard import gathered
-from vrjax.problems.spread.pieces import Pieces
 from vrjax.problems.spread.sharded import Sharded
 from vrjax.solvers.automatic import collinear
 from vrjax.solvers.automatic.attempt import Run
@@ -89,8 +88,8 @@ def unless_separable(problem: Problem, result: Result, tol: float) -> Result:
 
 def has_no_optimum(problem: Problem, result: Result) -> bool:
     """Whether no penalty holds the coefficients, and they put every row on its own side."""
-    model = as_glm(problem) if isinstance(problem, Pieces) and problem.linear else problem
-    if not isinstance(model, GLM) or model.loss.name not in ("logistic", "multinomial"):
+    model = linear_model(problem)
+    if model is None or model.loss.name not in ("logistic", "multinomial"):
         return False
     labelled = model.loss.labels in ("binary", "classes") and model.loss.unshifted is None
     return labelled and _unpenalised(model) and bool(_separates(problem, result.params))
