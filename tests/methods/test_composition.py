@@ -10,7 +10,7 @@ import pytest
 
 import vrjax
 from tests.driving import drive, quadratic, scan
-from tests.support import D, data, logistic_optimum, logistic_problem
+from tests.support import L2, D, data, logistic_optimum, logistic_problem, stepped
 from vrjax.backend.releases import enable_x64
 
 F, STEPS = quadratic(), 12
@@ -190,6 +190,51 @@ def test_a_link_with_a_clip_and_a_schedule_finds_the_optimum(link, x64):
     with enable_x64(x64):
         found = jax.jit(jax.vmap(run, (None, 0)))(logistic_problem(), jnp.arange(2))
     np.testing.assert_allclose(found, [logistic_optimum()[0]] * 2, atol=1e-6 if x64 else 1e-5)
+
+
+@pytest.mark.quick_cases(2)
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [
+        ("svrg", 3000),
+        ("newton_cg", 20),
+        ("proximal_newton", 20),
+        ("dasvrda", 3000),
+        ("catalyst", 6000),
+        ("sensitivity_trust_region", 60),
+    ],
+)
+def test_a_method_follows_a_penalty_that_rises_after_it_has_converged(name, steps):
+    def make(l1):
+        return getattr(vrjax, name)(logistic_problem(l1, L2))
+
+    opt = optax.inject_hyperparams(make)(lambda count: jnp.where(count < steps, 0.001, 0.05))
+    seen = drive(opt, lambda *_: None, jnp.zeros(D), 2 * steps).reported
+    np.testing.assert_allclose(seen[steps - 1], logistic_optimum(0.001)[0], atol=1e-5)
+    np.testing.assert_allclose(seen[-1], logistic_optimum(0.05)[0], atol=1e-5)
+
+
+def test_newton_takes_one_step_to_each_ridge_of_a_continuation():
+    X, y = data()
+    strengths = jnp.array([10, 10, 0.01, 1, 1e-4])
+    opt = optax.inject_hyperparams(lambda l2: vrjax.proximal_newton(vrjax.glm(X, y, l2=l2)))
+    seen = drive(opt(lambda count: strengths[count]), lambda *_: None, jnp.zeros(D), 5).params
+    exact = [np.linalg.solve(X.T @ X + len(X) * l2 * np.eye(D), X.T @ y) for l2 in strengths]
+    np.testing.assert_allclose(seen, exact, atol=1e-9)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("factory", [vrjax.svrg, vrjax.svrg_gradient, vrjax.newton_cg])
+def test_update_names_params_that_only_init_could_convert(factory):
+    problem = vrjax.glm(*data(), fit_intercept=True)
+    opt, plain = factory(problem), (np.zeros(D), 0)
+    with pytest.raises(ValueError, match=r"needs params of the form .*LinearModel.*as_params"):
+        jax.eval_shape(lambda: stepped(opt, plain, 1))
+    with pytest.warns(UserWarning, match="integer params"):
+        jax.eval_shape(lambda: stepped(opt, problem.pack(*plain), 1))
+    assert (
+        jax.eval_shape(lambda: stepped(opt, problem.as_params(plain), 1)).intercept.dtype == float
+    )
 
 
 def test_masks_go_after_a_link_and_never_around_a_method():

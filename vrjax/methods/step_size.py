@@ -108,18 +108,35 @@ class Guard(NamedTuple):
         `promise` is about what one step along its gradient would gain.
         """
         objective, last = evaluation.objective, self.accepted.objective
-        slack = jnp.finfo(objective.dtype).eps ** 0.75 * jnp.abs(last)
-        refused = ~first & ~(objective <= jnp.maximum(last, self.previous) + slack)
+        refused = ~first & self._refuses(objective)
         wild = ~(objective - last <= 1e3 * jnp.abs(last))
         # The step creeps back up, so that a rise by chance does not slow the run for good. Near an
         # optimum it must earn that, since the objective is too flat to show an unstable step.
         earned = objective < jnp.minimum(last, self.previous)
-        growth = jnp.where(earned | (promise > slack), 1.05, 1)
+        growth = jnp.where(earned | (promise > self._slack), 1.05, 1)
         factor = jnp.where(refused, jnp.where(wild, 0.125, 0.5), growth).astype(objective.dtype)
         # A select over all the rows would use threads, and `backend.kernels` tells what that costs.
         accepted = only_if(refused, lambda: self.accepted, evaluation)
         previous = jnp.where(first, objective, last)
         return Guard(accepted, previous, jnp.minimum(jnp.abs(self.caution) * factor, 1)), refused
+
+    def renewed(self, objective: Array, evaluate: Callable[[Params], Evaluation]) -> "Guard":
+        """Before that objective is refused, see whether the problem has changed.
+
+        A loop of the caller's may raise the penalty, and then no point matches the old objective.
+        """
+        point, old = self.accepted.params, self.accepted.objective
+        new = only_if(self._refuses(objective), lambda: evaluate(point).objective, old)
+        new = jnp.where(new > old + self._slack, new, old)
+        return self._replace(accepted=self.accepted._replace(objective=new))
+
+    @property
+    def _slack(self) -> Array:
+        last = self.accepted.objective
+        return jnp.finfo(last.dtype).eps ** 0.75 * jnp.abs(last)
+
+    def _refuses(self, objective: Array) -> Array:
+        return ~(objective <= jnp.maximum(self.accepted.objective, self.previous) + self._slack)
 
 
 def step_promise(problem: Problem, at: Evaluation, rate: Array) -> Scalar:

@@ -123,9 +123,18 @@ class GLM(SumProblem):
 
     def evaluate_from(self, params: Params, margins: Array) -> Evaluation:
         """The rest of a pass, where the margins are known."""
-        objective = self.mean(self.loss.value(self.y, margins)) + self.penalty.value(params)
-        slopes = self.loss.slope(self.y, margins)
+        objective, slopes = self.objective_from(params, margins), self.loss.slope(self.y, margins)
         return Evaluation(params, objective, self.combine(slopes), margins, slopes)
+
+    def objective_from(self, params: Params, margins: Array) -> Array:
+        """The objective, where the margins are known."""
+        return self.mean(self.loss.value(self.y, margins)) + self.penalty.value(params)
+
+    def differs_from(self, at: Evaluation) -> Array:
+        """Whether a kept evaluation is of another problem, as when a loop changes the penalty."""
+        assert at.margins is not None
+        change = jnp.abs(self.objective_from(at.params, at.margins) - at.objective)
+        return change > duality.rounding_noise(self, at).value
 
     def certify(
         self, evaluation: Evaluation, dual: Params | None = None, *, coercive: bool = False

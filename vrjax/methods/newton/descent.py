@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax._tree import any_lane, like, per_row, ratio, stored
+from vrjax._tree import any_lane, like, only_if, per_row, ratio, stored
 from vrjax._types import Key, Params
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
@@ -162,8 +162,8 @@ def line_search(
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         t = carry[0]
-        objective = problem.mean(loss.value(problem.y, between(start, end, t)))
-        objective += problem.penalty.value(layout.split(between(x, target, t)))
+        point = layout.split(between(x, target, t))
+        objective = problem.objective_from(point, between(start, end, t))
         enough = objective <= at.objective + 0.01 * t * jnp.minimum(slope, 0) + slack
         return like((jnp.where(enough, t, jnp.fmin(t, 1) / 2), enough, objective), carry)
 
@@ -241,14 +241,12 @@ def newton_method(
         state: NewtonState[Model], params: Params, batch: Minibatch, tick: Tick
     ) -> tuple[NewtonState[Model], Params]:
         # A later link of a chain may have moved the params from where the last step left them.
-        at, eps = state.evaluation, jnp.finfo(problem.dtype).eps
-        apart = optax.tree.norm(optax.tree.sub(params, at.params)) > 16 * eps * optax.tree.norm(
-            params
-        )
-        at = jax.lax.cond(
-            any_lane(apart), lambda: problem.evaluate(problem.restore(params)), lambda: at
-        )
-        return descend(state._replace(evaluation=at), tick)
+        at, rounding = state.evaluation, 16 * jnp.finfo(problem.dtype).eps * optax.tree.norm(params)
+        apart = optax.tree.norm(optax.tree.sub(params, at.params)) > rounding
+        outdated = problem.differs_from(at)
+        now = only_if(apart | outdated, lambda: problem.evaluate(problem.restore(params)), at)
+        kept = only_if(outdated, lambda: model(now), state.model)
+        return descend(state._replace(evaluation=now, model=kept), tick)
 
     return Stages(
         name=name,

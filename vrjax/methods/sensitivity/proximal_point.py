@@ -7,7 +7,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import ratio
+from vrjax._tree import only_if, ratio
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.record import Need, require
 from vrjax.methods.sensitivity.subproblem import (
@@ -170,6 +170,7 @@ def _rounds(
         state: RoundState, params: Params, _: Minibatch, tick: Tick
     ) -> tuple[RoundState, Params]:
         at, weight, scores = state.at, state.weight, tick.constants
+        at = only_if(problem.differs_from(at), lambda: problem.evaluate(state.at.params), at)
         if proximal_weight is not None and not isinstance(proximal_weight, str):
             given = proximal_weight(tick.count) if callable(proximal_weight) else proximal_weight
             weight = jnp.asarray(given, problem.dtype)

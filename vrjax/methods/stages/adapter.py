@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from vrjax._checks import warn
 from vrjax._tree import any_lane, like, rarely
 from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatically
@@ -105,7 +106,9 @@ class Stages(Generic[State, Point]):
 
         def init(params: Params) -> StagedState[State]:
             start = self._checked(params)
-            return self._begin_afresh(self.blank_state(start), start, self.problem.evaluate)[0]
+            state = self.blank_state(start)
+            evaluation = self.problem.evaluate(self.point(state, start)) if self.evaluates else None
+            return self.begin(state, start, evaluation)[0]
 
         def update(
             updates: Params | None, state: StagedState[State], params: Any, indices: Rows | None
@@ -149,6 +152,7 @@ class Stages(Generic[State, Point]):
         def step(
             updates: Params | None, state: Tree, params: Params, **extra: object
         ) -> tuple[Params, Tree]:
+            _check_updatable(self.name, params, self.problem.params_shape())
             given = updates, state, params, extra.get("indices")
             return automatically(update, *given, like=(self.problem, params))
 
@@ -340,12 +344,11 @@ class Stages(Generic[State, Point]):
         self, state: StagedState[State], params: Point
     ) -> tuple[StagedState[State], Point]:
         """End a stage and begin another, between two steps in a loop of the caller's."""
-        return self._begin_afresh(*self.end(state, params), self._pace.evaluate)
-
-    def _begin_afresh(
-        self, state: StagedState[State], params: Point, evaluate: Callable[[Params], Evaluation]
-    ) -> tuple[StagedState[State], Point]:
+        (state, params), evaluate = self.end(state, params), self._pace.evaluate
         evaluation = evaluate(self.point(state, params)) if self.evaluates else None
+        if isinstance(state.guard, Guard):
+            assert evaluation is not None
+            state = state._replace(guard=state.guard.renewed(evaluation.objective, evaluate))
         return self.begin(state, params, evaluation)[:2]
 
     def _checked(self, params: Params) -> Point:
@@ -376,6 +379,16 @@ class Stages(Generic[State, Point]):
         if self.rows is None:
             return Minibatch(indices, self._whole.take(indices), grads)
         return self.rows.gather(state.setup.table, indices, grads)
+
+
+def _check_updatable(name: str, params: Params, model: Params) -> None:
+    """`init` converts the params that it is given, but `update` cannot change the caller's."""
+    given, wanted = jax.tree.structure(params), jax.tree.structure(model)
+    remedy = "Start from problem.initial_params(), or from problem.as_params(params)."
+    if len({given, wanted}) > 1:
+        raise ValueError(f"{name} needs params of the form {wanted}, not {given}. {remedy}")
+    if not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(params)):
+        warn(f"{name} was given integer params, whose updates lose their fractions. {remedy}")
 
 
 def stages_of(transformation: optax.GradientTransformation) -> Stages | None:
