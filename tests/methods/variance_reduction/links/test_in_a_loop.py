@@ -308,3 +308,16 @@ def test_a_constant_step_reaches_the_optimum_on_digits(name, count, bound):
     for seed in range(3):
         schedule = tuple(map(np.array, zip(*loader(np.random.default_rng(seed)), strict=True)))
         assert abs(jax.jit(error)(schedule)) < bound
+
+
+@pytest.mark.parametrize("factory", [vrjax.saga_gradient, vrjax.k_svrg_gradient])
+def test_a_batch_of_weight_zero_does_not_shrink_the_estimate(factory):
+    link, weights = factory(num_batches=3), jnp.array([2.0, 0, 6])
+    slopes = jnp.array([1.0, 100, 5])
+
+    def step(state, i):
+        extra = {"batch_index": i, "batch_weight": weights[i], "value_fn": lambda w: slopes[i] * w}
+        return link.update(slopes[i], state, jnp.zeros(()), **extra)[::-1]
+
+    estimates = jax.lax.scan(step, link.init(jnp.zeros(())), jnp.arange(9) % 3)[1]
+    np.testing.assert_allclose(estimates[3:], np.average(slopes, weights=weights), rtol=1e-6)

@@ -23,6 +23,7 @@ from vrjax.methods.variance_reduction.links.loop import (
     check_steps,
     checked_num_batches,
     loop_link,
+    noted,
     per_weight,
     refuse_options,
     size,
@@ -196,7 +197,7 @@ def _renew(memory: Pooled, index: Array, weight: Array, old: Params, new: Params
     mean = optax.tree.add_scale(memory.mean_gradient, share, optax.tree.sub(new, old))
     afresh = optax.tree.add_scale(memory.recounted, share, optax.tree.add_scale(new, -again, old))
     mean, afresh = optax.tree.where(whole, (afresh, zeros(afresh)), (mean, afresh))
-    weights = memory.batch_weights.at[index].set(weight)
+    weights = noted(memory.batch_weights, index, weight)
     return Pooled(memory.pool, weights, mean, afresh, counted & ~whole)
 
 

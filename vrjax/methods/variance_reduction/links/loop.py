@@ -136,7 +136,13 @@ def checked_num_batches(name: str, num_batches: int | None) -> int:
     return num_batches
 
 
+def noted(weights: Array, index: Array, weight: Array) -> Array:
+    """Record a batch's weight. A zero becomes -0, as +0 stands for a batch that is not yet seen."""
+    return weights.at[index].set(jnp.where(weight == 0, -0.0, weight))
+
+
 def per_weight(estimate: Estimate, weights: Array, factor: Array) -> Estimate:
     """Divide by the mean weight of the batches seen so far, so that only their shares matter."""
-    scale = factor * ratio(jnp.sum(weights > 0, dtype=weights.dtype), jnp.sum(weights))
+    seen = jnp.sum((weights > 0) | jnp.signbit(weights), dtype=weights.dtype)
+    scale = factor * ratio(seen, jnp.sum(weights))
     return cast(Estimate, optax.tree.scale(scale, estimate))

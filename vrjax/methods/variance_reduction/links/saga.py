@@ -17,6 +17,7 @@ from vrjax.methods.variance_reduction.links.loop import (
     Estimate,
     checked_num_batches,
     loop_link,
+    noted,
     per_weight,
     refuse_options,
     size,
@@ -101,7 +102,7 @@ def _on_batches(
 
     def estimate(stored: Stored, batch: Batch, step: Array) -> tuple[Stored, Estimate]:
         index, valid = batch.index(len(stored.batch_weights))
-        weights, mean = stored.batch_weights.at[index].set(batch.weight), stored.table.mean
+        weights, mean = noted(stored.batch_weights, index, batch.weight), stored.table.mean
         table, difference = stored.table.exchange(batch.as_row(index, batch.weight), batch.params)
         found = Estimate(optax.tree.add(difference, mean), mean)
         return Stored(table, weights), per_weight(found, weights, valid)
