@@ -91,6 +91,19 @@ def test_two_threads_lay_out_columns_that_each_overflow_a_piece(depth):
     np.testing.assert_allclose(jax.jit(sparse.Sparse.rmatvec)(matrix, u), X.T @ u, atol=1e-12)
 
 
+def test_draws_of_one_small_kind_mostly_share_their_shapes():
+    kinds = [(1000, 3000, 0.004), (400, 500, 0.04), (3000, 200, 0.03), (200, 2000, 0.005)]
+    draws = (scipy.sparse.random(*kind, random_state=seed) for kind in kinds for seed in range(6))
+    assert len({str(jax.tree.map(np.shape, laid_out(X))) for X in draws}) <= 1.5 * len(kinds)
+
+
+def test_spare_pieces_belong_to_no_column_in_use():
+    X = uneven()[0][:, ::-1]
+    owners, _, values = map(np.asarray, laid_out(X).transpose)
+    spare = ~values.any(axis=1)
+    assert spare.any() and not X[:, owners[spare]].any()
+
+
 def test_memory_follows_the_nonzeros_when_one_row_is_huge():
     n, d = 20_000, 100_000
     places = np.arange(5 * n) // 5, np.random.default_rng(0).integers(0, d, 5 * n)

@@ -27,6 +27,9 @@ _SHARED = 1 << 18
 _WIDTHS = np.unique(np.arange(1, 8)[:, None] << np.arange(32))
 """Every value of `round_up`."""
 
+_CHEAP = 1 << 13
+"""So many spare entries add microseconds to a product, where one more shape adds seconds."""
+
 
 class _Stretches(NamedTuple):
     """Where some pieces lie among a matrix's entries.
@@ -34,7 +37,7 @@ class _Stretches(NamedTuple):
     Attributes:
         lengths: From each start to the end of its row, which may be over the width.
         shape: Of the block that holds them, whose last rows may be spare.
-        owners: The row of each, with zeros for the spare ones; None if piece i is of row i.
+        owners: The row of each, and the shortest for the spare ones; None if piece i is of row i.
     """
 
     matrix: _Compressed
@@ -48,13 +51,13 @@ def from_scipy(matrix: scipy.sparse.csr_array, dtype: DType) -> Sparse:
     """Lay out a CSR matrix that has no repeated entries."""
     matrix = matrix.astype(dtype, copy=False)
     lengths, (n, d) = np.diff(matrix.indptr), matrix.shape
-    width, tail = _best_width(lengths), None
+    width, tail = _best_width(lengths, _grain(matrix)), None
     height = min(max(1 << (matrix.nnz // d).bit_length() >> 1, 2), 64)
     plans = [_Stretches(matrix, matrix.indptr[:-1], lengths, (n, width))]
     if lengths.max() > width:
         plans.append(_pieces(matrix, width, skip=width))
     # The room for the columns is a bound, since they are not yet counted. Its end stays untouched.
-    room = round_up(matrix.nnz // height + min(d, matrix.nnz) + 1), height
+    room = _shape(matrix, matrix.nnz // height + min(d, matrix.nnz) + 1, height)
     shapes, kinds = [*(plan.shape for plan in plans), room], (np.dtype(np.int32), matrix.dtype)
     *arrays, rows, values = aligned_together([(shape, kind) for shape in shapes for kind in kinds])
     with concurrent.futures.ThreadPoolExecutor(1) as helper:
@@ -82,14 +85,29 @@ def to_scipy(matrix: Sparse) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((entries[used], coordinates), shape=matrix.shape)
 
 
-def _best_width(lengths: np.ndarray) -> int:
-    """The width that stores fewest entries, counting a piece's upkeep as four and a tail's."""
+def _grain(matrix: _Compressed) -> int:
+    """How many entries a layout may waste, so that similar matrices have the same shapes."""
+    return min(1 << int(matrix.nnz).bit_length(), _CHEAP)
+
+
+def _shape(matrix: _Compressed, count: int, width: int) -> tuple[int, int]:
+    """That of a block with room for so many pieces."""
+    unit = max(1 << (_grain(matrix) // width).bit_length() >> 1, 1)
+    return unit * round_up(max(-(-count // unit), 1)), width
+
+
+def _best_width(lengths: np.ndarray, grain: int) -> int:
+    """The width that stores fewest entries, counting a piece's upkeep as four.
+
+    A tail must save more than it costs, and so must a width that is no power of two.
+    """
     counts = np.bincount(lengths)
     sizes = np.flatnonzero(counts)
-    widths = _WIDTHS[: np.searchsorted(_WIDTHS, sizes[-1]) + 1]
+    widths = _WIDTHS[: np.searchsorted(_WIDTHS, 2 * sizes[-1]) + 1]
     pieces = np.maximum((sizes - 1) // widths[:, None], 0) @ counts[sizes]
     costs = len(lengths) * widths + pieces * (widths + 4)
-    return int(widths[np.argmin(np.where(pieces, 1.25 * costs + 1024, costs))])
+    costs = np.where(pieces, 1.25 * costs + max(grain // 2, 1024), costs)
+    return int(widths[np.argmin(costs + grain // 2 * (widths & (widths - 1) > 0))])
 
 
 def _pieces(matrix: _Compressed, width: int, skip: int) -> _Stretches:
@@ -99,9 +117,10 @@ def _pieces(matrix: _Compressed, width: int, skip: int) -> _Stretches:
     owners = np.repeat(np.arange(len(counts)), counts)
     starts = (firsts - width * (np.cumsum(counts) - counts))[owners]
     starts += np.arange(0, width * len(owners), width)
-    rows = np.zeros(round_up(max(len(owners), 1)), np.int32)
+    shape = _shape(matrix, len(owners), width)
+    rows = np.full(shape[0], np.argmin(counts), np.int32)  # least likely to be in a working set
     rows[: len(owners)] = owners
-    return _Stretches(matrix, starts, ends[owners] - starts, (len(rows), width), rows)
+    return _Stretches(matrix, starts, ends[owners] - starts, shape, rows)
 
 
 def _filled(plan: _Stretches, indices: np.ndarray, values: np.ndarray) -> Block:
