@@ -1,4 +1,5 @@
 import _thread
+import functools
 import pathlib
 import subprocess
 import sys
@@ -33,6 +34,20 @@ def test_the_default_call_gives_a_certified_answer_and_its_history():
     assert objective[0] == pytest.approx(np.log(2))
     assert (passes[-1], objective[-1], gap[-1]) == (result.passes, result.objective, result.gap)
     assert f"{result.method}, converged after" in repr(result)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("kind", ["glm", "finite_sum", "sweep"])
+def test_a_warm_start_shares_the_program_of_a_cold_one(kind):
+    problem, run = logistic_problem(), vrjax.solve
+    if kind == "finite_sum":
+        problem = vrjax.finite_sum(lambda w, row: (row[0] @ w - row[1]) ** 2, data(), np.ones(D))
+    if kind == "sweep":
+        run = functools.partial(vrjax.sweep, method="svrg", seeds=2)
+    cold = jax.device_get(run(problem))
+    with no_compiling():
+        warm = jax.device_get(run(problem, params=cold.params.reshape(-1, D)[0]))
+    assert np.all(warm.converged) and np.max(warm.passes) < np.min(cold.passes) / 2
 
 
 @pytest.mark.slow

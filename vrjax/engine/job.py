@@ -29,6 +29,7 @@ from vrjax.methods.record import require
 from vrjax.methods.stages import Stages
 from vrjax.methods.stages.state import Bulk
 from vrjax.problems.base import Problem
+from vrjax.problems.finite_sum import FiniteSum
 from vrjax.problems.glm import GLM
 from vrjax.problems.second_opinion import may_lack_gap
 from vrjax.problems.spread.sharded import lay_out
@@ -79,6 +80,16 @@ class Job(Generic[Kind]):
         stages = self.stages()
         length = stages.length if isinstance(stages.length, int) else None
         return dataclasses.replace(self, stage_length=length, bulk=stages.bulk)
+
+    def with_start(self) -> "Job[Kind]":
+        """The job with its default start written out, so that a warm start shares its program."""
+        problem: Problem = self.problem
+        if self.params is None and type(problem) is FiniteSum:
+            return dataclasses.replace(self, params=problem.start)
+        if self.params is None and type(problem) is GLM:
+            zeros = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), problem.params_shape())
+            return dataclasses.replace(self, params=zeros)
+        return self
 
     def tuning(self) -> Tuning:
         """How to compile it."""
@@ -189,7 +200,7 @@ class JobProgram(Generic[Arguments, Output]):
         self._programs: dict[object, Program[..., Output]] = collections.defaultdict(program)
 
     def __call__(self, job: Job, *rest: Arguments.args, **named: Arguments.kwargs) -> Output:
-        return self.of(job)(job, *rest, **named)
+        return self.of(job)(job.with_start(), *rest, **named)
 
     def plain(self, job: Job, *rest: Arguments.args, **named: Arguments.kwargs) -> Output:
         """As `jax.jit` would run it."""

@@ -148,7 +148,7 @@ def gathered(tree: Tree, mesh: Mesh | None) -> Tree:
 def lanes_that_fit(job: Job[Problem], mesh: Mesh | None) -> int:
     """How many lanes fit in a quarter of a device's memory, and in a few times the data's."""
     problem = job.problem
-    kept = _bytes((start.of(job).eval_shape(job), _evaluate.eval_shape(problem)))
+    kept = _bytes((start.of(job).eval_shape(job.with_start()), _evaluate.eval_shape(problem)))
     # A sparse product, or the gradient of a user's loss, may hold a number for each entry.
     dense = isinstance(getattr(problem, "X", None), Dense)
     entries = 0 if dense or isinstance(problem, Streamed) else problem.size
