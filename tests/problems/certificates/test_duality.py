@@ -123,6 +123,18 @@ def test_a_conjugate_that_is_nan_at_its_edge_still_gives_a_gap():
     assert 0 < objective - optimum <= gap < 1e-4
 
 
+def test_a_loss_that_only_rounding_makes_zero_is_not_certified(float32):
+    def certificate(centre):
+        """The first margin is -0.75, at a loss of 1 / 32, but here it has been rounded to -1."""
+        X = np.float32([[centre - 1], [centre + 4]])
+        problem = vrjax.glm(X, [-1, 1], "smooth_hinge", fit_intercept=True)
+        params = problem.pack(np.float32([0.75]), np.float32(-0.75 * centre))
+        return jax.jit(lambda p: p.certify(p.evaluate_from(params, jnp.array([-1.0, 3]))))(problem)
+
+    far, near = certificate(2**24), certificate(16)  # where no rounding could have done that
+    assert far.objective == near.objective == near.error == 0 and far.error > 0.01
+
+
 def test_one_distant_row_does_not_make_a_small_objective_count_as_zero(float32):
     """The optimum is at w = 20, and e^8 times below the objective at 12."""
     X, ball = np.array([[1.0], [-1.0], [1e6]]), vrjax.penalties.l2_ball(20.0)

@@ -130,7 +130,7 @@ def certify(
     """
     objective, loss = evaluation.objective, problem.loss
     assert evaluation.margins is not None
-    left = deviance(problem, evaluation)
+    left, baseline = deviance(problem, evaluation), _loss_at_zero(problem, evaluation.margins)
 
     def by_gap() -> tuple[Array, Array, Array]:
         dual = dual_point(problem, evaluation, slopes)
@@ -157,10 +157,11 @@ def certify(
     if (loss.mismatch is not None or loss.nonnegative) and not problem.penalty.opaque:
         # Only zero is free of such strengths, and with no intercept it predicts a constant itself.
         level = 0 if coercive and not problem.fit_intercept else zero_level(problem, evaluation)
-        error = jnp.where(left <= level, 0, error)
-    return Certificate(
-        objective, gap, error, resolution, _loss_at_zero(problem, evaluation.margins)
-    )
+        # Far enough out, rounding alone can put every margin where the loss is flat.
+        hidden = ratio(rounding_noise(problem, evaluation).bend, baseline)
+        hidden = jnp.where(hidden > jnp.sqrt(jnp.finfo(problem.dtype).eps), hidden, 0)
+        error = jnp.where(left <= level, hidden, error)
+    return Certificate(objective, gap, error, resolution, baseline)
 
 
 def _loss_at_zero(problem: LinearProblem, margins: Array) -> Array:

@@ -85,12 +85,11 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
             verdict = _judge(form, found, tol / 4, point, dtype)
             if verdict.error <= enough:
                 break
+        # The first attempt's own objective may be mostly rounding.
+        before = float(first.gap), float(_look(problem, form.inward(start)).objective)
     if verdict.error <= enough:
         status = Status.CONVERGED
-    elif first.converged or (float(first.gap), float(first.objective)) < (
-        verdict.gap,
-        verdict.objective,
-    ):
+    elif first.converged or before < (verdict.gap, verdict.objective):
         return _extended(job, first, found.passes)
     else:
         status = Status.STALLED if found.status == Status.CONVERGED else found.status
