@@ -91,6 +91,12 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_rate(rate: Numbers, *, scalar: bool = True) -> None:
+    """Require a positive step, or the zero that `optax.inject_hyperparams` reads off a warm-up."""
+    injected = isinstance(rate, jax.Array) and rate.ndim == 0
+    check_real("learning_rate", rate, positive=not injected, scalar=scalar)
+
+
 def check_real(name: str, value: Numbers, *, positive: bool = False, scalar: bool = True) -> None:
     """Require finite numbers that are not negative, or with `positive`, not zero either."""
     if scalar and np.ndim(value) != 0:

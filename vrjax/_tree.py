@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import optax
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from vrjax._types import Rows, Scalar, Tree
+
+_DECISION = "vrjax_decision"
 
 
 def mix(old: Tree, new: Tree, weight: Scalar) -> Tree:
@@ -104,6 +107,12 @@ def rarely(wanted: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tre
     """`change(tree)` if it is wanted, and else `tree`, for dear work in a loop of the caller's.
 
     A reverse derivative does the work again. Or it would keep room in every turn for all that the
-    work reads, such as the data.
+    work reads, such as the data. It keeps only what was `decided`.
     """
-    return jax.checkpoint(lambda tree: only_if(wanted, lambda: change(tree), tree))(tree)
+    policy = jax.checkpoint_policies.save_only_these_names(_DECISION)
+    return jax.checkpoint(lambda t: only_if(wanted, lambda: change(t), t), policy=policy)(tree)
+
+
+def decided(flag: jax.Array) -> jax.Array:
+    """Mark a choice that rounding could tip the other way, if `rarely` did its work again."""
+    return checkpoint_name(flag, _DECISION)

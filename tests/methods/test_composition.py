@@ -133,6 +133,17 @@ def test_a_scheduled_rate_equals_an_injected_one():
     np.testing.assert_allclose(drive(injected, gradient, np.zeros(5), STEPS).params, direct.params)
 
 
+@pytest.mark.parametrize("factory", [vrjax.proximal, vrjax.proximal_adam, vrjax.dual_averaging])
+def test_an_injected_warm_up_may_start_at_zero(factory):
+    schedule, start = optax.linear_schedule(0.0, 0.1, STEPS), np.zeros(5)
+    injected = optax.inject_hyperparams(lambda rate: factory(rate, L1))(schedule)
+    assert injected.init(start).hyperparams["rate"] == 0
+    ours, direct = (drive(o, gradient, start, STEPS) for o in (injected, factory(schedule, L1)))
+    np.testing.assert_allclose(ours.params, direct.params, equal_nan=False)
+    with pytest.raises(ValueError, match="must be positive"):
+        factory(0.0, L1)
+
+
 ROWS = np.random.default_rng(0).integers(48, size=(STEPS, 4))
 
 

@@ -78,6 +78,20 @@ def test_a_derivative_through_a_loop_keeps_no_copy_of_the_data_for_each_step(lin
 
 
 @pytest.mark.slow
+def test_a_reverse_derivative_keeps_the_restarts_that_rounding_decided(float32):
+    y = X @ [1, 0, -2, 0, 0.5] + np.random.default_rng(1).normal(size=len(X))
+
+    def total(l1):
+        opt = vrjax.variance_reduced_dual_averaging(vrjax.glm(X, y, l1=l1, l2=0.1))
+        return jnp.sum(stepped(opt, jnp.zeros(5), 2000)[:3:2] * jnp.array([1, -1]))
+
+    support, signs = X[:, ::2], np.array([1, -1, 1])
+    exact = -np.linalg.solve(support.T @ support / len(X) + 0.1 * np.eye(3), signs) @ [1, -1, 0]
+    slope = jax.jit(jax.grad(total))
+    np.testing.assert_allclose([slope(l1) for l1 in np.linspace(0.15, 0.3, 30)], exact, rtol=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vrjax.ConvergenceWarning")
 def test_sgd_does_not_blame_its_noise_on_the_dtype(float32):
     with pytest.warns(vrjax.ConvergenceWarning, match="noise never fades"):

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
+from vrjax._tree import decided
 
 Restart: TypeAlias = Literal["gradient", "function"] | int | None
 """When to drop the momentum: if it points uphill, if the objective rose, at intervals, or never."""
@@ -24,5 +25,5 @@ def restart_due(
 ) -> Array:
     """Whether a stage starts with no momentum, `age` stages after the last that did."""
     if isinstance(restart, str):
-        return (uphill() if restart == "gradient" else rose()) | (age == 0)
+        return decided(uphill() if restart == "gradient" else rose()) | (age == 0)
     return (restart is not None and age >= restart) | (age == 0)

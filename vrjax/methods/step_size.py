@@ -9,8 +9,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax._checks import check_choice, check_real
-from vrjax._tree import only_if, ratio
+from vrjax._checks import check_choice, check_rate, check_real
+from vrjax._tree import decided, only_if, ratio
 from vrjax._types import Params, Scalar
 from vrjax.problems.base import Evaluation, Problem, SumProblem
 
@@ -66,7 +66,10 @@ def step_size(
         if not schedules:
             raise TypeError("learning_rate must be a number: this method needs a constant step.")
         return StepSize(None, learning_rate, False)
-    check_real("learning_rate", learning_rate, positive=True)
+    if schedules:
+        check_rate(learning_rate)
+    else:
+        check_real("learning_rate", learning_rate, positive=True)
     return StepSize(None, lambda count: learning_rate, False)
 
 
@@ -108,7 +111,7 @@ class Guard(NamedTuple):
         `promise` is about what one step along its gradient would gain.
         """
         objective, last = evaluation.objective, self.accepted.objective
-        refused = ~first & self._refuses(objective)
+        refused = ~first & decided(self._refuses(objective))
         wild = ~(objective - last <= 1e3 * jnp.abs(last))
         # The step creeps back up, so that a rise by chance does not slow the run for good. Near an
         # optimum it must earn that, since the objective is too flat to show an unstable step.

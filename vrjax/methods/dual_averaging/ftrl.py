@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import check_choice, check_real
+from vrjax._checks import check_choice, check_rate
 from vrjax._tree import like
 from vrjax._types import Params
 from vrjax.methods.dual_averaging.weights import (
@@ -95,7 +95,7 @@ def optimistic_ftrl(
     check_weights(weights)
     if not callable(learning_rate):
         for rate in jax.tree.leaves(learning_rate) or [learning_rate]:
-            check_real("learning_rate", rate, positive=True, scalar=False)
+            check_rate(rate, scalar=False)
     penalised = penalty is not None or constraint is not None
     phi, optimistic = _with_constraint(penalty, constraint), hint == "last"
 

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -136,6 +137,7 @@ def variance_reduced_dual_averaging(
         if restart == "gradient":
             # At one step's length, l1 entries on their way to zero would show no progress.
             residual = optax.tree.norm(problem.gradient_mapping(full, tick.learning_rate * tau))
+            residual = jax.lax.stop_gradient(residual)  # a norm's derivative at zero is NaN
         fell = residual < _PROGRESS * state.residual
         drop = restart_due(restart, state.epochs, lambda: rose | fell, lambda: rose)
         here = state.reported(query)

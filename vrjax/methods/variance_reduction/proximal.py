@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vrjax._checks import check_real, refuse_unless
+from vrjax._checks import check_rate, check_real, refuse_unless
 from vrjax._tree import like
 from vrjax._types import Params, Scalar
 from vrjax.methods.pair import optax_pair, widened
@@ -194,7 +194,7 @@ def _descent(
 ) -> optax.GradientTransformationExtraArgs:
     """Take prox steps. `advance` gives each one's direction, and any factors on its step."""
     if not callable(learning_rate):
-        check_real("learning_rate", learning_rate, positive=True)
+        check_rate(learning_rate)
 
     def init(params: Params) -> _State:
         penalty.check(params)
