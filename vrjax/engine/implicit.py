@@ -113,7 +113,7 @@ def _response(problem: SumProblem, params: Params, changes: dict[int, Array]) ->
         return ravel_pytree(rest.tied_prox(unravel(v), unravel(t) if t.ndim else t))[0]
 
     slope, H = jax.linearize(gradient, w)
-    t, precondition_on = _scales(*detached((problem, params, unravel(slope))))
+    t, precondition_on = _scales(*detached((problem, model, params, unravel(slope))))
     argument = w - t * slope
     near, P = jax.linearize(prox, argument)
     _, g = jax.jvp(lambda moving: gradient(w, moving), (moving,), (changes,))
@@ -165,12 +165,13 @@ def _levelled(model: GLM | None, move: Params) -> Params:
     return model.pack(coefficients(move), intercept - jnp.mean(intercept))
 
 
-def _scales(problem: SumProblem, params: Params, slope: Params) -> tuple[Array, _Preconditioner]:
+def _scales(
+    problem: SumProblem, model: GLM | None, params: Params, slope: Params
+) -> tuple[Array, _Preconditioner]:
     """t, which is about the inverse curvature, and a preconditioner.
 
     A step of that size removes the traces that an inexact solution leaves off the support.
     """
-    model = linear_model(problem)
     if model is None or model.penalty.opaque:  # which may not be convex
         largest = top_eigenvalue(lambda v: jax.jvp(problem.gradient, (params,), (v,))[1], params)
         t = ratio(1, largest + problem.l2, 1).astype(problem.dtype)

@@ -85,8 +85,8 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
             verdict = _judge(form, found, tol / 4, point, dtype)
             if verdict.error <= enough:
                 break
-        # The first attempt's own objective may be mostly rounding.
-        before = float(first.gap), float(_look(problem, form.inward(start)).objective)
+        else:  # it must then beat the first attempt, whose own objective may be mostly rounding
+            before = float(first.gap), float(_look(problem, form.inward(start)).objective)
     if verdict.error <= enough:
         status = Status.CONVERGED
     elif first.converged or before < (verdict.gap, verdict.objective):
