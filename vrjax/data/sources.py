@@ -3,7 +3,7 @@
 import concurrent.futures
 import math
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -15,6 +15,9 @@ from vrjax.data.inputs import as_numbers, working_dtype
 
 BLOCK_BYTES = 1 << 22
 """The size of one read. A few blocks are in memory at a time."""
+
+_TRIED = 16
+"""How many rows are read first, to find out what they hold and how they can be read."""
 
 _IN_MEMORY = ("__dlpack__", "aval", "columns", "iloc", "nnz", "nse")
 """Attributes that mark arrays, tracers, data frames and sparse matrices."""
@@ -49,6 +52,7 @@ class Reader:
         """`name` is the user's argument. With `floating`, integers are read as real numbers."""
         self._name, self._floating = name, floating
         self._given, self._structure = jax.tree.flatten(sources)
+        self._places = tuple(map(_place, self._given))
         # A plain view of a memory map stays on disk, and is quicker to index.
         self._sources = [
             s if is_source(s) and not isinstance(s, np.ndarray) else np.atleast_1d(np.asarray(s))
@@ -86,8 +90,15 @@ class Reader:
                     f"Every row of {self._name} must have shape {row.shape}, but reading "
                     f"{len(indices)} from row {indices[0]} gave shape {rows.shape}."
                 )
-            with np.errstate(over="ignore"):
-                return rows.astype(row.dtype, copy=False)
+            with np.errstate(over="ignore", invalid="ignore"):
+                cast = rows.astype(row.dtype, copy=False)
+            if cast is not rows and cast.dtype.kind in "biu":
+                for place in np.argwhere(cast != rows)[:1]:
+                    raise ValueError(
+                        f"Row {indices[place[0]]} of {self._name} holds {rows[tuple(place)]}, but "
+                        f"its first rows set the dtype {row.dtype}. Return floats in every row."
+                    )
+            return cast
 
         return jax.tree.map(conform, self._read_raw(indices), self.row)
 
@@ -111,7 +122,7 @@ class Reader:
             yield start, self.read_ahead(rows(start), upcoming if len(upcoming) else None)
 
     def _open(self) -> Examples:
-        """Count the rows, find out how they can be read, and read the first."""
+        """Count the rows, find out how they can be read, and read the first few."""
         lengths = [len(source) for source in self._sources]
         if len(set(lengths)) > 1:
             raise ValueError(
@@ -122,7 +133,7 @@ class Reader:
         if not 0 < n < 2**31:
             raise ValueError(f"{self._name} has {n or 'no'} rows; it must have 1 to 2³¹ - 1.")
         self._accepts = [_accepted_indices(source) for source in self._sources]
-        return self._read_raw(np.zeros(1, np.int64))
+        return self._read_raw(np.arange(min(n, _TRIED)))
 
     def _copy_to_disk(self) -> None:
         """Replace the sources by temporary files, since a program reads from threads of XLA's."""
@@ -139,7 +150,7 @@ class Reader:
         self._accepts = [set() for _ in copies]
 
     def _identity(self) -> tuple[object, ...]:
-        return self._structure, *map(id, self._given), self.block_rows, *jax.tree.leaves(self.row)
+        return self._structure, *self._places, self.block_rows, *jax.tree.leaves(self.row)
 
     def _row_shape(self, rows: np.ndarray) -> jax.ShapeDtypeStruct:
         dtype = rows.dtype.newbyteorder("=") if rows.dtype.kind != "V" else rows.dtype
@@ -167,30 +178,53 @@ class Reader:
         else:
             each = [_dense(source[int(index)], single=True) for index in distinct]
             try:
-                rows = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+                rows = _stacked(each)
             except ValueError:
                 raise ValueError(f"The rows of {self._name} must all have one shape.") from None
         return jax.tree.map(lambda leaf: as_numbers(self._name, leaf)[places], rows)
 
 
+def _place(source: RowSource) -> Hashable:
+    """What tells a source from every other that is alive. Equal views of an array share it."""
+    if isinstance(source, np.ndarray):
+        return source.ctypes.data, source.shape, source.strides, source.dtype
+    return id(source)
+
+
 def _dense(rows: Examples, single: bool = False) -> Examples:
     def convert(leaf: Any) -> np.ndarray:
         if not scipy.sparse.issparse(leaf):
-            return np.asarray(leaf)
+            return np.array(leaf) if single else np.asarray(leaf)  # the next row may reuse a buffer
         return leaf.toarray().ravel() if single else leaf.toarray()
 
     return jax.tree.map(convert, rows, is_leaf=lambda node: isinstance(node, list))
 
 
+def _stacked(rows: list[Examples]) -> Examples:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+def _agree(apart: np.ndarray, together: np.ndarray) -> bool:
+    """Whether two readings are the same, but for the rounding of a transform."""
+    if apart.shape != together.shape:
+        return False
+    rounding = 16 * np.finfo(apart.dtype).eps if apart.dtype.kind == "f" else 0
+    apart, together = apart.astype(float), together.astype(float)
+    return bool(np.all(np.abs(apart - together) <= rounding * np.max(np.abs(apart), axis=0)))
+
+
 def _accepted_indices(source: RowSource) -> set[str]:
-    """Find out whether a source reads many rows at once, by a "slice" or by an index "array"."""
-    accepted = set()
-    trials = {"slice": slice(0, 2), "array": np.arange(2)}
-    for kind, index in trials.items() if len(source) > 1 else ():
+    """Find out whether a source reads many rows at once, by a "slice" or by an index "array".
+
+    One that was written for single rows may take either by accident, and treat them as one row.
+    """
+    n, accepted = len(source), set()
+    rows = np.arange(max(n - _TRIED, 0) // 2, min((n + _TRIED) // 2, n))
+    trials = {"slice": slice(int(rows[0]), int(rows[-1]) + 1), "array": rows}
+    for kind, index in trials.items() if n > 1 and not isinstance(source, np.ndarray) else ():
         try:
-            together = _dense(source[index])
-            apart = [_dense(source[row], single=True) for row in range(2)]
-            if jax.tree.map(lambda a, _: (2, *a.shape), *apart) == jax.tree.map(np.shape, together):
+            apart = _stacked([_dense(source[int(row)], single=True) for row in rows])
+            if jax.tree.all(jax.tree.map(_agree, apart, _dense(source[index]))):
                 accepted.add(kind)
         except OSError:
             raise

@@ -46,16 +46,17 @@ def require(name: str, problem: Problem, needs: Sequence[Need] = (SUM, SMOOTH)) 
             f"{name} takes a problem first, such as vrjax.glm(X, y), not {type(problem).__name__}."
         )
     for need in needs:
-        if need is LINEAR and isinstance(problem, Pieces) and problem.linear:
+        if need.met_by(problem):
+            continue
+        if isinstance(problem, Pieces) and problem.linear and need.met_by(problem.as_glm()):
             raise ValueError(
                 f"{name} cannot run on a {type(problem).__name__.lower()} problem: it needs the "
                 "whole matrix in one device's memory. vrjax.methods(problem) lists those that can."
             )
-        if not need.met_by(problem):
-            raise ValueError(
-                f"{name} does not suit this problem: it needs {need.words}. "
-                "vrjax.methods(problem) lists the methods that do."
-            )
+        raise ValueError(
+            f"{name} does not suit this problem: it needs {need.words}. "
+            "vrjax.methods(problem) lists the methods that do."
+        )
 
 
 @dataclasses.dataclass(frozen=True)

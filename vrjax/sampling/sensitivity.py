@@ -34,7 +34,10 @@ from vrjax.sampling import draws, leverage
 
 __all__ = ["local_sensitivities"]
 
-SUITABLE = "a glm with a squared, logistic, huber, squared_hinge or smooth_hinge loss"
+SUITABLE = (
+    "a glm with a squared, logistic, huber, squared_hinge or smooth_hinge loss, in one device's "
+    "memory"
+)
 
 THIRD_DERIVATIVES = {"squared": 0.0, "logistic": 1 / (6 * 3**0.5)}
 """The largest that each can be, for the losses whose curvature has no jump."""

@@ -51,7 +51,7 @@ def why_not_screenable(problem: Problem) -> str | None:
     if isinstance(problem, QuadraticDual):
         return None
     if not isinstance(problem, GLM):
-        return "it needs a glm, svm_dual or minimum_enclosing_ball problem"
+        return "it needs a glm, svm_dual or minimum_enclosing_ball problem, in one device's memory"
     if not problem.loss.differentiable:
         return "it needs a smooth loss; to screen an SVM's rows, use vrjax.svm_dual"
     if problem.penalty.opaque:

@@ -198,3 +198,59 @@ def test_a_source_that_serves_one_thread_is_solved(bound):
     problem = vrjax.glm(Rows(), y, "logistic", l1=support.L1, l2=support.L2)
     best, optimum = support.logistic_optimum()
     assert problem.objective(best) == pytest.approx(optimum, rel=1e-12)
+
+
+class Computed:
+    """A source that was written with one row at a time in mind."""
+
+    def __init__(self, row):
+        self.row = row
+
+    def __len__(self):
+        return len(X)
+
+    def __getitem__(self, index):
+        return self.row(index)
+
+
+def into_one_buffer(index, buffer=np.empty(5)):  # noqa: B008
+    buffer[:] = X[int(index)]
+    return buffer
+
+
+@pytest.mark.parametrize(
+    "row, expected",
+    [
+        (lambda i: X[i] / np.linalg.norm(X[i]), X / np.linalg.norm(X, axis=1, keepdims=True)),
+        (lambda i: X[i] - X[i].mean(), X - X.mean(axis=1, keepdims=True)),
+        (lambda i: X[i][::-1], X[:, ::-1]),
+        (into_one_buffer, X),
+    ],
+)
+def test_a_block_holds_what_single_reads_give(row, expected):
+    reader = sources.Reader("X", Computed(row))
+    np.testing.assert_allclose(np.vstack([block for _, block in reader.blocks()]), expected)
+    np.testing.assert_allclose(reader.read(np.array([7, 90, 3])), expected[[7, 90, 3]])
+
+
+def test_whole_numbers_in_the_first_rows_do_not_cut_later_ones_short():
+    def labels(whole):
+        return Computed(lambda i: {"y": 3 if int(i) < whole else 2.5})
+
+    assert sources.Reader("data", labels(1)).read(np.array([0, 50]))["y"].tolist() == [3, 2.5]
+    with pytest.raises(ValueError, match=r"Row 100 of data holds 2\.5"):
+        vrjax.finite_sum(lambda w, example: (w - example["y"]) ** 2, labels(100), 0.0)
+
+
+def test_equal_views_of_a_file_share_programs(tmp_path):
+    on_disk = mapped(tmp_path, X)
+    whole, again, first, last = (
+        sources.Reader("X", view) for view in (on_disk, on_disk[:], on_disk[:100], on_disk[103:])
+    )
+    assert whole == again and hash(whole) == hash(again) and first != last
+
+
+@pytest.mark.parametrize("options", [{"method": "coordinate_descent"}, {"screening": True}])
+def test_what_needs_the_whole_matrix_says_so(options, tmp_path):
+    with pytest.raises(ValueError, match="in one device's memory"):
+        vrjax.solve(vrjax.glm(mapped(tmp_path, X), y, **OPTIONS), **options)
