@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from sklearn.datasets import load_wine
 from sklearn.linear_model import orthogonal_mp
 
 import vrjax
@@ -90,3 +91,14 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=words):
             vrjax.sparse_code(*arguments, **options)
+
+
+def test_float32_reaches_tol_among_atoms_that_are_nearly_alike(float32):
+    rows = load_wine().data
+    codes = np.asarray(vrjax.sparse_code(rows[:60], rows[60:], tol=0.01), float)
+    assert np.sum((codes @ rows[60:] - rows[:60]) ** 2, axis=1).max() <= 0.0101
+
+
+def test_warns_of_the_signals_that_cannot_reach_tol():
+    with pytest.warns(UserWarning, match="2 of 3 signals cannot reach tol"):
+        vrjax.sparse_code(np.vstack([SIGNALS[:2], ATOMS[0] - ATOMS[3]]), ATOMS[:4], tol=0.0)

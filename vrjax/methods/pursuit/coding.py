@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from vrjax._checks import as_array, check_choice, check_count, check_finite, check_real
+from vrjax._checks import as_array, check_choice, check_count, check_finite, check_real, known, warn
 from vrjax._tree import any_lane, ratio
 from vrjax._types import Matrix, Numbers, Scalar
 from vrjax.backend.products import exact_dot
@@ -19,6 +19,8 @@ from vrjax.methods.pursuit.dictionary import Dictionary, SparseAtoms, as_diction
 
 _SCRATCH = 1 << 20
 """About how many numbers the signals that are coded together may hold."""
+
+_Coded = tuple[Array, Array]
 
 
 @lenient
@@ -43,7 +45,7 @@ def sparse_code(
             may have any length, which does not affect the choice.
         nonzeros: The most atoms for a signal. With no `tol`, the default is a tenth of them.
         tol: A signal stops once its squared residual is at most this. One that starts so gets no
-            atom.
+            atom. With no `nonzeros`, and outside `jit`, a warning counts those that miss it.
         method: "orthogonal", or "matching" for plain matching pursuit, which takes `nonzeros`
             steps and fits only the latest atom in each.
 
@@ -80,12 +82,18 @@ def sparse_code(
         raise ValueError("Plain matching pursuit may never reach tol: give nonzeros as well.")
     if method == "orthogonal":
         steps = min(steps, count, width)
-    return _code_all(given, dictionary, 0.0 if tol is None else tol, steps, method)
+    codes, missed = _code_all(given, dictionary, 0.0 if tol is None else tol, steps, method)
+    if tol is not None and nonzeros is None and (short := known(missed)) is not None and short:
+        warn(
+            f"{short} of {math.prod(given.shape[:-1])} signals cannot reach tol: the atoms "
+            f"do not span them, or are too nearly alike for {codes.dtype}. Raise tol, or add atoms."
+        )
+    return codes
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "method"))
-def _code_all(signals: Array, atoms: Dictionary, tol: Scalar, steps: int, method: str) -> Array:
-    """Code the signals in equal blocks, each of which stays in the cache."""
+def _code_all(signals: Array, atoms: Dictionary, tol: Scalar, steps: int, method: str) -> _Coded:
+    """Code the signals in equal blocks that stay in the cache. Also count those that miss `tol`."""
     dtype = jnp.promote_types(jnp.result_type(signals, atoms.values, float), jnp.float32)
     rows, count = signals.astype(dtype).reshape(-1, signals.shape[-1]), atoms.shape[0]
     scales = ratio(1, jnp.sqrt(jax.lax.stop_gradient(atoms.squares(dtype))))
@@ -96,8 +104,10 @@ def _code_all(signals: Array, atoms: Dictionary, tol: Scalar, steps: int, method
     height = max(-(-len(rows) // blocks), 1)
     padded = jnp.pad(rows, ((0, blocks * height - len(rows)), (0, 0)))
     code = jax.vmap(lambda signal: pursue(signal, atoms, scales, tol, steps))
-    codes = jax.lax.map(code, padded.reshape(blocks, height, -1))
-    return codes.reshape(-1, count)[: len(rows)].reshape(*signals.shape[:-1], count)
+    codes, left = jax.lax.map(code, padded.reshape(blocks, height, -1))
+    rounding = jnp.finfo(dtype).eps ** 1.5 * jnp.sum(padded**2, axis=1)
+    missed = jnp.sum(left.ravel() > tol + rounding)
+    return codes.reshape(-1, count)[: len(rows)].reshape(*signals.shape[:-1], count), missed
 
 
 def _choose(residual: Array, atoms: Dictionary, scales: Array) -> tuple[Array, Array]:
@@ -106,15 +116,17 @@ def _choose(residual: Array, atoms: Dictionary, scales: Array) -> tuple[Array, A
     return number, atoms.row(number, residual.dtype) * scales[number]
 
 
-def _matching(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, steps: int) -> Array:
+def _matching(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, steps: int) -> _Coded:
+    """One signal's code, and its squared residual."""
+
     def step(residual: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         number, unit = _choose(residual, atoms, scales)
         amount = ratio(jnp.sum(unit * residual), jnp.sum(unit**2))
         amount = jnp.where(jnp.sum(residual**2) <= tol, 0, amount)
         return residual - amount * unit, (number, amount * scales[number])
 
-    numbers, amounts = jax.lax.scan(step, signal, length=steps)[1]
-    return jnp.zeros_like(scales).at[numbers].add(amounts)
+    residual, (numbers, amounts) = jax.lax.scan(step, signal, length=steps)
+    return jnp.zeros_like(scales).at[numbers].add(amounts), jnp.sum(residual**2)
 
 
 class _Fit(NamedTuple):
@@ -135,7 +147,8 @@ class _Fit(NamedTuple):
     going: Array
 
 
-def _orthogonal(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, steps: int) -> Array:
+def _orthogonal(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, steps: int) -> _Coded:
+    """The same for orthogonal pursuit."""
     fit = _select(*jax.lax.stop_gradient((signal, atoms, scales, tol)), steps)
     numbers = jnp.maximum(fit.numbers, 0)
     lengths = jnp.where(fit.numbers < 0, 0, scales[numbers])
@@ -145,7 +158,7 @@ def _orthogonal(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, st
     # A Newton step from the solution removes rounding, and has the solution's own derivative.
     slopes = exact_dot(units, signal - exact_dot(weights, units))
     weights += cho_solve((fit.factor, True), slopes)
-    return jnp.zeros_like(scales).at[numbers].add(weights * lengths)
+    return jnp.zeros_like(scales).at[numbers].add(weights * lengths), jnp.sum(fit.residual**2)
 
 
 def _select(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, steps: int) -> _Fit:
@@ -154,12 +167,13 @@ def _select(signal: Array, atoms: Dictionary, scales: Array, tol: Scalar, steps:
 
     def take(fit: _Fit) -> _Fit:
         number, rest = _choose(fit.residual, atoms, scales)
-        slope, column = jnp.sum(rest * fit.residual), jnp.zeros(steps, dtype)
+        column = jnp.zeros(steps, dtype)
         for _ in range(2):  # one round of Gram-Schmidt loses orthogonality among coherent atoms
             shares = jnp.sum(fit.basis * rest, axis=1)
             rest, column = rest - jnp.sum(shares[:, None] * fit.basis, axis=0), column + shares
         length = jnp.linalg.norm(rest)
-        useful = fit.going & (length**2 > eps) & (jnp.abs(slope) > 2 * eps * size)
+        gain = jnp.abs(ratio(jnp.sum(rest * fit.residual), length))
+        useful = fit.going & (length > eps**0.75) & (gain > 2 * eps * size)
         direction = jnp.where(useful, ratio(rest, length), 0)
         column = jnp.where(useful, column, 0).at[fit.taken].set(jnp.where(useful, length, 1))
         residual = fit.residual - jnp.sum(direction * fit.residual) * direction
