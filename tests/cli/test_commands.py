@@ -12,6 +12,7 @@ from tests.support import L1, L2, D, data, logistic_optimum
 from vrjax import cli
 from vrjax.backend import elementary
 from vrjax.cli import checking, fitting
+from vrjax.solvers.grid import running
 
 STRENGTHS = "--l1", L1, "--l2", L2
 STORED = pathlib.Path(__file__).parent / "model-v1.npz"
@@ -203,6 +204,7 @@ def test_divergence_is_an_error_and_saves_nothing(run):
         ("fit bare", 1, "no row has a nonzero"),
         ("fit a --loss hinge --method svrg", 1, "does not suit"),
         ("fit a --method fista --batch-size 2", 1, "no option 'batch_size'"),
+        ("fit a --learning-rate 0.1", 1, "Leave out --learning-rate, or name another method"),
         ("fit a --out nowhere/model", 1, "no folder"),
         ("fit a --out ./a", 1, "is the data file"),
         ("fit a --out .", 1, "name a file"),
@@ -294,3 +296,37 @@ def test_check_reports_each_finding_and_fails_on_an_inaccurate_device(run, monke
 def test_every_check_passes_on_a_cpu(run):
     checks = run("check", "--rows", 512, "--json")[0]["checks"]
     assert len(checks) > 20 and {row["verdict"] for row in checks} == {"ok"}
+
+
+@pytest.mark.parametrize("loss", ["gamma", "logistic"])
+def test_predictions_are_on_the_scale_of_the_labels(run, loss):
+    X = data()[0]
+    margins = X @ np.linspace(-0.5, 0.5, D)
+    y = np.exp(margins) if loss == "gamma" else scipy.special.expit(margins)
+    run("fit", write("a", X, y), "--loss", loss, "--l2", 1e-9, "--tol", 1e-3, "--out", "model")
+    report, _ = run("predict", "model", "a", "--json")
+    np.testing.assert_allclose(report["predictions"], y, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_separable_classes_are_a_warning(run):
+    X = data()[0] + 0.1  # a row of zeros would be on neither side
+    report, err = run("fit", write("a", X, np.sign(X[:, 0])), "--json")
+    assert report["status"] == "separable" and "Give --l2" in err
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_a_comparison_prints_what_is_done_and_draws_nothing(run, monkeypatch):
+    enter, seen = running.Ledger.enter, []
+
+    def interrupted(ledger, *arguments):
+        seen.append(ledger)
+        if ledger is not seen[0]:
+            raise KeyboardInterrupt
+        enter(ledger, *arguments)
+
+    monkeypatch.setattr(running.Ledger, "enter", interrupted)
+    words = "compare", write("a"), *STRENGTHS, "--methods", "svrg,saga", "--plot", "--json"
+    rows, err = run(*words, status=130)
+    assert rows[1]["status"] == "unfinished" and "interrupted" in err
+    assert not pathlib.Path("compare.png").exists()

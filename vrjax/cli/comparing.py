@@ -11,11 +11,9 @@ import jax
 import numpy as np
 
 from vrjax.cli.output import Row, check_destination, note, print_json, print_table
-from vrjax.cli.task import outcome, read_task
+from vrjax.cli.task import method_of, outcome, read_task
 from vrjax.data.files import replacing
-from vrjax.engine.job import make_job
 from vrjax.methods import registry
-from vrjax.methods.record import option_names
 from vrjax.problems.glm import GLM, glm
 from vrjax.solvers import sweep as sweeping
 from vrjax.solvers.grid.result import Sweep
@@ -92,7 +90,7 @@ def sweep(arguments: argparse.Namespace) -> None:
 def _usual(problem: GLM) -> list[str]:
     """The well-known methods that suit a problem, and the one that "auto" picks."""
     suited = registry.methods(problem)
-    return [*(name for name in _USUAL if name in suited), make_job(problem, "auto", {}).plan.name]
+    return [*(name for name in _USUAL if name in suited), method_of(problem, "auto").name]
 
 
 def _compare(
@@ -117,9 +115,8 @@ def _rows(runs: Sweep) -> list[Row]:
 
 def _learning_rates(problem: GLM, method: str) -> list[float]:
     """Eight steps, each three times the last, around the inverse of the rows' mean smoothness."""
-    record = registry.methods()[make_job(problem, method, {}).plan.name]
-    takes = option_names(*filter(None, (record.bind, record.factory)))
-    if takes is not None and "learning_rate" not in takes:
+    record = method_of(problem, method)
+    if record.options is not None and "learning_rate" not in record.options:
         raise ValueError(f"{record.name} has no step size: give --l1 or --l2 several values.")
     smoothness = float(np.mean(jax.jit(GLM.example_smoothness)(problem)))
     return [float(f"{10 ** (power / 2) / smoothness:.2g}") for power in range(-4, 4)]
@@ -130,6 +127,8 @@ def _show(arguments: argparse.Namespace, rows: list[Row], columns: Sequence[str]
         print_json(rows)
     else:
         print_table(rows, columns)
+    if any(row["status"] == "unfinished" for row in rows):  # `sweep` kept what it had done
+        raise KeyboardInterrupt
 
 
 def _plotting() -> ModuleType:

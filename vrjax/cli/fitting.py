@@ -7,7 +7,7 @@ import numpy as np
 
 from vrjax.cli import model
 from vrjax.cli.output import cell, check_destination, note, print_json
-from vrjax.cli.task import outcome, read_task
+from vrjax.cli.task import method_of, outcome, read_task
 from vrjax.datasets.libsvm import read_libsvm
 from vrjax.penalties.penalty import penalised
 from vrjax.solvers.solve import solve
@@ -15,6 +15,7 @@ from vrjax.solvers.solve import solve
 _ADVICE = {
     "budget": "used up its budget before it converged. Raise --max-passes, --tol or --l2.",
     "stalled": "stalled at the precision of float64. Raise --tol, or scale the features.",
+    "separable": "found that the classes are separable, so the loss has no minimum. Give --l2.",
 }
 
 
@@ -23,7 +24,15 @@ def fit(arguments: argparse.Namespace) -> None:
     if arguments.out:
         check_destination(arguments.out, arguments.file)
     task = read_task(arguments, arguments.l1, arguments.l2)
-    options = {name: getattr(arguments, name) for name in ("learning_rate", "batch_size")}
+    given = {name: getattr(arguments, name) for name in ("learning_rate", "batch_size")}
+    options = {name: value for name, value in given.items() if value is not None}
+    record = method_of(task.problem, arguments.method)
+    for name in options:
+        if name not in (record.options or options):
+            raise ValueError(
+                f"{record.name} has no option {name!r}. Leave out --{name.replace('_', '-')}, or "
+                "name another method, as in --method svrg."
+            )
     result = solve(
         task.problem,
         arguments.method,
@@ -31,13 +40,13 @@ def fit(arguments: argparse.Namespace) -> None:
         max_passes=arguments.max_passes,
         key=arguments.seed,
         progress=sys.stderr.isatty(),
-        **{name: value for name, value in options.items() if value is not None},
+        **options,
     )
     report = outcome(result)
     diverged = report["status"] == "diverged"
     if arguments.out and not diverged:
-        record = report | {"l1": arguments.l1, "l2": arguments.l2}
-        model.save(arguments.out, task.model(result.params), record)
+        strengths = {"l1": arguments.l1, "l2": arguments.l2}
+        model.save(arguments.out, task.model(result.params), report | strengths)
     report |= {
         "rows": task.problem.num_examples,
         "columns": task.width,

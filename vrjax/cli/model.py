@@ -1,18 +1,24 @@
 """A fitted model and its file: a NumPy `.npz` archive of plain arrays, with no pickle."""
 
 import pathlib
-import zipfile
-import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+import scipy.special
 
 from vrjax.cli.output import Row
 from vrjax.data.files import replacing
 from vrjax.losses.catalogue import NAMED
 
 FORMAT_VERSION = 1
+
+_INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "logistic": scipy.special.expit,
+    "poisson": np.exp,
+    "gamma": np.exp,
+}
 
 
 class Model(NamedTuple):
@@ -22,7 +28,8 @@ class Model(NamedTuple):
         loss: The loss's name.
         coef: Of shape `(d,)`, or `(d, K)` under the multinomial loss.
         intercept: Of shape `()` or `(K,)`; zero if none was fitted.
-        classes: The training file's labels in ascending order; empty for a regression.
+        classes: The training file's labels in ascending order; empty for a regression, and
+            for proportions.
         index_base: The index that the training file gave to the first column.
     """
 
@@ -39,7 +46,7 @@ class Model(NamedTuple):
         if len(self.classes):
             return self.classes[margins.argmax(axis=1) if margins.ndim == 2 else 1 * (margins > 0)]
         with np.errstate(over="ignore"):
-            return np.exp(margins) if self.loss == "poisson" else margins
+            return _INVERSE_LINKS.get(self.loss, np.asarray)(margins)
 
 
 def save(path: pathlib.Path, model: Model, record: Row) -> None:
@@ -66,7 +73,7 @@ def load(path: pathlib.Path) -> Model:
     loss, coef, intercept, classes, base = (fields[name] for name in Model._fields)
     if str(loss) not in NAMED:
         raise ValueError(f"{path}: the model's loss {str(loss)!r} is unknown to this vrjax.")
-    labels = NAMED[str(loss)]().labels
+    labels = "proportions" if loss == "logistic" and not classes.size else NAMED[str(loss)]().labels
     count = {"binary": 2, "classes": max(classes.size, 2)}.get(labels, 0)
     columns = (count,) if labels == "classes" else ()
     if not (
@@ -86,5 +93,7 @@ def _read(path: pathlib.Path) -> dict[str, np.ndarray]:
             with np.load(file, allow_pickle=False) as archive:
                 names = [name for name in ("format_version", *Model._fields) if name in archive]
                 return {name: np.asarray(archive[name]) for name in names}
-        except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as e:
-            raise ValueError(f"{path}: the model is truncated or damaged ({e}).") from None
+        except MemoryError:
+            raise
+        except Exception as error:  # a flipped bit can make zipfile or NumPy raise nearly anything
+            raise ValueError(f"{path}: the model is truncated or damaged ({error}).") from None

@@ -10,7 +10,10 @@ import scipy.sparse
 from vrjax.cli.model import Model
 from vrjax.cli.output import Row
 from vrjax.datasets.libsvm import read_libsvm
+from vrjax.engine.job import make_job
 from vrjax.engine.result import Result, Status
+from vrjax.methods.record import Method
+from vrjax.methods.registry import methods
 from vrjax.penalties.penalty import LinearParams, penalised
 from vrjax.problems.glm import GLM, glm
 
@@ -53,6 +56,11 @@ def read_task(arguments: argparse.Namespace, l1: float, l2: float) -> Task:
         raise ValueError(f"{arguments.file}: {error}") from None
     classes = np.unique(y) if problem.loss.labels in ("binary", "classes") else np.empty(0)
     return Task(problem, columns, width, classes, base)
+
+
+def method_of(problem: GLM, name: str) -> Method:
+    """The record of the method that a name, or "auto", stands for."""
+    return methods()[make_job(problem, name, {}).plan.name]
 
 
 def outcome(result: Result) -> Row:
