@@ -222,3 +222,27 @@ def test_every_state_round_trips_through_orbax(tmp_path):
         restored = saver.restore(tmp_path / "states", jax.tree.map(np.zeros_like, states))
     assert jax.tree.structure(restored) == jax.tree.structure(states)
     chex.assert_trees_all_equal(restored, states)
+
+
+@pytest.mark.slow
+def test_another_weight_decay_is_another_method(tmp_path, float32):
+    problem = support.logistic_problem()
+    vrjax.solve(problem, optax.adamw(0.01), checkpoint=tmp_path, tol=0, max_passes=3)
+    with pytest.raises(ValueError, match="another method"):
+        vrjax.solve(problem, optax.adamw(0.01, weight_decay=0.01), checkpoint=tmp_path, **LIMITS)
+
+
+@pytest.mark.slow
+def test_metrics_may_come_change_and_go_and_no_past_value_is_made_up(tmp_path):
+    def run(passes, folder=tmp_path, **metrics):
+        limits = {"tol": 0, "max_passes": passes, "checkpoint": folder}
+        return vrjax.solve(PROBLEM, "svrg", metrics=metrics, **limits)
+
+    run(10, kept=np.sum, changed=np.sum, dropped=np.sum)
+    metrics = {"kept": np.sum, "changed": lambda w: w.sum() + 100, "new": np.max}
+    resumed, whole = run(20, **metrics).trace.extras, run(20, None, **metrics).trace.extras
+    np.testing.assert_allclose(resumed["kept"], whole["kept"], rtol=1e-12)
+    for name in ("changed", "new"):
+        known = ~np.isnan(resumed[name])
+        assert not known[0] and known[-3:].all()
+        np.testing.assert_allclose(resumed[name][known], whole[name][known], rtol=1e-12)

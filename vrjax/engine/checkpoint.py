@@ -8,6 +8,7 @@ The file is written under another name and then renamed, so it is always a whole
 import contextlib
 import dataclasses
 import json
+import re
 import time
 from typing import Any, BinaryIO
 
@@ -18,6 +19,7 @@ import numpy as np
 from vrjax.engine.identity import difference, has_moved, identify
 from vrjax.engine.job import Job, start
 from vrjax.engine.loop import Run, budget_is_spent
+from vrjax.engine.metrics import measure
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.processes import agreed, spans_processes, stack_over_processes, to_host
 from vrjax.engine.storage import Folder, slot
@@ -25,6 +27,9 @@ from vrjax.problems.base import Problem
 
 FORMAT = 1
 FILE = "checkpoint.npz"
+
+_EXTRA = re.compile(r"monitor\.\w+\.extras\[")
+"""The entries that hold a metric, on which no step depends."""
 
 _SPACING = 10
 """Saves are this many times their own duration apart, which bounds their share of the time."""
@@ -99,12 +104,25 @@ class Checkpoint:
             n: a for n, a in arrays.items() if n in wanted and a.shape == _raw(wanted[n]).shape
         }
         progress = {name for name in wanted if name.startswith(("params", "monitor.last.params"))}
-        if has_moved(identity, self._identity) and progress <= fitting.keys():
-            return self._restarted(_filled(fresh, fitting))
+        moved = has_moved(identity, self._identity)
+        strange = [name for name in arrays.keys() - wanted.keys() if not _EXTRA.match(name)]
         # A later release may keep more, or keep more room. Those entries start as in a fresh run.
-        if not progress <= fitting.keys() or not arrays.keys() <= wanted.keys():
+        if not progress <= fitting.keys() or (strange and not moved):
             raise self._refusal(f"holds a state that {self._job.plan.name} does not have")
-        return _filled(fresh, fitting)
+        run = _filled(fresh, fitting)
+        run = _filled(run, self._unmeasured(run, fitting))
+        return self._restarted(run) if moved else run
+
+    def _unmeasured(self, saved: Run, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """NaN for the past of each metric that is new, or is now plainly another function."""
+        blanks: dict[str, np.ndarray] = {}
+        for name, now in measure(self._job.metrics, saved.monitor.last.params).items():
+            paths = [f"monitor.{part}.extras[{name!r}]" for part in ("last", "best", "trace")]
+            last, _, past = (arrays.get(path, np.array(np.nan)) for path in paths)
+            size = np.max(np.abs(past), initial=0, where=np.isfinite(past))
+            if paths[0] not in arrays or abs(float(now) - float(last)) > 0.01 * size:
+                blanks |= {path: np.full(_named(saved)[path].shape, np.nan) for path in paths}
+        return blanks
 
     def _restarted(self, saved: Run) -> Run:
         """On other devices the batches differ, so the method begins again at the last point."""

@@ -2,7 +2,7 @@
 
 Arrays and plain options are compared exactly, by a hash. A function, such as a user's loss or an
 optax transformation, has nothing to hash that would last from one process to the next, so it is
-known by the numbers that it gives at a fixed point.
+known by the numbers that it gives at fixed points.
 """
 
 import hashlib
@@ -46,7 +46,8 @@ def identify(job: Job[Problem]) -> Identity:
         "objective": _numbers(_objective_probe(job.problem)),
         "method": job.plan.name,
         "options": {jax.tree_util.keystr(path): _describe(value) for path, value in options},
-        "steps": _numbers(_step_probe.plain(job)) if opaque else [],
+        "steps": _numbers(_step_probe.plain(job, 0.01)) if opaque else [],
+        "far_steps": _numbers(_step_probe.plain(job, 1.0)) if opaque else [],
         "start": _digest(jax.tree.leaves(job.params)),
         "key": np.asarray(job.key).tolist(),
         "check_every": float(job.limits.check_every),
@@ -57,7 +58,7 @@ def difference(saved: Identity, now: Identity, dtype: DType) -> str | None:
     """Say in a few words how an earlier run differs from this one; None if it does not."""
 
     def close(name: str) -> bool:
-        a, b = (np.array(side[name], float) for side in (saved, now))
+        a, b = (np.array(side.get(name, now[name]), float) for side in (saved, now))
         return a.shape == b.shape and np.allclose(a, b, 256 * np.finfo(dtype).eps, 0, True)
 
     # Rows that are cut otherwise have another hash, and are known by their objective alone.
@@ -67,7 +68,7 @@ def difference(saved: Identity, now: Identity, dtype: DType) -> str | None:
         return f"another method, {saved['method']}"
     if saved["options"] != now["options"]:
         return f"the method with other options, {saved['options']}"
-    if not close("steps"):
+    if not (close("steps") and close("far_steps")):
         return "another method, or one with other options"
     names = {
         "start": "other starting params",
@@ -155,9 +156,9 @@ def _objective_probe(problem: Problem) -> jax.Array:
 
 
 @JobProgram
-def _step_probe(job: Job[Problem]) -> jax.Array:
-    """The lengths of the method's first few steps."""
-    optimiser, params = job.stages().transformation(), _probe_point(job.problem, 0.01)
+def _step_probe(job: Job[Problem], size: Scalar) -> jax.Array:
+    """The lengths of the method's first few steps. Weight decay shows only away from zero."""
+    optimiser, params = job.stages().transformation(), _probe_point(job.problem, size)
 
     def step(state: optax.OptState, _: None) -> tuple[optax.OptState, jax.Array]:
         updates, state = optimiser.update(None, state, params)

@@ -77,9 +77,12 @@ def test_a_stored_file_of_format_1_opens():
 
 
 def test_a_damaged_or_later_file_is_refused(tmp_path, monkeypatch):
-    (tmp_path / "cut.npz").write_bytes(STORED.read_bytes()[:-200])
-    with pytest.raises(ValueError, match="damaged"):
-        vrjax.load(tmp_path / "cut.npz")
+    whole = STORED.read_bytes()
+    flags = whole.rindex(b"PK\x01\x02") + 8  # of the last entry, which then seems encrypted
+    for damaged in (whole[:-200], whole[:flags] + b"\x40" + whole[flags + 1 :]):
+        (tmp_path / "bad.npz").write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            vrjax.load(tmp_path / "bad.npz")
     monkeypatch.setattr(archive, "VERSION", 0)
     with pytest.raises(ValueError, match="format version 1"):
         vrjax.load(STORED)

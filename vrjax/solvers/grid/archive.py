@@ -8,8 +8,6 @@ import functools
 import json
 import os
 import pathlib
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -69,14 +67,17 @@ def write(path: str | os.PathLike[str], content: Mapping[str, object]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """What `write` stored, with NumPy arrays."""
-    try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file) as arrays:
-            header = json.loads(str(arrays["header"]))
-            version = header["version"] if header["format"] == FORMAT else None
-            if version == VERSION:
-                return _rebuild(header["content"], arrays)
-    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
-        version = None
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file) as arrays:
+                header = json.loads(str(arrays["header"]))
+                version = header["version"] if header["format"] == FORMAT else None
+                if version == VERSION:
+                    return _rebuild(header["content"], arrays)
+        except MemoryError:
+            raise
+        except Exception:  # a flipped bit can make zipfile or NumPy raise nearly anything
+            version = None
     if version is None:
         raise ValueError(f"{path} is not a file that a sweep's save wrote, or it is damaged.")
     raise ValueError(
