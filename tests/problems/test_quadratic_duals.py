@@ -62,6 +62,14 @@ def test_the_enclosing_ball_agrees_with_cvxpy(layout, shift):
     np.testing.assert_allclose(ball.center - shift, center.value, atol=1e-5)
 
 
+def test_the_ball_holds_every_point_although_its_center_is_rounded(float32):
+    points = np.float32(data()[0] + 1e5)
+    problem = vrjax.minimum_enclosing_ball(points)
+    center, radius = problem.primal(vrjax.solve(problem).params)
+    farthest = np.linalg.norm(points.astype(float) - np.asarray(center, float), axis=1).max()
+    assert farthest * (1 - 1e-6) <= radius <= farthest * 1.02
+
+
 def test_equal_points_make_a_ball_of_radius_zero():
     problem = vrjax.minimum_enclosing_ball(np.full((N, 6), 0.3))
     assert problem.primal(vrjax.solve(problem).params).radius == 0

@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax import losses
 from vrjax._checks import as_array, check_choice, check_real, on_device, refuse_unless
-from vrjax._tree import ratio
+from vrjax._tree import ratio, stored
 from vrjax._types import DType, Matrix, NDArray, Numbers, Params, Scalar, Tree
 from vrjax.data import inputs, packing
 from vrjax.data.dense import Dense
@@ -106,7 +106,9 @@ class QuadraticDual(Problem):
         assert combined is not None
         if self.kind == "ball":
             squares = jnp.sum(combined**2) - coefficients(evaluation.gradient) - self.linear
-            return Ball(self.origin + combined, jnp.sqrt(jnp.maximum(jnp.max(squares), 0)))
+            center = stored(self.origin + combined)  # far from zero, rounding moves it
+            drift = jnp.linalg.norm(center - self.origin - combined)
+            return Ball(center, jnp.sqrt(jnp.maximum(jnp.max(squares), 0)) + drift)
         coef = self.smooth.weighted(combined)
         return coef if self.kind == "hinge" else coef / (2 * evaluation.objective)
 
