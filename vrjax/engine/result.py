@@ -140,7 +140,8 @@ def advice(status: Status, dtype: DType, method: str) -> str:
         return f"{stalled}, or centre and scale the features."
     return (
         f"{stalled}, or use float64: call jax.config.update('jax_enable_x64', True) at start-up "
-        "(or set JAX_ENABLE_X64=1), and pass float64 data."
+        "(or set JAX_ENABLE_X64=1), and pass float64 data. If the gap is wide, centre and scale "
+        "the features, or try another method."
     )
 
 

@@ -72,6 +72,11 @@ def solve(
     job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
     captured = checkpoint is None and may_be_captured(job)
 
+    def as_asked(job: Job[Problem]) -> Result:
+        if screening:
+            return run_screened(rebuildable(job), progress=progress, checkpoint=checkpoint)
+        return run_job(job, progress=progress, checkpoint=checkpoint)
+
     def run(job: Job[Problem]) -> Result:
         if captured or not on_host(job):
             if checkpoint is not None:
@@ -79,14 +84,12 @@ def solve(
                     "checkpoint cannot be used under jit or vmap, which write no files."
                 )
             return run_masked(rebuildable(job)) if screening else run_traced(job)
-        if screening:
-            result = run_screened(rebuildable(job), progress=progress, checkpoint=checkpoint)
-        elif automatic and not options and checkpoint is None:
-            result = run_automatic(
-                functools.partial(run_job, progress=progress), cast(Job[GLM], job)
-            )
+        if automatic and not options:
+            first = as_asked if screening or checkpoint is not None else None
+            plain = functools.partial(run_job, progress=progress)
+            result = run_automatic(plain, cast(Job[GLM], job), first)
         else:
-            result = run_job(job, progress=progress, checkpoint=checkpoint)
+            result = as_asked(job)
         result = unless_separable(job.problem, result, float(job.limits.tol))
         warn_unless_converged(result, detached(tol))
         return result

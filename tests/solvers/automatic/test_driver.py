@@ -137,3 +137,17 @@ def test_separable_classes_have_no_optimum_wherever_the_rows_are(on_disk, tmp_pa
     with pytest.warns(vrjax.ConvergenceWarning, match="separable"):
         result = vrjax.solve(problem if on_disk else vrjax.shard(problem))
     assert result.status == vrjax.Status.SEPARABLE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["screening", "checkpoint"])
+def test_screening_or_a_checkpoint_does_not_cost_the_second_attempt(way, tmp_path, float32):
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    if way == "screening":
+        problem, value = vrjax.glm(X, y, l1=1e-5, fit_intercept=True), True
+    else:
+        problem, value = vrjax.glm(X, y, "hinge", l2=1e-3, fit_intercept=True), tmp_path
+    plain = vrjax.solve(problem)
+    for result in (vrjax.solve(problem, **{way: value}) for _ in range(2)):
+        assert result.converged
+        assert result.objective == pytest.approx(float(plain.objective), rel=1e-4)

@@ -21,7 +21,7 @@ from vrjax.solvers.automatic import collinear
 from vrjax.solvers.automatic.attempt import Run
 from vrjax.solvers.automatic.least_norm import row_space
 from vrjax.solvers.automatic.retry import retry
-from vrjax.solvers.automatic.trial import with_trial
+from vrjax.solvers.automatic.trial import with_trial, within
 
 _FIRST_PASSES = 100, 500
 """Within these bounds, a first attempt gets half of the budget if a second may follow.
@@ -30,8 +30,13 @@ _FIRST_PASSES = 100, 500
 """
 
 
-def run_automatic(run: Run, job: Job[GLM]) -> Result:
-    """Solve the problem as it is posed. Raw data that defeats this is conditioned."""
+def run_automatic(run: Run, job: Job[GLM], first: Run | None = None) -> Result:
+    """Solve the problem as it is posed. Raw data that defeats this is conditioned.
+
+    `first`, if given, makes the first attempt, and no other method is tried before it.
+    """
+    if first is not None:
+        return follow_up(run, job, first(within(job, first_passes(job))))
     problem = within_reach(job)
     # A wide problem's Hessian is singular, and is best left to the second attempt's float64.
     alone = problem is not None and collinear.is_wide(problem)
