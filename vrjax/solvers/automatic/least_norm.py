@@ -62,6 +62,10 @@ def _seen(X: np.ndarray, problem: GLM) -> tuple[np.ndarray, np.ndarray]:
         X = centred(X, np.ones(len(X)))[0]
         X -= X.mean(axis=0)  # the rounding of a large mean would pass for one more axis
     sizes = np.linalg.norm(X, axis=0)
-    _, values, vectors = np.linalg.svd(X / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    unit = X / np.where(sizes > 0, sizes, 1)
+    short = (
+        np.linalg.qr(unit, mode="r") if len(X) > 2 * len(sizes) else unit
+    )  # spares the left ones
+    _, values, vectors = np.linalg.svd(short, full_matrices=False)
     noise = max(np.finfo(problem.dtype).eps, max(X.shape) * np.finfo(float).eps)
     return sizes, vectors[values > noise * values.max(initial=0)]

@@ -1,6 +1,7 @@
 """Solve a linear model again, conditioned and in float64, and judge the rounded answer."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -55,38 +56,15 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
     """
     limits, dtype = job.limits, np.dtype(job.problem.dtype)
     tol, enough = float(limits.tol), float(max(limits.tol, limits.fallback))
-    # Unless it is proven near, Newton's method may have strayed along a flat direction.
-    near = float(first.gap) <= 0.01 * abs(float(first.objective))
-    afresh = first.method == "proximal_newton" and not near
-    warm = first.converged or (first.status == Status.BUDGET and not afresh)
-    start, left = jax.device_get(first.params), float(limits.max_passes) - float(first.passes)
-
     with float64_on_host():
         form = condition(job.problem)
-        problem, plain = form.problem, form.problem.penalty.term is None
-        solve = plain_solver(run, "auto", job.key)
-        if space is not None and space.axes.size and collinear.is_wide(problem):
-            solve = collinear.turning(run, problem, job.key, space)
-        elif not first.converged and (way := collinear.way_round(problem)):
-            solve = way(run, job.key)
-            if first.method != "proximal_newton" and first.status == Status.STALLED:
-                # It lacked digits, which is no sign of collinear columns.
-                solve = after_trial(run, job.key, solve)
-        if not problem.loss.differentiable:
-            found = corners.solve_hinge(solve, problem, tol / 4, left)
-        elif envelope.suits(problem):
-            found = envelope.solve_enveloped(problem, tol / 4, left)
-        elif problem.loss.name == "huber" and plain and not warm:
-            found = corners.solve_huber(solve, problem, tol / 4, left)
-        else:
-            found = solve(problem, form.inward(start) if warm else None, tol / 4, left)
-        points = [found.params] if space is None else [_least(form, space, found), found.params]
-        for point in points:
+        for found, point in _candidates(run, job, first, form, space):
             verdict = _judge(form, found, tol / 4, point, dtype)
             if verdict.error <= enough:
                 break
         else:  # it must then beat the first attempt, whose own objective may be mostly rounding
-            before = float(first.gap), float(_look(problem, form.inward(start)).objective)
+            start = form.inward(jax.device_get(first.params))
+            before = float(first.gap), float(_look(form.problem, start).objective)
     if verdict.error <= enough:
         status = Status.CONVERGED
     elif first.converged or before < (verdict.gap, verdict.objective):
@@ -99,6 +77,50 @@ def retry(run: Run, job: Job[GLM], first: Result, space: RowSpace | None) -> Res
     outcome = {"status": np.int32(status), "converged": np.asarray(status == Status.CONVERGED)}
     answer = dataclasses.replace(first, method=found.method, **jax.device_put(fields | outcome))
     return _extended(job, answer, found.passes)
+
+
+def _candidates(
+    run: Run, job: Job[GLM], first: Result, form: Conditioned, space: RowSpace | None
+) -> Iterator[tuple[Found, Params]]:
+    """Solutions of the conditioned problem, each with a point that may stand for it."""
+    met = first.converged and np.asarray(first.tol) <= job.limits.tol
+    if space is not None and met and not collinear.is_wide(form.problem):
+        # It is an optimum, and only not the least. To move it takes no second compilation.
+        found = Found.of(first)
+        found = found._replace(params=form.inward(found.params), passes=0)
+        yield found, _least(form, space, found)
+    found = _solved(run, job, first, form, space)
+    if space is not None:
+        yield found, _least(form, space, found)
+    yield found, found.params
+
+
+def _solved(
+    run: Run, job: Job[GLM], first: Result, form: Conditioned, space: RowSpace | None
+) -> Found:
+    """The second attempt itself."""
+    problem, plain = form.problem, form.problem.penalty.term is None
+    tol, left = float(job.limits.tol) / 4, float(job.limits.max_passes) - float(first.passes)
+    # Unless it is proven near, Newton's method may have strayed along a flat direction.
+    near = float(first.gap) <= 0.01 * abs(float(first.objective))
+    afresh = first.method == "proximal_newton" and not near
+    warm = first.converged or (first.status == Status.BUDGET and not afresh)
+
+    solve = plain_solver(run, "auto", job.key)
+    if space is not None and space.axes.size and collinear.is_wide(problem):
+        solve = collinear.turning(run, problem, job.key, space)
+    elif not first.converged and (way := collinear.way_round(problem)):
+        solve = way(run, job.key)
+        if first.method != "proximal_newton" and first.status == Status.STALLED:
+            # It lacked digits, which is no sign of collinear columns.
+            solve = after_trial(run, job.key, solve)
+    if not problem.loss.differentiable:
+        return corners.solve_hinge(solve, problem, tol, left)
+    if envelope.suits(problem):
+        return envelope.solve_enveloped(problem, tol, left)
+    if problem.loss.name == "huber" and plain and not warm:
+        return corners.solve_huber(solve, problem, tol, left)
+    return solve(problem, form.inward(jax.device_get(first.params)) if warm else None, tol, left)
 
 
 def _least(form: Conditioned, space: RowSpace, found: Found) -> Params:
