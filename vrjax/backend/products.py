@@ -83,6 +83,8 @@ def transposed_dot(matrix: Array, u: Array) -> Array:
     n, d = matrix.shape
     if n == 1:  # XLA makes a plain multiplication of it, and would work out `u` for each column
         u = stored(u)
+    if fuses_sums() and n * d >= SHORT_PASS and n >= 2000:
+        return _dot_in_groups(matrix, u, power=1)
     # On a CPU, a batch of blocks of some 500 rows is twice as fast. Their height must divide n,
     # since XLA would copy a slice of the matrix.
     heights = [rows for rows in range(100, 1500) if n % rows == 0]
@@ -93,8 +95,6 @@ def transposed_dot(matrix: Array, u: Array) -> Array:
         return jnp.sum(jnp.einsum("bn,bnd->bd", *blocks, precision="default"), axis=0)
 
     large = n * d >= 1 << 22 and n >= 4000 and bool(heights)
-    if fuses_sums() and n * d >= SHORT_PASS and n >= 2000 and (d < 256 or not large):
-        return _dot_in_groups(matrix, u, power=1)
     return where_large(large, in_blocks, lambda: exact_dot(u, matrix))
 
 

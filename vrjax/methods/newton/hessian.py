@@ -111,7 +111,9 @@ def with_missed_columns(problem: GLM, hessian: Array, curvature: Array, centre: 
         true = sum_over_pieces(problem, lambda p, c: p.X.squares_rmatvec(p.weighted(c)), curvature)
         return jnp.where(seen < _SHORT * true, true - jnp.maximum(seen, 0), 0)
 
-    missed = only_if(jnp.any(seen < _SUSPECT * usual), shortfall, jnp.zeros_like(seen))
+    # Where l2 outweighs a column's usual entry, the step has its bound from that.
+    suspect = (seen < _SUSPECT * usual) & (usual > problem.l2)
+    missed = only_if(jnp.any(suspect), shortfall, jnp.zeros_like(seen))
     return hessian + jnp.diag(jnp.pad(missed, (0, len(hessian) - d)))
 
 
