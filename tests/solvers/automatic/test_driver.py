@@ -10,7 +10,7 @@ import vrjax
 from experiments.benchmarks.stress import awkward, certificates
 from vrjax.problems.spread.streamed import Streamed
 from vrjax.sklearn import LogisticRegression, Ridge
-from vrjax.solvers.automatic import conditioning
+from vrjax.solvers.automatic import conditioning, retry
 
 RNG = np.random.default_rng(0)
 Z = RNG.normal(size=(96, 6))
@@ -151,3 +151,11 @@ def test_screening_or_a_checkpoint_does_not_cost_the_second_attempt(way, tmp_pat
     for result in (vrjax.solve(problem, **{way: value}) for _ in range(2)):
         assert result.converged
         assert result.objective == pytest.approx(float(plain.objective), rel=1e-4)
+
+
+def test_an_optimum_is_moved_to_the_least_without_another_run(monkeypatch):
+    monkeypatch.setattr(retry, "_solved", lambda *_: pytest.fail("it solved the problem again"))
+    X = changed(a=3 * Z[:, 1])
+    result = vrjax.solve(vrjax.glm(X, Y, fit_intercept=True))
+    assert result.converged
+    np.testing.assert_allclose(result.params.coef, least_norm(X, Y)[0], atol=1e-6)
