@@ -300,3 +300,13 @@ def test_a_wide_ridge_has_a_direct_solvers_digits():
     ours, theirs = Ridge().fit(X, y), linear_model.Ridge().fit(X, y)
     assert ours.solver_ == "newton_cg"
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_tall_ridge_has_those_digits_after_one_step():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 80)) + 3 * rng.normal(size=(3000, 1)) + 10
+    y = X[:, :9].sum(axis=1) + rng.normal(size=3000)
+    ours, theirs = Ridge().fit(X, y), linear_model.Ridge(solver="svd").fit(X, y)
+    assert ours.n_iter_ == 3  # the first gradient, the Hessian and the step
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-10)

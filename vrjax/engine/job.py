@@ -70,9 +70,9 @@ class Job(Generic[Kind]):
         row_seconds = 1e-7 if self.stage_length in (1, FULL_GRADIENT_STAGE) else 1e-6
         return 2e-9 * self.problem.size + row_seconds * self.problem.num_examples + 2e-5
 
-    def by(self, method: str) -> "Job[Kind]":
-        """The job for another built-in method, at its defaults."""
-        plan, inputs = make_plan(self.problem, method, {})
+    def by(self, method: str, **options: object) -> "Job[Kind]":
+        """The job for another built-in method."""
+        plan, inputs = make_plan(self.problem, method, options)
         return dataclasses.replace(self, plan=plan, inputs=inputs).described()
 
     def described(self) -> "Job[Kind]":

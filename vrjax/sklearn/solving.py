@@ -16,10 +16,12 @@ from vrjax.backend.strictness import lenient
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import as_weights
 from vrjax.engine import result
+from vrjax.engine.auto import CHEAP_HESSIAN
 from vrjax.engine.job import Job, make_job
-from vrjax.engine.plan import MethodLike
+from vrjax.engine.plan import MethodLike, Options
 from vrjax.engine.rounds import run_job
 from vrjax.losses.catalogue import LossLike
+from vrjax.methods.newton.hessian import num_params
 from vrjax.penalties import group_lasso, nonnegative
 from vrjax.penalties.penalty import coefficients, penalised
 from vrjax.problems.glm import GLM, glm
@@ -30,6 +32,9 @@ Start: TypeAlias = tuple[np.ndarray, np.ndarray | float]
 
 _POLISH = 6
 """The passes of three Newton steps."""
+
+_SOLVED = 1e-13
+"""After an exact Newton step on least squares, a relative gap this small is rounding alone."""
 
 
 class ConvergenceWarning(result.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -162,21 +167,23 @@ class Solver:
         """A gap fixes only half as many digits of the coefficients, so a few more steps follow.
 
         Three of Newton's double the digits. A group penalty takes as many passes again, and so
-        does `newton_cg` on a dense ridge, of which users expect a direct solver's digits.
+        does `newton_cg` on a dense ridge, of which users expect a direct solver's digits. Dense
+        least squares with few columns has those at once, if its Hessian is exact.
         """
-        found = run_job(job, progress=self.progress)
-        newton, spent = found.method == "proximal_newton", float(found.passes)
-        problem = job.problem
-        ridge = (
-            problem.loss.quadratic
-            and isinstance(problem.X, Dense)
-            and not np.asarray(problem.l1).any()
-        )
-        direct = ridge and found.method == "newton_cg"
-        more = _POLISH if newton else spent * (direct or not problem.penalty.separable)
+        problem, newton = job.problem, job.plan.name == "proximal_newton"
+        squares = problem.loss.quadratic and isinstance(problem.X, Dense)
+        few = isinstance(self.method, str) and num_params(problem) <= CHEAP_HESSIAN
+        direct = newton and squares and few
+        options: Options = {"batch_size": problem.num_examples} if direct else {}
+        found = run_job(job.by(job.plan.name, **options) if direct else job, progress=self.progress)
+        if direct and float(found.gap) <= _SOLVED * float(found.objective):
+            return found
+        ridge, spent = squares and not np.asarray(problem.l1).any(), float(found.passes)
+        again = (ridge and found.method == "newton_cg") or not problem.penalty.separable
+        more = _POLISH if newton else spent * again
         if not (found.converged and 0 < 2 * more <= float(job.limits.max_passes) - spent):
             return found
-        finer = run_job(make_job(problem, found.method, {}, found.params, 0.0, more, job.key))
+        finer = run_job(make_job(problem, found.method, options, found.params, 0.0, more, job.key))
         passes = jax.device_put(np.asarray(found.passes) + np.asarray(finer.passes))
         gaps, objectives = jax.device_get(
             [(found.gap, finer.gap), (found.objective, finer.objective)]

@@ -67,7 +67,7 @@ def sampled_hessian(
     size: int,
     batches: Array,
     seed: draws.Seed,
-    precise: Array,
+    precise: Array | None,
 ) -> Array:
     """Estimate the loss's Hessian from batches of `size` rows, given all margins and curvatures.
 
@@ -118,7 +118,7 @@ def with_missed_columns(problem: GLM, hessian: Array, curvature: Array, centre: 
 
 
 def _whole_gram(
-    problem: GLM, shares: Array, at: tuple[Array, Array], centre: Array, precise: Array
+    problem: GLM, shares: Array, at: tuple[Array, Array], centre: Array, precise: Array | None
 ) -> Array:
     """The `gram` of all the rows, a block at a time, so that no dense copy of them is made."""
     n, p = len(shares), num_params(problem)

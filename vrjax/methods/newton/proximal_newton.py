@@ -81,7 +81,8 @@ def proximal_newton(
         problem: A `glm` with a separable penalty: in memory, sharded or on disk.
         batch_size: The rows in each sample; n or more gives the exact Hessian. The default is a
             few times the number of params, or all the rows if that is cheap. The squared loss
-            needs its exact Hessian only once, so it takes all the rows more readily.
+            needs its exact Hessian only once, so it takes all the rows more readily. Asked for
+            them all, it forms that in the problem's dtype from the first step.
         key: Seeds the samples.
 
     Example:
@@ -114,7 +115,7 @@ def proximal_newton(
 
     def sampled(at: Evaluation, curvature: Array, batches: Array, tick: Tick) -> Array:
         assert at.margins is not None
-        precise = tick.count >= patience
+        precise = None if exact and batch_size is not None else tick.count >= patience
         hessian = sampled_hessian(
             problem, (at.margins, curvature), tick.constants, size, batches, tick.seed, precise
         )
