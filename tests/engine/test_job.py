@@ -2,7 +2,9 @@
 
 import functools
 import gc
+import warnings
 import weakref
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +13,8 @@ import pytest
 
 import vrjax
 from tests.support import logistic_gradient, logistic_problem, no_compiling
+from vrjax._closures import Recent, recipe
+from vrjax.engine.plan import warn_if_built_on_another
 
 BRIEFLY = {"tol": 0, "max_passes": 3}
 
@@ -78,3 +82,89 @@ def test_new_code_never_gets_the_program_of_the_code_that_it_replaces():
         )
         del schedule
         np.testing.assert_allclose(found.params, -rate * start / (1 + rate * problem.l2))
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda p, rate: vrjax.solve(p, optax.adam(rate), **BRIEFLY),
+        lambda p, rate: vrjax.solve(p, optax.adamw(optax.linear_schedule(rate, 0, 9)), **BRIEFLY),
+        lambda p, rate: vrjax.solve(p, "sgd", learning_rate=lambda t: rate / (1 + t), **BRIEFLY),
+        lambda p, rate: vrjax.sweep(
+            p, functools.partial(vrjax.svrg, learning_rate=rate), seeds=2, **BRIEFLY
+        ),
+    ],
+)
+def test_an_optimiser_that_is_made_again_keeps_its_program(run):
+    first = run(logistic_problem(), 0.1)
+    gc.collect()
+    with no_compiling():
+        again = run(logistic_problem(), 0.1)
+    np.testing.assert_array_equal(again.params, first.params)
+    assert not np.allclose(run(logistic_problem(), 0.2).params, first.params)
+
+
+def test_a_closure_stands_for_another_only_while_their_variables_agree():
+    def made(rate):
+        def assign(new):
+            nonlocal rate
+            rate = new
+
+        return lambda count: rate, assign
+
+    recent, (old, assign) = Recent(2, recipe), made(0.1)
+    assert recent.like(old) is old and recent.like(made(0.1)[0]) is old
+    assign(0.2)
+    assert recent.like(made(0.1)[0])(0) == 0.1
+    heavy = made(np.ones(3))[0]
+    assert recent.like(heavy) is heavy and recent.like(made(np.ones(3))[0]) is not heavy
+
+
+class Halfway(NamedTuple):
+    start: jax.Array
+
+    def reported(self, params):
+        return self.start + Settings.share * (params - self.start)
+
+
+@pytest.mark.slow
+def test_a_global_that_only_the_checks_read_is_followed(monkeypatch):
+    def method(problem):
+        return vrjax.extend.Stages(
+            name="shift",
+            problem=problem,
+            init=lambda params, _: Halfway(params),
+            step=lambda inner, params, batch, tick: (inner, params + 1),
+            length=1,
+            passes=lambda inner, steps: steps,
+            diagnostics=lambda inner: {"mark": Settings.mark + 0 * inner.start[0]},
+        ).transformation()
+
+    metrics = {"scaled": jax.tree_util.Partial(lambda base, w: base * Settings.scale, 2.0)}
+    values = {"share": 0.01, "mark": 1.0, "scale": 1.0}
+    for change in ({}, {"share": 0.02}, {"mark": 2.0}, {"scale": 2.0}):
+        values |= change
+        for name, value in values.items():
+            monkeypatch.setattr(Settings, name, value, raising=False)
+        result = vrjax.solve(logistic_problem(), method, metrics=metrics, **BRIEFLY)
+        np.testing.assert_allclose(result.params, 3 * values["share"])
+        assert result.trace.extras["mark"][-1] == values["mark"]
+        assert result.trace.extras["scaled"][-1] == 2 * values["scale"]
+
+
+@pytest.mark.slow
+def test_a_wrapper_that_takes_any_option_gets_the_batch_size():
+    problem, options = logistic_problem(), {"learning_rate": 0.1, "batch_size": 4, **BRIEFLY}
+    wrapped = vrjax.solve(problem, lambda p, **given: vrjax.svrg(p, **given), **options)
+    np.testing.assert_allclose(wrapped.params, vrjax.solve(problem, "svrg", **options).params)
+    fed = vrjax.solve(problem, lambda p, **given: optax.sgd(**given), **options)
+    np.testing.assert_allclose(fed.params, vrjax.solve(problem, optax.sgd, **options).params)
+
+
+def test_a_method_built_on_other_numbers_is_a_warning():
+    built = vrjax.svrg(logistic_problem())
+    with warnings.catch_warnings(action="error"):
+        warn_if_built_on_another(logistic_problem(), built)
+        with pytest.raises(UserWarning, match="built on another problem"):
+            vrjax.solve(logistic_problem(l2=0.5), built)

@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from vrjax._checks import check_real
+from vrjax._closures import Recent
 from vrjax._tree import is_traced, stored
 from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.backend.compiling import Arguments, Output, Program, Tuning, shares_evenly
@@ -161,19 +162,34 @@ def make_job(
     plan, inputs = make_plan(problem, method, options)
     params = None if params is None else problem.as_params(params)
     job = Job(problem, params, inputs, key_data(key), limits, plan).described()
-    return dataclasses.replace(
-        job, metrics=read_metrics(metrics, problem), meaning=_meaning(job) if plan.opaque else ""
-    )
+    job = _recognised(job) if plan.opaque else job
+    return dataclasses.replace(job, metrics=read_metrics(metrics, problem))
 
 
-def _meaning(job: Job[Problem]) -> str:
-    """A factory or a schedule may read a global that has changed since its program was compiled."""
+def _recognised(job: Job[Given]) -> Job[Given]:
+    """Make a job that runs the user's code equal to those that compute the same, and to no other.
+
+    A factory or a schedule may read a global that has changed since its program was compiled. And
+    each `optax.adam(0.1)` is a new object, for which the first can stand if that keeps no data.
+    """
 
     def step(job: Job[Problem], params: Params) -> object:
-        optimiser = job.stages().transformation()
-        return optimiser.update(None, optimiser.init(params), params)
+        stages = job.stages()
+        optimiser = stages.transformation()
+        state = optimiser.init(params)
+        hooks = [
+            hook(state.inner) for hook in (stages.latest, stages.dual, stages.diagnostics) if hook
+        ]
+        stage = stages.run and stages.advance(state, params, jnp.int32(1))
+        return optimiser.update(None, state, params), stages.point(state, params), hooks, stage
 
-    return digest(jax.make_jaxpr(step)(job, job.problem.params_shape()))
+    trace = jax.make_jaxpr(step)(job, job.problem.params_shape())
+    light = sum(map(np.size, trace.consts)) <= 16 and not is_traced(trace.consts)
+    plan = _recent_plans.like(job.plan) if light else job.plan
+    return dataclasses.replace(job, plan=plan, meaning=digest(trace))
+
+
+_recent_plans = Recent(8, Plan.recipe)
 
 
 class JobProgram(Generic[Arguments, Output]):

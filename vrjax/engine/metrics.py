@@ -1,5 +1,6 @@
 """Functions of the params that a run records at each check."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -53,7 +54,9 @@ def _read(name: str, metric: Callable[..., Scalar], problem: Problem) -> Partial
                 f"{ours}. Give both problems the same features, classes and fit_intercept."
             )
         metric = Partial(getattr(type(owner), metric.__name__), owner)
-    if not isinstance(metric, Partial):
+    elif isinstance(metric, Partial):  # its arguments stay inputs, but it may read a global
+        metric = Partial(FrozenValues(operator.call, metric, problem.params_shape()), metric)
+    else:
         metric = Partial(FrozenValues(metric, problem.params_shape()))
     value = jax.eval_shape(lambda metric, params: metric(params), metric, problem.params_shape())
     if getattr(value, "shape", None) != () or jnp.iscomplexobj(value):

@@ -1,19 +1,21 @@
 """Split a call of `solve` into what shapes the compiled program and what is only its input."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import numbers
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeAlias, cast
 
 import jax
 import numpy as np
 import optax
 
-from vrjax._checks import check_choice, suggestion
+from vrjax._checks import check_choice, suggestion, warn
+from vrjax._closures import recipe
 from vrjax._tree import is_traced
 from vrjax._types import Key, Scalar
 from vrjax.engine import auto
@@ -24,6 +26,7 @@ from vrjax.methods.reporting import states_with
 from vrjax.methods.stages import Stages, stages_of
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.second_opinion import may_lack_gap
+from vrjax.problems.spread.pieces import Pieces
 
 _Optax: TypeAlias = optax.GradientTransformation
 MethodLike: TypeAlias = str | Method | Callable[..., _Optax] | _Optax
@@ -93,6 +96,11 @@ class Plan:
         """The user's code. Once any of it is gone, no call can bring this plan again."""
         parts = jax.tree.leaves(self._weak(), is_leaf=callable)
         return tuple(part for part in parts if isinstance(part, weakref.ref))
+
+    def recipe(self) -> Hashable:
+        """The same for two plans whose code was made in the same way. See `_closures.recipe`."""
+        method = self.method if isinstance(self.method, Method) else recipe(self.method)
+        return self.name, method, self.structure, recipe(self.fixed), self.gapless
 
     def _weak(self) -> tuple[object, ...]:
         return jax.tree.map(_weakened, (self.method, self.fixed), is_leaf=callable)
@@ -201,6 +209,21 @@ def is_auto(method: object) -> bool:
     return isinstance(method, str) and method == "auto"
 
 
+def warn_if_built_on_another(problem: Problem, method: MethodLike) -> None:
+    """A notebook may build its problem again, and still hold the method that it built before."""
+    stages = stages_of(method) if isinstance(method, optax.GradientTransformation) else None
+    if stages is None or stages.problem is problem or is_traced((problem, stages.problem)):
+        return
+    ours, theirs = (jax.tree.leaves(one) for one in (problem, stages.problem))
+    if type(problem) is type(stages.problem) and not isinstance(problem, Pieces):
+        pairs = zip(ours, theirs, strict=False)
+        if len(ours) != len(theirs) or not all(a is b or np.array_equal(a, b) for a, b in pairs):
+            warn(
+                f"This {stages.name} was built on another problem, whose data and penalty it "
+                f"keeps. Build it again, or pass its name {stages.name!r}."
+            )
+
+
 def make_plan(problem: Problem, method: MethodLike, options: Options) -> tuple[Plan, Inputs]:
     """Read the `method` argument and its options. Also return the program's inputs."""
     name, method = _resolve(problem, method, options)
@@ -287,12 +310,16 @@ def _call_factory(
     """Call a factory from outside the registry. Also say if it had no use for a `batch_size`."""
     parameters = inspect.signature(factory).parameters
     with_problem, given = takes_problem(factory, options), dict(options)
-    unused = "batch_size" in options and "batch_size" not in parameters
-    if unused:
-        del given["batch_size"]
     if with_problem and "key" in parameters:
         given["key"] = key
-    built = factory(problem, **given) if with_problem else factory(**given)
+    build = functools.partial(factory, problem) if with_problem else factory
+    built, unused = None, "batch_size" in options and "batch_size" not in parameters
+    if unused and with_problem and any(p.kind == p.VAR_KEYWORD for p in parameters.values()):
+        with contextlib.suppress(TypeError):  # it may hand its options to one that has no batches
+            built, unused = build(**given), False
+    if unused:
+        del given["batch_size"]
+    built = build(**given) if built is None else built
     if not isinstance(built, optax.GradientTransformation):
         raise TypeError(f"method must return an optax transformation, but returned {built!r}.")
     return built, unused

@@ -10,7 +10,7 @@ from vrjax.engine.checkpoint import Folder, saved_method
 from vrjax.engine.implicit import detached, differentiable
 from vrjax.engine.job import MAX_PASSES, Job, make_job, run_traced
 from vrjax.engine.metrics import Metrics
-from vrjax.engine.plan import MethodLike, is_auto
+from vrjax.engine.plan import MethodLike, is_auto, warn_if_built_on_another
 from vrjax.engine.result import Result, warn_unless_converged
 from vrjax.engine.rounds import run_job
 from vrjax.problems.base import Problem
@@ -69,6 +69,7 @@ def solve(
     automatic = is_auto(method)
     if automatic and checkpoint is not None and saved_method(checkpoint) == "dasvrda":
         method = "dasvrda"  # earlier releases chose it for every sharded or streamed problem
+    warn_if_built_on_another(problem, method)
     job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
     captured = checkpoint is None and may_be_captured(job)
 

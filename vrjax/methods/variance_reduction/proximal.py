@@ -63,6 +63,7 @@ def proximal(
     Args:
         learning_rate: η, or a schedule.
         penalty: One from `vrjax.penalties`, a problem's `penalty`, or None for a plain step.
+            `solve` leaves the penalty to this link, and does not add the problem's.
 
     Example:
         >>> import jax.numpy as jnp, optax, vrjax

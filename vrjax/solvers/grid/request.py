@@ -1,5 +1,6 @@
 """Read the arguments of `sweep` and `tune` as a grid, and as the few programs that run it."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -15,7 +16,14 @@ from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.engine.job import Job, make_job
 from vrjax.engine.lanes import STRENGTHS, Values, with_strengths
 from vrjax.engine.metrics import Metrics
-from vrjax.engine.plan import REAL, MethodLike, Options, is_auto, make_plan
+from vrjax.engine.plan import (
+    REAL,
+    MethodLike,
+    Options,
+    is_auto,
+    make_plan,
+    warn_if_built_on_another,
+)
 from vrjax.methods.record import Method
 from vrjax.methods.stages import stages_of
 from vrjax.problems.base import Problem, SumProblem
@@ -83,10 +91,12 @@ def read_request(
     axes: list[tuple[Axis, NDArray]] = []
     lanes: Values = {}
     choices: dict[str, list[Any]] = {"method": listed(method)}
+    for one in choices["method"]:
+        warn_if_built_on_another(problem, one)
     if isinstance(method, Mapping):
         axes.append(make_axis("method", map(str, method)))
     elif is_vector(method):
-        axes.append(make_axis("method", map(_method_label, choices["method"])))
+        axes.append(make_axis("method", (_label(one, options) for one in choices["method"])))
     for name, value in options.items():
         if name == "seeds":
             if value is not None:
@@ -193,7 +203,11 @@ def _job(problem: Problem, options: Options, lanes: Values, common: Common) -> J
     return job
 
 
-def _method_label(method: MethodLike) -> object:
+def _label(method: MethodLike, options: Mapping[str, object]) -> object:
+    """A method's name, and those options of a `functools.partial` that the call leaves alone."""
+    if isinstance(method, functools.partial):
+        kept = {name: value for name, value in method.keywords.items() if name not in options}
+        return label_of(functools.partial(method.func, **kept))
     if isinstance(method, optax.GradientTransformation):
         stages = stages_of(method)
         return "optax" if stages is None else stages.name
