@@ -1,8 +1,11 @@
+import functools
+
 import numpy as np
 import pytest
 
 import vrjax
 from tests import support
+from vrjax.solvers.grid import request
 
 PROBLEM = support.logistic_problem(l1=0.0, l2=1e-3)
 RATES, LIMITS = np.geomspace(1e-3, 100, 32), {"tol": 0, "max_passes": 20}
@@ -35,3 +38,27 @@ def test_a_grid_of_its_own_is_widened_until_the_best_is_inside():
 def test_a_strength_cannot_be_tuned_by_the_objective():
     with pytest.raises(ValueError, match="optimum of its own"):
         vrjax.tune(PROBLEM, "svrg", l2=[0.1, 1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        ("saga", {"batch_size": [1, 16]}),
+        (["svrg", "saga"], {"learning_rate": 0.1}),
+        ([functools.partial(vrjax.sgd, learning_rate=rate) for rate in (1e-4, 0.1)], {}),
+    ],
+)
+def test_with_no_axis_to_vmap_the_winner_is_the_sweeps(method, options):
+    tuned = vrjax.tune(PROBLEM, method, **options, **LIMITS)
+    runs = vrjax.sweep(PROBLEM, method, **options, **LIMITS)
+    ((name, values),) = runs.axes.items()
+    assert tuned.best == {name: values[np.argmin(runs.objective)]}
+    np.testing.assert_allclose(tuned.runs.objective, runs.objective)
+
+
+def test_a_label_leaves_out_the_option_that_the_grid_replaces():
+    method = functools.partial(vrjax.svrg, learning_rate=1e-3, batch_size=2)
+    common = request.Common(None, 0, 1, None, None, None)
+    asked = request.read_request(PROBLEM, [method], {"learning_rate": [0.1, 0.2]}, common)
+    assert next(iter(asked.axes)).labels == ("svrg, batch_size=2",)

@@ -137,8 +137,10 @@ def _own_grid(
     """
     plans = [make_plan(problem, one, {})[0] for one in listed(method)]
     lacking = [plan.name for plan in plans if not plan.takes("learning_rate")]
-    if "learning_rate" in options or lacking:
-        if len(plans) > 1 and ("learning_rate" in options or len(lacking) == len(plans)):
+    bound = all("learning_rate" in getattr(one, "keywords", ()) for one in listed(method))
+    fixed = "learning_rate" in options or (bound and len(plans) > 1)
+    if fixed or lacking:
+        if len(plans) > 1 and (fixed or len(lacking) == len(plans)):
             return None, None
         cause = f"{lacking[0]} has no learning_rate" if lacking else "learning_rate is fixed"
         raise ValueError(

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from vrjax.engine import tiles
 from vrjax.engine.job import MAX_PASSES, Job
-from vrjax.engine.lanes import Runner, Values, regroup
+from vrjax.engine.lanes import Round, Runner, Values, regroup
 from vrjax.engine.loop import Run
 from vrjax.engine.monitor import RUNNING
 from vrjax.engine.result import Result, Status
@@ -65,6 +65,10 @@ class Race:
 
     def run(self, entrants: Sequence[int] | None = None) -> None:
         """Race the numbered rivals, by default all. Any other joins if it neighbours a leader."""
+        if not self.lanes:  # its rivals are other jobs
+            for latest in self._runner.rounds({}):
+                self._enter(np.zeros(1, int), latest)
+            return
         rivals = list(range(len(self._numbers)) if entrants is None else entrants)
         devices, seeds = tiles.shares(self.mesh), self._numbers.shape[1]
         fitting = max((self.limit or tiles.lanes_that_fit(self.job, self.mesh)) // seeds, 1)
@@ -130,7 +134,7 @@ class Race:
         return with_status(runs, np.where(status == Status.UNFINISHED, Status.BUDGET, status))
 
     def _advance(self, rivals: list[int], mark: float) -> None:
-        size, budget = math.prod(self._shape), max(float(self.job.limits.max_passes), 1e-9)
+        size = math.prod(self._shape)
         for first in range(0, len(rivals), size):
             own = rivals[first : first + size]
             own += own[-1:] * (size - len(own))
@@ -140,8 +144,7 @@ class Race:
             if run is None:
                 self.ledger.forget(lanes)
             for latest in self._runner.rounds(values, run, mark):
-                self.ledger.enter(lanes, latest)
-                self.report(min(float(np.max(latest.result.passes)) / budget, 1), latest.seconds)
+                self._enter(lanes, latest)
             going = np.broadcast_to(latest.result.status == RUNNING, lanes.shape)
             if going.any():
                 now = self._runner.look(values, latest.run)
@@ -152,10 +155,15 @@ class Race:
             if self._keeps_states:
                 self._states |= {rival: (latest.run, place) for place, rival in enumerate(own)}
 
+    def _enter(self, lanes: np.ndarray, latest: Round) -> None:
+        budget = max(float(self.job.limits.max_passes), 1e-9)
+        self.ledger.enter(lanes, latest)
+        self.report(min(float(np.max(latest.result.passes)) / budget, 1), latest.seconds)
+
     def _values(self, lanes: np.ndarray) -> Values:
         """The values of a turn whose axes are (device, rival, seed)."""
-        places = np.unravel_index(lanes, self._grid or (1,))
+        places = np.unravel_index(lanes, self._grid)
         return {
             name: np.asarray(values)[at[:, :1] if name == "seeds" else at[..., :1]]
-            for (name, values), at in zip(self.lanes.items(), places, strict=False)
+            for (name, values), at in zip(self.lanes.items(), places, strict=True)
         }

@@ -95,9 +95,10 @@ class Sweep(Result):
         lanes: NDArray = self._lanes()
         for axis, place in reversed(list(enumerate(places))):
             if place is None or isinstance(place, str) or np.ndim(cast(int, place)) > 1:
+                given = "a matrix" if np.ndim(cast(int, place)) else repr(place)
                 raise TypeError(
-                    f"An index is an integer, a slice or a vector, not {place!r}. To pick by "
-                    "value, use sel."
+                    f"An index is an integer, a slice or a vector, not {given}. To pick by "
+                    "value, use sel; to pick by a mask, use to_frame."
                 )
             lanes = (jax.numpy.asarray(lanes) if is_traced(place) else lanes)[
                 (slice(None),) * axis + (place if isinstance(place, slice) else _vector(place),)
@@ -142,10 +143,13 @@ class Sweep(Result):
         lanes = self._lanes().transpose([list(axes).index(n) for n in (*kept, *rivals, *seeds)])
         lanes = lanes.reshape(*lanes.shape[: len(kept)], -1, len(axes["seeds"]) if seeds else 1)
         score = ranking.score(self._take(lanes, ()), by)
-        if np.isinf(score.value).all(axis=-1).any():
-            warn(f"Some choices of {rivals} had no run that could be ranked: all failed.")
+        hopeless = np.isinf(score.value).all(axis=-1).any()
+        if hopeless:
+            why = "none converged" if by == "passes" else "all failed"
+            warn(f"Some choices of {rivals} had no run that could be ranked: {why}.")
         winners = np.take_along_axis(lanes, score.order()[..., :1, None], axis=-2)[..., 0, :]
-        ranking.warn_of_edges(self._edges(winners[..., 0], rivals, kept))
+        if not (hopeless and by == "passes"):
+            ranking.warn_of_edges(self._edges(winners[..., 0], rivals, kept))
         left, order = [name for name in axes if name not in rivals], [*kept, *seeds]
         winners = winners if seeds else winners[..., 0]
         return self._take(winners.transpose([order.index(name) for name in left]), left)
