@@ -114,3 +114,12 @@ def test_a_soft_threshold_passes_on_nan_and_inf():
     x, threshold = np.array([np.nan, 1, np.inf, -np.inf, 2]), np.array([1, np.nan, 1, 1, np.inf])
     expected = [np.nan, np.nan, np.inf, -np.inf, 0]
     np.testing.assert_array_equal(jax.jit(soft_threshold)(x, threshold), expected)
+
+
+@pytest.mark.parametrize("groups", [{"a": [0, 2], "b": [1, 3]}, [{0, 2}, {1, 3}]])
+def test_groups_may_be_sets_or_the_values_of_a_dict(groups):
+    assert penalties.group_lasso(1.0, groups).value(np.array([3.0, 5, 4, 12])) == 18
+
+
+def test_weights_may_be_flags():
+    assert penalties.l1(0.5, weights=[True, False]).value(np.array([2.0, 7.0])) == 1

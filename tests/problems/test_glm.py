@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import chex
 import jax
@@ -214,3 +215,55 @@ def test_a_frame_with_a_boolean_column_is_read_with_no_object_for_each_entry():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert numbers.sum() == 5000 * 6 and peak < 2 * numbers.nbytes
+
+
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight"])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_masked_entries_are_refused_and_an_empty_mask_is_not(name, loss):
+    given = {"X": X, "y": Y, "sample_weight": np.ones(N)}
+    given[name] = np.ma.masked_array(given[name])
+    assert vrjax.glm(loss=loss, **given).num_examples == N
+    given[name][3] = np.ma.masked
+    with pytest.raises(ValueError, match=f"{name} has masked entries"):
+        vrjax.glm(loss=loss, **given)
+
+
+def test_dates_that_float32_blurs_are_a_warning(float32):
+    days = 20240101 + np.arange(N) % 28
+    with pytest.warns(UserWarning, match="near 20240101 in column 6 of X"):
+        vrjax.glm(np.column_stack([X, days]), Y)
+    with pytest.warns(UserWarning, match="near 20240101 in y"):
+        vrjax.glm(X, days)
+    with warnings.catch_warnings(action="error"):
+        fine = [np.full(N, 20240101), days - 20240000, X[:, 0] + 1e5, 1.7e9 + 1e5 * np.arange(N)]
+        vrjax.glm(np.column_stack(fine), days, offset=np.full(N, 20240101))
+
+
+def test_weights_whose_sum_would_overflow_are_only_weights():
+    np.testing.assert_allclose(vrjax.glm(X, Y, sample_weight=np.full(N, 1e308)).weights, 1)
+
+
+@pytest.mark.parametrize("dtype", [object, jnp.bfloat16])
+def test_real_labels_are_known_for_such_in_any_dtype(dtype):
+    shares = np.linspace(0.1, 0.9, N).astype(dtype)
+    np.testing.assert_allclose(vrjax.glm(X, shares, "logistic").y, shares.astype(float))
+    with pytest.raises(ValueError, match="looks like real values"):
+        vrjax.glm(X, shares, "multinomial")
+
+
+def test_a_conjugate_that_would_prove_a_wrong_point_is_refused():
+    def loss(constant):
+        return vrjax.losses.custom(
+            lambda y, z: z * z / 2 - y * z, conjugate=lambda y, u: u * y + u**2 / 2 + constant(y)
+        )
+
+    assert vrjax.glm(X, Y, loss(lambda y: y**2 / 2), l2=0.1).loss.mismatch is not None
+    with pytest.raises(ValueError, match="conjugate does not go with the loss"):
+        vrjax.glm(X, Y, loss(lambda y: 0), l2=0.1)
+
+
+def test_a_feature_cannot_be_left_out_of_a_box_without_zero():
+    l1 = [0, 0, np.inf, 0, 0, 0]
+    vrjax.glm(X, Y, l1=l1, penalty=vrjax.penalties.box([1, 1, 0, 1, 1, 1], 5))
+    with pytest.raises(ValueError, match="its bounds leave out"):
+        vrjax.glm(X, Y, l1=l1, penalty=vrjax.penalties.box(0.01, 5))

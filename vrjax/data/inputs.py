@@ -22,6 +22,7 @@ from vrjax._checks import (
     on_device,
     refuse_traced,
     refuse_unless,
+    warn,
 )
 from vrjax._tree import is_traced
 from vrjax._types import DType, Examples, NDArray, Numbers, SparseMatrix, Tree
@@ -35,6 +36,9 @@ Design = Dense | sparse.Sparse
 _INGESTED_BLOCK = 1 << 16
 """How many entries are copied at a time, to be still in the cache when they are squared."""
 
+_BLURRED = 0.03
+"""The share of a column's spread at which its rounding calls for a warning."""
+
 
 def working_dtype(dtype: DTypeLike) -> DType:
     """The dtype that sums over data of this dtype are taken in."""
@@ -47,6 +51,9 @@ def as_numbers(name: str, array: Examples) -> NDArray:
     """A traced array as it is; anything else as a NumPy array of real numbers."""
     if is_traced(array):
         return jnp.asarray(array)
+    if scipy.sparse.issparse(array):
+        raise TypeError(f"{name} must be dense: convert the sparse matrix with its toarray().")
+    refuse_masked(name, array)
     try:
         array = np.asarray(cast(Any, array).to_numpy(float) if _is_mixed_frame(array) else array)
         if array.dtype == object:
@@ -56,6 +63,30 @@ def as_numbers(name: str, array: Examples) -> NDArray:
     if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
     return array
+
+
+def refuse_masked(name: str, array: object) -> None:
+    """NumPy would drop the mask, and leave the placeholders beneath it."""
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        raise ValueError(f"{name} has masked entries: drop their rows, or fill them in.")
+
+
+def warn_of_rounding(name: str, given: np.ndarray, dtype: DTypeLike) -> None:
+    """Say if the dtype blurs a column whose values are large and near, such as dates."""
+    if np.can_cast(given.dtype, dtype):
+        return
+    columns, eps = given.reshape(len(given), -1), np.finfo(dtype).eps
+    first, last = columns[[0, -1]].astype(float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        near = np.flatnonzero(np.abs(first - last) < 1000 * eps * np.abs(first))
+        rows = columns[:: max(len(given) // 64, 1), near].astype(float)
+        errors, spreads = np.std([rows.astype(dtype) - rows, rows - rows[0]], axis=1)
+    for column in near[errors > _BLURRED * spreads][:1]:
+        warn(
+            f"{np.dtype(dtype)} cannot tell apart the values near {first[column]:.9g} in "
+            f"{f'column {column} of ' * (given.ndim > 1)}{name}, and the answer and its gap are "
+            "those of the rounded data. Subtract a constant from them, or enable x64."
+        )
 
 
 def _is_mixed_frame(table: Any) -> bool:
@@ -94,6 +125,7 @@ def as_design(X: Any, sample_weight: Numbers | None = None) -> tuple[Design, Arr
         scaled = X.astype(dtype) if roots is None else roots[:, None] * X.astype(dtype)
         return Dense(jnp.asarray(X, stored)), jnp.mean(scaled**2, axis=0)
     keep = isinstance(given, jax.Array) and given.dtype == stored
+    warn_of_rounding("X", X, dtype)
     X, squares = _ingest(X, stored, dtype, roots, copy=not keep)
     if not np.isfinite(squares).all():
         check_finite("X", X)
@@ -192,6 +224,8 @@ def _scaled_weights(sample_weight: Numbers, n: int, dtype: DType) -> NDArray:
         weights = weights.astype(float)
     check_real("sample_weight", weights, scalar=False)
     refuse_unless(np.any, "sample_weight is zero for every row.", weights)
+    if not is_traced(weights):  # a power of two changes no digit, and their sum cannot overflow
+        weights = np.ldexp(weights, -np.frexp(weights.max())[1])
     return (weights / weights.mean()).astype(dtype)
 
 

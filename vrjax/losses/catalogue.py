@@ -9,9 +9,10 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vrjax._checks import check_choice, check_real, refuse_traced
+from vrjax._checks import check_choice, check_real, refuse_traced, refuse_unless
 from vrjax.backend import elementary
 from vrjax.backend.frozen import Frozen
 from vrjax.losses.classes import logistic, multinomial
@@ -232,6 +233,26 @@ def custom(
     if getattr(frozen.returns, "shape", None) != ():
         raise ValueError("loss must return one number for one label and one margin: loss(y, z).")
     return _custom(frozen, bound, conjugate and _frozen(conjugate))
+
+
+def check_conjugate(loss: Loss, y: np.ndarray, weights: np.ndarray) -> None:
+    """Refuse a conjugate of the user's that is too low at a few labels. It would prove anything."""
+    if loss.recipe and loss.recipe[0] is _custom and loss.mismatch is not None:
+        refuse_unless(
+            np.all,
+            "The conjugate does not go with the loss: at the loss's own slope u, it is below "
+            "u z - loss(y, z). It may lack a term in y alone.",
+            _obeys_fenchel_young(loss, np.resize(y[weights > 0], 8).astype(weights.dtype)),
+        )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _obeys_fenchel_young(loss: Loss, y: np.ndarray) -> Array:
+    assert loss.mismatch is not None
+    labels, z = jnp.broadcast_arrays(y[:, None], jnp.array([-0.5, 0, 0.5], y.dtype))
+    u = loss.slope(labels, z)
+    size = jnp.abs(loss.value(labels, z)) + jnp.abs(u * z) + u**2
+    return ~(loss.mismatch(labels, z, u) < -0.01 * jnp.max(size))
 
 
 def _frozen(function: RowFunction) -> Frozen:

@@ -9,8 +9,8 @@ from jax import Array
 from vrjax._checks import array_module, check_count, check_finite, known, on_device, refuse_unless
 from vrjax._tree import is_traced
 from vrjax._types import NDArray, Numbers
-from vrjax.data.inputs import as_numbers, check_length
-from vrjax.losses.catalogue import summed
+from vrjax.data.inputs import as_numbers, check_length, refuse_masked, warn_of_rounding
+from vrjax.losses.catalogue import check_conjugate, summed
 from vrjax.losses.classes import (
     logistic,
     logistic_of_proportions,
@@ -37,10 +37,12 @@ def as_labels(
         if loss.labels not in ("classes", "probabilities"):
             raise ValueError("num_classes applies only to loss='multinomial'.")
     named = loss.labels in ("binary", "classes") and not is_traced(y)
-    y = np.asarray(y) if named else as_numbers("y", y)
+    y = _as_names(y) if named else as_numbers("y", y)
     if y.ndim == 2 and (loss.labels == "real" or (loss == multinomial() and y.shape[1] > 1)):
         found = _rows_of_labels(as_numbers("y", y), loss, weights, num_classes)
     else:
+        if y.ndim == 2 and y.shape[1] > 1:
+            raise ValueError(f"y must be a vector under loss={loss.name!r}, not shape {y.shape}.")
         check_length("y", y, len(weights))
         if y.dtype.kind == "f":
             check_finite("y", y)
@@ -48,11 +50,24 @@ def as_labels(
             found = _known_labels(y, loss, weights, num_classes)
         else:
             found = _traced_labels(y, loss, weights, num_classes)
+    if isinstance(found.y, np.ndarray) and found.loss.labels in ("real", "targets"):
+        if offset is None:  # which is taken from y before that is rounded
+            warn_of_rounding("y", found.y, weights.dtype)
+        if (shares := known(weights)) is not None:
+            check_conjugate(loss, found.y, shares)
     y, loss, num_classes = found if offset is None else _shifted(found, offset)
     with np.errstate(over="ignore"):
         y = y.astype(np.int32 if loss.labels == "classes" and offset is None else weights.dtype)
     check_finite("y" if offset is None else "y with its offset", y)
     return Labelled(on_device(y), loss, num_classes)
+
+
+def _as_names(y: Numbers) -> np.ndarray:
+    """Labels that may be of any type. Real numbers get a dtype that NumPy knows for such."""
+    refuse_masked("y", y)
+    y = np.asarray(y)
+    boxed = y.dtype == object and all(isinstance(label, float) for label in y.flat)
+    return y.astype(float) if boxed or y.dtype == jnp.bfloat16 else y
 
 
 def _shifted(found: Labelled, offset: Numbers) -> Labelled:

@@ -1,6 +1,6 @@
 """Penalties and constraints, for `glm(penalty=)` and for the methods that take `penalty=`."""
 
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping, Set
 from typing import Any
 
 import jax
@@ -64,7 +64,7 @@ def elastic_net(l1: Numbers, l2: Scalar, *, weights: Numbers | Params | None = N
         return Penalty(as_floats(l1), as_floats(l2))
 
     def strengths(weights: Any) -> Scalar:
-        weights = weights + 0 if isinstance(weights, bool) else weights
+        weights = as_array(weights) + 0 if as_array(weights).dtype == bool else weights
         own = as_floats(finite_strengths("weights", weights))
         if np.ndim(own) == 0:
             return as_floats(l1) * own
@@ -82,7 +82,8 @@ def group_lasso(strength: Scalar, groups: _Groups, *, weights: Numbers | None = 
     Args:
         strength: The common factor.
         groups: A label for each feature, or a list of lists of feature indices that holds each
-            feature once. With several classes, a feature brings its whole row of coefficients.
+            feature once. A dict stands for its values. With several classes, a feature brings
+            its whole row of coefficients.
         weights: One for each group, in the order of the sorted labels or of the list. Default: 1.
     """
     check_real("strength", strength)
@@ -198,6 +199,9 @@ def _group_labels(groups: Any) -> np.ndarray:
     refuse_traced(groups, message)
     if not hasattr(groups, "__len__") or len(groups) == 0:
         raise TypeError(message)
+    groups = list(groups.values()) if isinstance(groups, Mapping) else groups
+    if isinstance(next(iter(groups)), Set):
+        groups = [sorted(group) for group in groups]
     if np.ndim(next(iter(groups))) == 0:
         return np.unique(np.asarray(groups), return_inverse=True)[1].astype(np.int32)
     members = np.concatenate([np.asarray(group) for group in groups])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax._checks import array_module, as_array, check_real, on_device
+from vrjax._checks import array_module, as_array, check_real, on_device, refuse_unless
 from vrjax._tree import per_row, ratio
 from vrjax._types import DType, Numbers, Params, Scalar, Tree
 from vrjax.backend.layouts import gathered, raveled
@@ -268,6 +268,10 @@ def finite_strengths(name: str, strengths: Numbers) -> Numbers:
     return strengths
 
 
+def _may_vanish(l1: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return (l1.T < _OVERWHELMING) | ((lower.T <= 0) & (upper.T >= 0))
+
+
 def assemble(
     penalty: Penalty | None, l1: Numbers, l2: Scalar, params: Params, dtype: DType
 ) -> Penalty:
@@ -280,6 +284,9 @@ def assemble(
     check_per_feature("l1", l1, _shape(params))
     # Transposed, strengths for each feature line up with strengths for each coefficient.
     strength = (as_array(given.l1, dtype).T + as_array(l1, dtype).T).T
+    if isinstance(given.term, Box) and np.ndim(strength):
+        message = "An l1 strength of inf holds a coefficient at 0, which its bounds leave out."
+        refuse_unless(_may_vanish, message, strength, given.term.lower, given.term.upper)
     total = Penalty(strength, as_array(given.l2, dtype) + as_array(l2, dtype), given.term)
 
     def typed(leaf: Numbers) -> Array:
