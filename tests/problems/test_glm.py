@@ -228,15 +228,16 @@ def test_masked_entries_are_refused_and_an_empty_mask_is_not(name, loss):
         vrjax.glm(loss=loss, **given)
 
 
-def test_dates_that_float32_blurs_are_a_warning(float32):
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_dates_that_float32_blurs_are_a_warning(layout, float32):
     days = 20240101 + np.arange(N) % 28
     with pytest.warns(UserWarning, match="near 20240101 in column 6 of X"):
-        vrjax.glm(np.column_stack([X, days]), Y)
+        vrjax.glm(layout(np.column_stack([X, days])), Y)
     with pytest.warns(UserWarning, match="near 20240101 in y"):
         vrjax.glm(X, days)
     with warnings.catch_warnings(action="error"):
         fine = [np.full(N, 20240101), days - 20240000, X[:, 0] + 1e5, 1.7e9 + 1e5 * np.arange(N)]
-        vrjax.glm(np.column_stack(fine), days, offset=np.full(N, 20240101))
+        vrjax.glm(layout(np.column_stack(fine)), days, offset=np.full(N, 20240101))
 
 
 def test_weights_whose_sum_would_overflow_are_only_weights():

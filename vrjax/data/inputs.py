@@ -22,7 +22,6 @@ from vrjax._checks import (
     on_device,
     refuse_traced,
     refuse_unless,
-    warn,
 )
 from vrjax._tree import is_traced
 from vrjax._types import DType, Examples, NDArray, Numbers, SparseMatrix, Tree
@@ -30,14 +29,12 @@ from vrjax.backend.meshes import untyped
 from vrjax.data import packing, sparse
 from vrjax.data.dense import Dense
 from vrjax.data.memory import aligned_empty
+from vrjax.data.rounding import warn_of_rounding
 
 Design = Dense | sparse.Sparse
 
 _INGESTED_BLOCK = 1 << 16
 """How many entries are copied at a time, to be still in the cache when they are squared."""
-
-_BLURRED = 0.03
-"""The share of a column's spread at which its rounding calls for a warning."""
 
 
 def working_dtype(dtype: DTypeLike) -> DType:
@@ -69,24 +66,6 @@ def refuse_masked(name: str, array: object) -> None:
     """NumPy would drop the mask, and leave the placeholders beneath it."""
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         raise ValueError(f"{name} has masked entries: drop their rows, or fill them in.")
-
-
-def warn_of_rounding(name: str, given: np.ndarray, dtype: DTypeLike) -> None:
-    """Say if the dtype blurs a column whose values are large and near, such as dates."""
-    if np.can_cast(given.dtype, dtype):
-        return
-    columns, eps = given.reshape(len(given), -1), np.finfo(dtype).eps
-    first, last = columns[[0, -1]].astype(float)
-    with np.errstate(over="ignore", invalid="ignore"):
-        near = np.flatnonzero(np.abs(first - last) < 1000 * eps * np.abs(first))
-        rows = columns[:: max(len(given) // 64, 1), near].astype(float)
-        errors, spreads = np.std([rows.astype(dtype) - rows, rows - rows[0]], axis=1)
-    for column in near[errors > _BLURRED * spreads][:1]:
-        warn(
-            f"{np.dtype(dtype)} cannot tell apart the values near {first[column]:.9g} in "
-            f"{f'column {column} of ' * (given.ndim > 1)}{name}, and the answer and its gap are "
-            "those of the rounded data. Subtract a constant from them, or enable x64."
-        )
 
 
 def _is_mixed_frame(table: Any) -> bool:
@@ -177,6 +156,7 @@ def _sparse_design(
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
+    warn_of_rounding("X", X, dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         data, design = X.data.astype(dtype, copy=False), packing.from_scipy(X, dtype)
         assert design.transpose is not None

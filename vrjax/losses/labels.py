@@ -9,7 +9,8 @@ from jax import Array
 from vrjax._checks import array_module, check_count, check_finite, known, on_device, refuse_unless
 from vrjax._tree import is_traced
 from vrjax._types import NDArray, Numbers
-from vrjax.data.inputs import as_numbers, check_length, refuse_masked, warn_of_rounding
+from vrjax.data.inputs import as_numbers, check_length, refuse_masked
+from vrjax.data.rounding import warn_of_rounding
 from vrjax.losses.catalogue import check_conjugate, summed
 from vrjax.losses.classes import (
     logistic,

@@ -14,6 +14,7 @@ from vrjax._tree import any_lane, ratio
 from vrjax._types import Matrix, Numbers, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.backend.strictness import lenient
+from vrjax.data.inputs import refuse_masked
 from vrjax.methods.pursuit.atoms import argmax
 from vrjax.methods.pursuit.dictionary import Dictionary, SparseAtoms, as_dictionary
 
@@ -59,6 +60,7 @@ def sparse_code(
         [[2.0, 0.0, 3.0]]
     """
     check_choice("method", method, ("orthogonal", "matching"))
+    refuse_masked("signals", signals)
     dictionary = as_dictionary(atoms)
     given = signals if isinstance(signals, jax.Array) else as_array(signals)
     count, width = dictionary.shape[0], math.prod(dictionary.shape[1:])

@@ -19,6 +19,7 @@ from vrjax._tree import entries
 from vrjax._types import Examples, Matrix, NDArray, Rows, Tree
 from vrjax.backend.sums import compensated
 from vrjax.data.dense import Dense
+from vrjax.data.rounding import warn_of_rounding
 from vrjax.data.sources import Reader
 from vrjax.problems.base import SumProblem
 from vrjax.problems.spread.pieces import Outputs, Pieces, Terms, Visit, model_of, probe_rows
@@ -156,6 +157,8 @@ def stored_design(X: Matrix) -> tuple[Any, Array]:
             f"{jax.tree.map(np.shape, reader.row)}."
         )
     dtype = np.dtype(np.float64 if reader.row.dtype == np.float64 else np.float32)
+    if isinstance(X, np.ndarray):
+        warn_of_rounding("X", np.asarray(X), dtype)
     rows, columns = np.empty(reader.num_rows, dtype), np.zeros(shape)
     for start, block in reader.blocks():
         block = np.asarray(block, dtype)
