@@ -14,6 +14,7 @@ import pytest
 import vrjax
 from tests.support import logistic_gradient, logistic_problem, no_compiling
 from vrjax._closures import Recent, recipe
+from vrjax.backend.frozen import calls_back
 from vrjax.engine.plan import warn_if_built_on_another
 
 BRIEFLY = {"tol": 0, "max_passes": 3}
@@ -168,3 +169,20 @@ def test_a_method_built_on_other_numbers_is_a_warning():
         warn_if_built_on_another(logistic_problem(), built)
         with pytest.raises(UserWarning, match="built on another problem"):
             vrjax.solve(logistic_problem(l2=0.5), built)
+
+
+@pytest.mark.slow
+def test_a_callback_is_never_that_of_an_earlier_optimiser():
+    def logged(history):
+        def update(gradient, state, params=None):
+            jax.debug.callback(history.append, gradient)
+            return -0.1 * gradient, state
+
+        return optax.GradientTransformation(lambda _: (), update)
+
+    first, second = [], []
+    vrjax.solve(logistic_problem(), logged(first), **BRIEFLY)
+    first.clear()
+    vrjax.solve(logistic_problem(), logged(second), **BRIEFLY)
+    assert second and not first
+    assert calls_back(jax.make_jaxpr(jax.jit(lambda x: jax.pure_callback(np.sin, x, x)))(1.0))

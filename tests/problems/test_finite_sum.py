@@ -151,12 +151,13 @@ def test_batch_norm_needs_fixed_batches_of_which_the_last_may_be_short():
     np.testing.assert_allclose(ours, right)
 
 
-def test_integers_beyond_32_bits_keep_their_values(float32):
+def test_integers_beyond_32_bits_keep_what_the_loss_reads(float32):
     revenue = np.array([3, 4, 5]) * 10**9
     problem = vrjax.finite_sum(lambda w, x: (w - x / 1e9) ** 2, revenue, 0.0)
     assert problem.objective(4.0) == pytest.approx(2 / 3)
-    with pytest.warns(UserWarning, match="wrap round"):
-        seeded = vrjax.finite_sum(lambda w, x: (w - (x & 1)) ** 2, revenue + 1, 0.0)
-    assert seeded.objective(1.0) == 0
+    hashed = vrjax.finite_sum(lambda w, x: (w - x % 4) ** 2, revenue + 1, 0.0)
+    assert hashed.objective(1.0) == 0
+    with pytest.warns(UserWarning, match="wrap round"):  # neither form holds these digits
+        vrjax.finite_sum(lambda w, x: (w - x % 10) ** 2, revenue + 1, 0.0)
     with pytest.raises(ValueError, match="inf"):
         vrjax.finite_sum(lambda w, x: (w - x) ** 2, np.array([1.0, 1e40]), 0.0)

@@ -236,7 +236,13 @@ def test_dates_that_float32_blurs_are_a_warning(layout, float32):
     with pytest.warns(UserWarning, match="near 20240101 in y"):
         vrjax.glm(X, days)
     with warnings.catch_warnings(action="error"):
-        fine = [np.full(N, 20240101), days - 20240000, X[:, 0] + 1e5, 1.7e9 + 1e5 * np.arange(N)]
+        fine = [
+            np.full(N, 20240101),
+            X[:, 0] + 1 - X[:, 0],
+            days - 20240000,
+            X[:, 0] + 1e5,
+            1.7e9 + 1e5 * np.arange(N),
+        ]
         vrjax.glm(layout(np.column_stack(fine)), days, offset=np.full(N, 20240101))
 
 

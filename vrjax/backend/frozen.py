@@ -154,6 +154,11 @@ def digest(program: jax.extend.core.ClosedJaxpr) -> str:
     return running.hexdigest()
 
 
+def calls_back(program: jax.extend.core.ClosedJaxpr) -> bool:
+    """Whether a trace runs Python code, which its digest cannot tell from any other."""
+    return any(part.endswith(b"callback';") for part in _parts(program.jaxpr))
+
+
 @functools.singledispatch
 def _parts(value: object) -> Iterator[bytes]:
     if hasattr(value, "consts") and getattr(value, "jaxpr", value) is not value:

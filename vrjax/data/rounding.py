@@ -28,7 +28,8 @@ def warn_of_rounding(
         sample = matrix[:: max(matrix.shape[0] // _ROWS, 1)][:, near]
         rows = np.asarray(sample if isinstance(sample, np.ndarray) else sample.toarray(), float)
         errors, spreads = np.std([rows.astype(dtype) - rows, rows - rows[0]], axis=1)
-    for place in np.flatnonzero((errors > _BLURRED * spreads) & (spreads > 0))[:1]:
+    varies = spreads > 1e-14 * np.abs(rows[0])  # by more than float64's own rounding
+    for place in np.flatnonzero(varies & (errors > _BLURRED * spreads))[:1]:
         where = f"column {near[place]} of {name}" if given.ndim > 1 else name
         warn(
             f"{np.dtype(dtype)} cannot tell apart the values near {rows[0, place]:.9g} in {where}, "

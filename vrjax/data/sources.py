@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from vrjax._checks import warn
 from vrjax._types import Examples, RowSource
 from vrjax.data.inputs import as_numbers, working_dtype
 
@@ -93,14 +94,23 @@ class Reader:
             with np.errstate(over="ignore", invalid="ignore"):
                 cast = rows.astype(row.dtype, copy=False)
             if cast is not rows and cast.dtype.kind in "biu":
-                for place in np.argwhere(cast != rows)[:1]:
-                    raise ValueError(
-                        f"Row {indices[place[0]]} of {self._name} holds {rows[tuple(place)]}, but "
-                        f"its first rows set the dtype {row.dtype}. Return floats in every row."
-                    )
+                self._check_whole(indices, rows, cast)
             return cast
 
         return jax.tree.map(conform, self._read_raw(indices), self.row)
+
+    def _check_whole(self, indices: np.ndarray, rows: np.ndarray, cast: np.ndarray) -> None:
+        """Object to values that were changed by a cast to integers."""
+        for place in np.argwhere(cast != rows)[:1]:
+            if rows.dtype.kind in "iu" and cast.itemsize == 4:  # harmless in an id or a hash
+                warn(
+                    f"Integers in {self._name} wrap round in 32 bits. Store floats, or enable x64."
+                )
+                return
+            raise ValueError(
+                f"Row {indices[place[0]]} of {self._name} holds {rows[tuple(place)]}, but its "
+                f"first rows set the dtype {cast.dtype}. Return floats in every row."
+            )
 
     def read_ahead(self, indices: np.ndarray, upcoming: np.ndarray | None) -> Examples:
         """The given rows. Those `upcoming` are read in the background, for the next call."""

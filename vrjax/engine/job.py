@@ -17,7 +17,7 @@ from vrjax._closures import Recent
 from vrjax._tree import is_traced, stored
 from vrjax._types import Key, NDArray, Params, Scalar
 from vrjax.backend.compiling import Arguments, Output, Program, Tuning, shares_evenly
-from vrjax.backend.frozen import digest
+from vrjax.backend.frozen import calls_back, digest
 from vrjax.backend.products import SHORT_PASS
 from vrjax.engine import loop
 from vrjax.engine.metrics import Metrics, read_metrics
@@ -184,8 +184,8 @@ def _recognised(job: Job[Given]) -> Job[Given]:
         return optimiser.update(None, state, params), stages.point(state, params), hooks, stage
 
     trace = jax.make_jaxpr(step)(job, job.problem.params_shape())
-    light = sum(map(np.size, trace.consts)) <= 16 and not is_traced(trace.consts)
-    plan = _recent_plans.like(job.plan) if light else job.plan
+    light = sum(map(np.size, trace.consts)) <= 16 and not (is_traced(trace.consts) or trace.effects)
+    plan = _recent_plans.like(job.plan) if light and not calls_back(trace) else job.plan
     return dataclasses.replace(job, plan=plan, meaning=digest(trace))
 
 

@@ -1,7 +1,7 @@
 """Sums of any differentiable loss, over params that are any pytree."""
 
-import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from vrjax._checks import as_array, check_finite, check_real, on_device, warn
+from vrjax._checks import as_array, check_finite, check_real, on_device
 from vrjax._tree import entries, is_traced, like
 from vrjax._types import Examples, Key, NDArray, Numbers, Params, Rows, Scalar
 from vrjax.backend.frozen import Frozen
@@ -33,6 +33,7 @@ from vrjax.problems.certificates import stationarity
 from vrjax.problems.example_loss import ExampleLoss
 from vrjax.problems.spread.pieces import PROBES
 from vrjax.problems.spread.streamed import stored_examples, stream
+from vrjax.problems.wide_integers import narrowed
 
 
 @jax.tree_util.register_dataclass
@@ -156,7 +157,8 @@ def finite_sum(
             each time, or the solver compiles again.
         data: A pytree of arrays that share a leading axis of examples. If one is an
             `np.memmap`, or another object with a length and row access, all are read in blocks.
-            Without x64, integers that need over 32 bits become floats.
+            Without x64, integers in memory that need over 32 bits become floats, unless the loss
+            reads only their last bits.
         params: Any pytree of arrays: the start point.
         l1: The strength of `|params|_1`.
         l2: The strength of `|params|² / 2`.
@@ -181,25 +183,8 @@ def finite_sum(
     """
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (params, example), not {loss_fn!r}.")
-    if any(map(_overflows, jax.tree.leaves(data))):
-        reals = jax.tree.map(
-            lambda leaf: np.asarray(leaf, float) if _overflows(leaf) else leaf, data
-        )
-        with contextlib.suppress(TypeError, IndexError):
-            return finite_sum(
-                loss_fn,
-                reals,
-                params,
-                l1=l1,
-                l2=l2,
-                penalty=penalty,
-                sample_weight=sample_weight,
-                smoothness=smoothness,
-                has_aux=has_aux,
-                batched=batched,
-                key=key,
-            )
-        warn("loss_fn needs integers, and data holds some that wrap round in 32 bits. Enable x64.")
+    alike = functools.partial(finite_sum, has_aux=has_aux, batched=batched, key=key)
+    data = narrowed(data, lambda form: alike(loss_fn, form, params, sample_weight=sample_weight))
     reader = bound = None
     data, generators = example_loss.without_keys(data)
     if any(map(is_source, jax.tree.leaves(data))):
@@ -226,17 +211,6 @@ def finite_sum(
     penalty = assemble(penalty, l1, l2, params, dtype)
     problem = FiniteSum(data, params, weights, penalty, bound, frozen, are_heavy(weights))
     return stream(problem, reader) if reader else problem
-
-
-def _overflows(leaf: Examples) -> bool:
-    """Whether it holds integers in memory that JAX would wrap round."""
-    if is_traced(leaf) or is_source(leaf) or isinstance(leaf, Array):
-        return False
-    array = inputs.as_numbers("data", leaf)
-    if array.dtype.kind not in "iu" or not array.size:
-        return False
-    bounds = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-    return int(array.min()) < bounds.min or int(array.max()) > bounds.max
 
 
 def _checked_loss(loss: ExampleLoss, params: Params, data: Examples) -> Frozen:

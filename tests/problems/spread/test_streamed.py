@@ -254,3 +254,10 @@ def test_equal_views_of_a_file_share_programs(tmp_path):
 def test_what_needs_the_whole_matrix_says_so(options, tmp_path):
     with pytest.raises(ValueError, match="in one device's memory"):
         vrjax.solve(vrjax.glm(mapped(tmp_path, X), y, **OPTIONS), **options)
+
+
+def test_integers_on_disk_that_wrap_round_are_a_warning(tmp_path, float32):
+    ids = mapped(tmp_path, 2**40 + np.arange(len(X)))
+    with pytest.warns(UserWarning, match="wrap round"):
+        problem = vrjax.finite_sum(lambda w, example: (w - example[1]) ** 2, (ids, y), 0.0)
+    assert problem.num_examples == len(X)
