@@ -154,3 +154,15 @@ def test_a_checkpoint_goes_on_to_a_smaller_tol_but_not_to_another_problem(tmp_pa
     assert result.gap <= 1e-8 * result.objective
     with pytest.raises(ValueError, match="another problem"):
         vrjax.solve(vrjax.glm(X, y, l1=0.21), **options)
+
+
+@pytest.mark.slow
+def test_metrics_see_all_the_params_and_not_the_working_sets():
+    X = np.random.default_rng(0).normal(size=(50, 400))
+    y = X[:, 300:303].sum(axis=1)
+    metrics = {"one": lambda w: w[301], "loss": vrjax.glm(X, y).loss_value}
+    result = vrjax.solve(vrjax.glm(X, y, l1=0.3), "fista", screening=True, metrics=metrics)
+    coef, extras = np.asarray(result.params), result.trace.extras
+    np.testing.assert_allclose(np.asarray(extras["one"])[[0, -1]], [0, coef[301]])
+    losses = [np.mean(y**2) / 2, np.mean((X @ coef - y) ** 2) / 2]
+    np.testing.assert_allclose(np.asarray(extras["loss"])[[0, -1]], losses)

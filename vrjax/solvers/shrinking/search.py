@@ -17,6 +17,7 @@ from vrjax.data.dense import Dense
 from vrjax.data.sparse import Sparse
 from vrjax.engine.checkpoint import Folder
 from vrjax.engine.job import Job
+from vrjax.engine.metrics import measure
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.engine.rounds import run_job
 from vrjax.engine.storage import inside
@@ -123,7 +124,8 @@ class Search:
                 passes += passes < budget
                 proven = self._droppable(look)
                 free &= ~proven
-                history.add(look, passes, last.extras | {"active": np.int32(free.sum())})
+                extras = last.extras | measure(job.metrics, look.params)
+                history.add(look, passes, extras | {"active": np.int32(free.sum())})
                 status = history.verdict(passes >= budget * (1 - 1e-6), last)
                 if status is not None:
                     return history.result(status, job.plan.name), look
@@ -167,7 +169,7 @@ class Search:
         )
         key = np.asarray(job.key) + np.array([task.number, 0], np.uint32)
         part = dataclasses.replace(
-            job, problem=smaller.problem, params=smaller.params, key=key, limits=limits
+            job, problem=smaller.problem, params=smaller.params, key=key, limits=limits, metrics={}
         )
         folder = self.checkpoint and inside(self.checkpoint, f"round-{task.number}")
         part = self.suited(part)
