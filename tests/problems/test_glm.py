@@ -274,3 +274,11 @@ def test_a_feature_cannot_be_left_out_of_a_box_without_zero():
     vrjax.glm(X, Y, l1=l1, penalty=vrjax.penalties.box([1, 1, 0, 1, 1, 1], 5))
     with pytest.raises(ValueError, match="its bounds leave out"):
         vrjax.glm(X, Y, l1=l1, penalty=vrjax.penalties.box(0.01, 5))
+
+
+def test_two_classes_are_held_as_signs_even_if_they_were_traced_floats():
+    plain = vrjax.glm(X, Y > 0, "logistic", l2=0.1)
+    traced = jax.jit(lambda y: vrjax.glm(X, y, "logistic", l2=0.1))(1.0 * (Y > 0))
+    np.testing.assert_array_equal(traced.y, Y)
+    np.testing.assert_allclose(traced.objective(W), plain.objective(W))
+    np.testing.assert_allclose(traced.gap(W), plain.gap(W))

@@ -132,3 +132,15 @@ def test_the_grid_may_hold_no_penalty_at_all():
     assert np.all(cv.results.converged)
     expected = np.linalg.lstsq(X[FOLDS != "a"], Y[FOLDS != "a"])[0]
     np.testing.assert_allclose(cv.results.params[0, 1], expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_refit_on_a_coreset_solves_that_coreset():
+    X = (
+        np.random.default_rng(0).normal(size=(500, 6))
+        * np.where(np.arange(500) < 5, 30, 1)[:, None]
+    )
+    small = vrjax.coreset(vrjax.glm(X, X.sum(axis=1), l2=1.0), 20, key=2)
+    assert abs(np.mean(small.weights) - 1) > 0.02
+    refit = vrjax.cross_validate(small, l2=[1.0], folds=3).refit
+    np.testing.assert_allclose(refit.params, vrjax.solve(small).params, atol=1e-4)

@@ -192,3 +192,31 @@ def test_a_small_path_compiles_newtons_method_once(caplog):
         results = vrjax.path(vrjax.glm(X, y, "logistic"), num=10)
     assert results.converged.all() and np.count_nonzero(results.params[-1]) > 100
     assert caplog.text.count("XLA compilation of jit(attempt)") == 1
+
+
+def test_a_feature_that_is_left_out_stays_out_at_any_strength():
+    X, y = data()
+    problem = vrjax.glm(X, y, l1=[0, 1, 2, 1, 1, np.inf], l2=0.01)
+    coefs = np.asarray(vrjax.path(problem, l1=[0.01, 0.0]).params)
+    ridge = np.linalg.solve(
+        X[:, :5].T @ X[:, :5] / len(y) + 0.01 * np.eye(5), y @ X[:, :5] / len(y)
+    )
+    np.testing.assert_allclose(coefs[1], [*ridge, 0], atol=1e-3)
+    assert not coefs[:, 5].any()
+
+
+@pytest.mark.parametrize(
+    "mean, spread, level", [(1.7e9, 0, 100), (1.7e9, 1e4, 100), (2020, 3, 1e5)]
+)
+def test_l1_max_is_not_swayed_by_a_columns_mean(mean, spread, level, float32):
+    X, y = data()
+    X, y = np.float32(np.column_stack([mean + spread * X[:, 0], X[:, 1:]])), np.float32(y + level)
+    centred = X.astype(float) - X.astype(float).mean(axis=0)
+    expected = np.abs(y.astype(float) @ centred).max() / len(y)
+    assert vrjax.l1_max(vrjax.glm(X, y, fit_intercept=True)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_l1_max_of_the_hinge_balances_the_classes():
+    X, y = data()[0] + 3, np.arange(len(data()[1])) % 4 == 0
+    expected = np.abs(X[y].mean(axis=0) - X[~y].mean(axis=0)).max() * y.mean()
+    assert vrjax.l1_max(vrjax.glm(X, y, "hinge", fit_intercept=True)) == pytest.approx(expected)

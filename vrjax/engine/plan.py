@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import difflib
 import functools
 import inspect
 import numbers
@@ -241,7 +242,8 @@ def _refuse_unknown(method: Method, options: Options) -> None:
     valid = method.options
     for option in options:
         if valid is not None and option not in valid:
-            nearest = suggestion(option, [*valid, *(n for n in _OF_SOLVE if n != option)])
+            misspelt = difflib.get_close_matches(option, _OF_SOLVE, 1, 0.5)
+            nearest = suggestion(option, [*valid, *(() if option in _OF_SOLVE else misspelt)])
             raise TypeError(f"{method.name} has no option {option!r}. {nearest}")
 
 

@@ -49,19 +49,25 @@ def logistic() -> Loss:
 
 @functools.cache
 def logistic_of_proportions() -> Loss:
-    """The logistic loss whose label is the share of the positive class."""
+    """The logistic loss whose label is the share of the positive class.
+
+    -1 counts as 0, so that traced labels that turn out to be two classes are held as usual.
+    """
+
+    def share(y: Array) -> Array:
+        return jnp.where(y < 0, 0, y)
 
     def slope(y: Array, z: Array) -> Array:
-        return (1 - y) * elementary.sigmoid(z) - y * elementary.sigmoid(-z)
+        return (1 - share(y)) * elementary.sigmoid(z) - share(y) * elementary.sigmoid(-z)
 
     def mismatch(y: Array, z: Array, u: Array) -> Array:
-        surplus = u - slope(y, z)
+        y, surplus = share(y), u - slope(y, z)
         positive = divergence(y + u, elementary.sigmoid(z), -_softplus(-z), surplus)
         return positive + divergence(1 - y - u, elementary.sigmoid(-z), -_softplus(z), -surplus)
 
     return dataclasses.replace(
         logistic(),
-        value=lambda y, z: y * _softplus(-z) + (1 - y) * _softplus(z),
+        value=lambda y, z: share(y) * _softplus(-z) + (1 - share(y)) * _softplus(z),
         slope=slope,
         mismatch=mismatch,
         labels="proportions",

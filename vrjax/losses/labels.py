@@ -168,9 +168,9 @@ def _traced_labels(y: NDArray, loss: Loss, weights: Array, num_classes: int | No
     low, high = jnp.min(y), jnp.max(y)
     # A class on its own is the negative one if it is False, 0 or -1.
     positive = jnp.where(low == high, y > 0, y == high)
-    two = jnp.all((y == low) | (y == high))
+    two, signs = jnp.all((y == low) | (y == high)), jnp.where(positive, 1, -1)
     if loss != logistic() or not floating:
-        return Labelled(jnp.where(two, jnp.where(positive, 1, -1), jnp.nan), loss)
+        return Labelled(jnp.where(two, signs, jnp.nan), loss)
     shares = (low >= 0) & (high <= 1)
-    y = jnp.where(two & ~(shares & (low == high)), positive, jnp.where(shares, y, jnp.nan))
+    y = jnp.where(two & ~(shares & (low == high)), signs, jnp.where(shares, y, jnp.nan))
     return Labelled(y, logistic_of_proportions())

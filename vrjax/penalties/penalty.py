@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from vrjax._checks import array_module, as_array, check_real, on_device, refuse_unless
 from vrjax._tree import per_row, ratio
-from vrjax._types import DType, Numbers, Params, Scalar, Tree
+from vrjax._types import DType, NDArray, Numbers, Params, Scalar, Tree
 from vrjax.backend.layouts import gathered, raveled
 from vrjax.backend.strictness import lenient
 from vrjax.backend.sums import blocked_sum
@@ -266,6 +266,14 @@ def finite_strengths(name: str, strengths: Numbers) -> Numbers:
         strengths = array_module(strengths).where(strengths == np.inf, _OVERWHELMING, strengths)
     check_real(name, strengths, scalar=False)
     return strengths
+
+
+def scaled_strengths(strengths: Numbers, factor: Scalar) -> NDArray:
+    """Multiply `finite_strengths`. A feature that they leave out stays out, even at zero."""
+    xp = array_module(strengths, factor)
+    strengths = xp.asarray(strengths)
+    out = strengths >= _OVERWHELMING
+    return xp.where(out, strengths, factor * xp.where(out, 0, strengths))
 
 
 def _may_vanish(l1: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -203,7 +203,8 @@ def _altered(
     if rows is None:
         return problem
     weights = jnp.where(rows, problem.weights, 0)
-    return altered(problem, weights=weights / jnp.mean(weights))
+    total = jnp.mean(problem.weights)  # which in a coreset is not 1
+    return altered(problem, weights=weights * (total / jnp.mean(weights)))
 
 
 class _Choice(NamedTuple):

@@ -11,20 +11,24 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from vrjax._checks import array_module, refuse_unless
+from vrjax._checks import as_array, refuse_unless
 from vrjax._tree import is_traced, per_row, ratio
 from vrjax._types import Params, Scalar
 from vrjax.backend.meshes import in_any_mesh
 from vrjax.backend.releases import on_host
+from vrjax.data.dense import Dense
 from vrjax.engine.job import make_job, run_traced
 from vrjax.engine.rounds import run_job
 from vrjax.methods.record import SUM, require
-from vrjax.penalties.penalty import penalised
+from vrjax.penalties.penalty import penalised, scaled_strengths
 from vrjax.penalties.terms import Box, Simplex
 from vrjax.problems.base import SumProblem
 from vrjax.problems.glm import GLM
 
 Sum = TypeVar("Sum", bound=SumProblem)
+
+_COPIED = 1 << 24
+"""The most entries of which a centred copy is made."""
 
 
 @in_any_mesh
@@ -33,7 +37,7 @@ def l1_max(problem: SumProblem) -> Array:
 
     An intercept is fitted first. The problem's own `l1` plays no part, unless it has an entry for
     each feature. Those are then weights that the strength multiplies, and features of weight zero
-    are fitted first too.
+    are fitted first too. Under the hinge with an intercept, a somewhat lower strength may do.
 
     Example:
         >>> import jax.numpy as jnp, vrjax
@@ -66,9 +70,8 @@ def altered(problem: Sum, **fields: object) -> Sum:
 
 def with_strength(problem: Sum, strength: Scalar) -> Sum:
     """The problem at another l1 strength, which multiplies an l1 that is one for each feature."""
-    weights = problem.l1 if problem.l1.ndim else 1
-    xp = array_module(weights, strength)
-    return with_penalty(problem, l1=xp.asarray(strength * xp.asarray(weights), problem.dtype))
+    l1 = scaled_strengths(problem.l1, strength) if problem.l1.ndim else strength
+    return with_penalty(problem, l1=as_array(l1, problem.dtype))
 
 
 def null_model(problem: SumProblem) -> Params:
@@ -109,9 +112,27 @@ def _intercept_only(problem: SumProblem) -> Params:
     return zeros._replace(intercept=_bisect(lambda b: slope(b) >= 0, -reach, reach))
 
 
+def _gradient(problem: SumProblem, params: Params) -> Params:
+    """The penalised part of the gradient at the null model, whose intercept has been rounded.
+
+    Slopes with a mean of zero, and centred columns, keep a column's mean from magnifying that.
+    """
+    if not (isinstance(problem, GLM) and problem.fit_intercept):
+        return penalised(problem.gradient(params))
+    X, slopes = problem.X, problem.slopes(params)
+    if not problem.loss.differentiable:  # the rows on a corner share what the others leave
+        margins = problem.margins(params)
+        room = 8 * jnp.finfo(problem.dtype).eps * (1 + jnp.abs(margins))
+        low, high = (problem.loss.slope(problem.y, margins + step) for step in (-room, room))
+        slopes = low + ratio(-problem.mean(low), problem.mean(high - low)) * (high - low)
+    if isinstance(X, Dense) and X.size <= _COPIED:
+        X = Dense(X.values - X.rmatvec(problem.weights / problem.num_examples))
+    return X.rmatvec(problem.weighted(slopes - problem.mean(slopes)))
+
+
 @jax.jit
 def _threshold(problem: SumProblem, params: Params) -> Array:
-    pull = optax.tree.scale(-1, penalised(problem.gradient(params)))
+    pull = optax.tree.scale(-1, _gradient(problem, params))
     pull = pull if isinstance(pull, jax.Array) else ravel_pytree(pull)[0]
     weights = with_strength(problem, 1).penalty.l1_for(pull)
     plain = jnp.max(ratio(jnp.abs(pull), weights))

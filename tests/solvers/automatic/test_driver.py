@@ -1,5 +1,6 @@
 """Raw data, as users bring it to `auto`."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -159,3 +160,15 @@ def test_an_optimum_is_moved_to_the_least_without_another_run(monkeypatch):
     result = vrjax.solve(vrjax.glm(X, Y, fit_intercept=True))
     assert result.converged
     np.testing.assert_allclose(result.params.coef, least_norm(X, Y)[0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_hinge_on_raw_columns_takes_an_offset(float32):
+    signs, offset = np.where(Y > 5, 1, -1), np.linspace(-2, 2, len(Y))
+    result = vrjax.solve(
+        vrjax.glm(Z + 10, signs, "hinge", offset=offset, l2=0.01, fit_intercept=True)
+    )
+    w, b = cp.Variable(6), cp.Variable()
+    losses = cp.pos(1 - cp.multiply(signs, Z @ w + b + offset))
+    optimum = cp.Problem(cp.Minimize(cp.mean(losses) + 0.005 * cp.sum_squares(w))).solve("CLARABEL")
+    assert result.converged and result.objective == pytest.approx(optimum, rel=1e-4)

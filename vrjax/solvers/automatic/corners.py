@@ -25,11 +25,11 @@ _ROUND_PASSES, _NARROWEST = 80, 4.0**-10
 
 def solve_hinge(solve: Solve, problem: GLM, tol: float, max_passes: float) -> Found:
     """Minimise a problem whose penalty is l1 and l2."""
-    y, params = np.asarray(problem.y), _zeros(problem)
+    (y, offset), params = problem.loss.split(np.asarray(problem.y)), _zeros(problem)
     shares, width, passes = np.zeros(len(y)), 1.0, 0.0
     seen: list[tuple[Certificate, Params]] = []
     while not seen or (passes < max_passes and seen[-1][0].error > tol):
-        labels = np.stack([y, y * (1 - 1 / width - shares)], axis=-1)
+        labels = np.stack([y, offset / width + y * (1 - 1 / width - shares)], axis=-1)
         rounded = dataclasses.replace(
             _widened(problem, labels, width), loss=with_offset(smooth_hinge())
         )
