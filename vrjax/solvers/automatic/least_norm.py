@@ -63,9 +63,8 @@ def _seen(X: np.ndarray, problem: GLM) -> tuple[np.ndarray, np.ndarray]:
         X -= X.mean(axis=0)  # the rounding of a large mean would pass for one more axis
     sizes = np.linalg.norm(X, axis=0)
     unit = X / np.where(sizes > 0, sizes, 1)
-    short = (
-        np.linalg.qr(unit, mode="r") if len(X) > 2 * len(sizes) else unit
-    )  # spares the left ones
-    _, values, vectors = np.linalg.svd(short, full_matrices=False)
+    if len(X) > 2 * len(sizes):  # its triangular factor has the same, and no long left vectors
+        unit = np.linalg.qr(unit, mode="r")
+    _, values, vectors = np.linalg.svd(unit, full_matrices=False)
     noise = max(np.finfo(problem.dtype).eps, max(X.shape) * np.finfo(float).eps)
     return sizes, vectors[values > noise * values.max(initial=0)]
