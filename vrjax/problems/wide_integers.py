@@ -31,9 +31,8 @@ def narrowed(data: Examples, build: Callable[[Examples], SumProblem]) -> Example
         )
 
     wrapped = cast(lambda array: jax.dtypes.canonicalize_dtype(array.dtype))
-    with contextlib.suppress(
-        TypeError, ValueError, IndexError
-    ):  # it may be traced, or need one form
+    # The params may be traced, or the loss may take only one of the forms.
+    with contextlib.suppress(TypeError, ValueError, IndexError):
         with enable_x64():
             exact = _probe(build(data))
         for form in (wrapped, cast(lambda _: float)):
