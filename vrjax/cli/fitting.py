@@ -26,8 +26,8 @@ def fit(arguments: argparse.Namespace) -> None:
     task = read_task(arguments, arguments.l1, arguments.l2)
     given = {name: getattr(arguments, name) for name in ("learning_rate", "batch_size")}
     options = {name: value for name, value in given.items() if value is not None}
-    record = method_of(task.problem, arguments.method)
     for name in options:
+        record = method_of(task.problem, arguments.method)
         if name not in (record.options or options):
             raise ValueError(
                 f"{record.name} has no option {name!r}. Leave out --{name.replace('_', '-')}, or "

@@ -53,7 +53,6 @@ class Reader:
         """`name` is the user's argument. With `floating`, integers are read as real numbers."""
         self._name, self._floating = name, floating
         self._given, self._structure = jax.tree.flatten(sources)
-        self._places = tuple(map(_place, self._given))
         # A plain view of a memory map stays on disk, and is quicker to index.
         self._sources = [
             s if is_source(s) and not isinstance(s, np.ndarray) else np.atleast_1d(np.asarray(s))
@@ -160,7 +159,8 @@ class Reader:
         self._accepts = [set() for _ in copies]
 
     def _identity(self) -> tuple[object, ...]:
-        return self._structure, *self._places, self.block_rows, *jax.tree.leaves(self.row)
+        places = map(_place, self._given)
+        return self._structure, *places, self.block_rows, *jax.tree.leaves(self.row)
 
     def _row_shape(self, rows: np.ndarray) -> jax.ShapeDtypeStruct:
         dtype = rows.dtype.newbyteorder("=") if rows.dtype.kind != "V" else rows.dtype

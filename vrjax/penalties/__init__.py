@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from vrjax._checks import (
-    array_module,
     as_array,
     check_real,
     check_shape,
@@ -19,7 +18,7 @@ from vrjax.data.boxes import unboxed
 from vrjax.data.inputs import as_numbers
 from vrjax.penalties.elastic_ball import elastic_net_ball
 from vrjax.penalties.leaves import LeafL1, Masked, as_flags
-from vrjax.penalties.penalty import Penalty, as_penalty, finite_strengths
+from vrjax.penalties.penalty import Penalty, as_penalty, finite_strengths, scaled_strengths
 from vrjax.penalties.terms import Box, Groups, L1Ball, L2Ball, Simplex, as_floats
 from vrjax.penalties.user_defined import Custom
 
@@ -66,10 +65,7 @@ def elastic_net(l1: Numbers, l2: Scalar, *, weights: Numbers | Params | None = N
     def strengths(weights: Any) -> Scalar:
         weights = as_array(weights) + 0 if as_array(weights).dtype == bool else weights
         own = as_floats(finite_strengths("weights", weights))
-        if np.ndim(own) == 0:
-            return as_floats(l1) * own
-        left_out = as_array(weights) == np.inf
-        return array_module(l1, own).where(left_out, own, as_floats(l1) * own)
+        return scaled_strengths(own, as_floats(l1)) if np.ndim(own) else as_floats(l1) * own
 
     if _is_tree(weights):
         return Penalty(0.0, as_floats(l2), LeafL1(jax.tree.map(strengths, unboxed(weights))))

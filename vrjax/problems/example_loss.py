@@ -129,14 +129,18 @@ def warn_if_blind(loss: Callable[..., Array], params: Params, rows: Examples) ->
         )
 
 
-def _tried(function: Callable[[Params, Examples], Any], params: Params, rows: Examples) -> Any:
-    """Call it near the params, whose own zeros may hide an effect. None if anything is traced."""
-    if is_traced((params, rows)):
-        return None
+def near(params: Params) -> Params:
+    """A fixed point near the params, whose own zeros may hide an effect."""
     rng = np.random.default_rng(0)
-    near = jax.tree.map(
+    return jax.tree.map(
         lambda w: (np.asarray(w) + 0.1 * rng.normal(size=w.shape)).astype(w.dtype), params
     )
+
+
+def _tried(function: Callable[[Params, Examples], Any], params: Params, rows: Examples) -> Any:
+    """Call it `near` the params. None if anything is traced."""
+    if is_traced((params, rows)):
+        return None
     with jax.default_matmul_precision("highest"):
-        found = jax.jit(function)(near, rows)
+        found = jax.jit(function)(near(params), rows)
     return None if is_traced(found) else jax.device_get(found)

@@ -18,6 +18,7 @@ from vrjax.backend.releases import enable_x64
 from vrjax.data.inputs import as_numbers
 from vrjax.data.sources import is_source
 from vrjax.problems.base import SumProblem
+from vrjax.problems.example_loss import near
 
 
 def narrowed(data: Examples, build: Callable[[Examples], SumProblem]) -> Examples:
@@ -53,7 +54,4 @@ def _overflows(leaf: Examples) -> bool:
 
 
 def _probe(problem: SumProblem) -> float:
-    """The mean loss near the start, whose own zeros may hide what the data does."""
-    rng, start = np.random.default_rng(0), jax.device_get(problem.initial_params())
-    near = jax.tree.map(lambda w: (w + 0.1 * rng.normal(size=w.shape)).astype(w.dtype), start)
-    return float(problem.loss_value(near))
+    return float(problem.loss_value(near(problem.initial_params())))
