@@ -195,6 +195,16 @@ def test_a_damaged_file_and_a_later_format_are_refused(tmp_path):
             vrjax.solve(PROBLEM, "svrg", checkpoint=tmp_path)
 
 
+def test_a_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise MemoryError
+
+    vrjax.solve(PROBLEM, "svrg", checkpoint=tmp_path)
+    monkeypatch.setattr(np.lib.npyio.NpzFile, "__getitem__", full)
+    with pytest.raises(MemoryError):
+        vrjax.solve(PROBLEM, "svrg", checkpoint=tmp_path)
+
+
 def test_bad_arguments_are_refused(tmp_path):
     (tmp_path / "file").write_text("kept")
     with pytest.raises(ValueError, match="must be a folder"):

@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.special
 
 from vrjax.cli.output import Row
-from vrjax.data.files import replacing
+from vrjax.data.files import arrays_in, replacing
 from vrjax.losses.catalogue import NAMED
 
 FORMAT_VERSION = 1
@@ -86,14 +86,12 @@ def load(path: pathlib.Path) -> Model:
 
 
 def _read(path: pathlib.Path) -> dict[str, np.ndarray]:
+    def damaged(error: Exception) -> ValueError:
+        return ValueError(f"{path}: the model is truncated or damaged ({error}).")
+
     with open(path, "rb") as file:
         if file.peek(2)[:2] != b"PK":
             raise ValueError(f"{path}: not a vrjax model. `vrjax fit FILE --out MODEL` writes one.")
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                names = [name for name in ("format_version", *Model._fields) if name in archive]
-                return {name: np.asarray(archive[name]) for name in names}
-        except MemoryError:
-            raise
-        except Exception as error:  # a flipped bit can make zipfile or NumPy raise nearly anything
-            raise ValueError(f"{path}: the model is truncated or damaged ({error}).") from None
+        with arrays_in(file, damaged) as archive:
+            names = [name for name in ("format_version", *Model._fields) if name in archive]
+            return {name: np.asarray(archive[name]) for name in names}

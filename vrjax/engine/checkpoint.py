@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax.data.files import arrays_in
 from vrjax.engine.identity import difference, has_moved, identify
 from vrjax.engine.job import Job, start
 from vrjax.engine.loop import Run, budget_is_spent
@@ -85,13 +86,13 @@ class Checkpoint:
         agreed(self._job.problem, 0)  # no process may read before the first has written
 
     def _read(self, file: BinaryIO, fresh: Run) -> Run:
-        try:
-            with file, np.lib.npyio.NpzFile(file) as archive:
-                header = json.loads(archive["header"].item())
-                version, identity = header["format"], dict(header["identity"])
-                arrays = {name: archive[name] for name in archive.files if name != "header"}
-        except Exception as error:  # a flipped bit can make zipfile or NumPy raise nearly anything
-            raise self._refusal(f"is damaged, or is not a checkpoint ({error})") from None
+        def damaged(error: Exception) -> ValueError:
+            return self._refusal(f"is damaged, or is not a checkpoint ({error})")
+
+        with arrays_in(file, damaged) as archive:
+            header = json.loads(archive["header"].item())
+            version, identity = header["format"], dict(header["identity"])
+            arrays = {name: archive[name] for name in archive if name != "header"}
         if version != FORMAT:
             raise self._refusal(f"has format version {version}, but this vrjax reads {FORMAT}")
         other = difference(identity, self._identity, self._job.problem.dtype)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.data.files import replacing
+from vrjax.data.files import arrays_in, replacing
 from vrjax.engine.result import Trace
 from vrjax.penalties.penalty import LinearModel
 
@@ -67,19 +67,14 @@ def write(path: str | os.PathLike[str], content: Mapping[str, object]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """What `write` stored, with NumPy arrays."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file) as arrays:
-                header = json.loads(str(arrays["header"]))
-                version = header["version"] if header["format"] == FORMAT else None
-                if version == VERSION:
-                    return _rebuild(header["content"], arrays)
-        except MemoryError:
-            raise
-        except Exception:  # a flipped bit can make zipfile or NumPy raise nearly anything
-            version = None
+    foreign = ValueError(f"{path} is not a file that a sweep's save wrote, or it is damaged.")
+    with open(path, "rb") as file, arrays_in(file, lambda _: foreign) as arrays:
+        header = json.loads(str(arrays["header"]))
+        version = header["version"] if header["format"] == FORMAT else None
+        if version == VERSION:
+            return _rebuild(header["content"], arrays)
     if version is None:
-        raise ValueError(f"{path} is not a file that a sweep's save wrote, or it is damaged.")
+        raise foreign
     raise ValueError(
         f"{path} has format version {version}, and this vrjax reads version {VERSION}: upgrade it."
     )
