@@ -94,6 +94,7 @@ def _run(request: Request, mesh: Mesh | None, limit: int | None, bar: running.Pr
     ledgers = [running.Ledger(math.prod(map(len, lanes.values()))) for _ in request.jobs]
     wholes = list(zip(request.jobs, request.automatic, strict=True))
     firsts = [first_attempt(job) if automatic else job for job, automatic in wholes]
+    waiting = [ledger for ledger, auto in zip(ledgers, request.automatic, strict=True) if auto]
     with running.interruptible(ledgers, bar):
         with running.placed(firsts, mesh) as jobs:
             for number, (job, ledger) in enumerate(zip(jobs, ledgers, strict=True)):
@@ -102,6 +103,9 @@ def _run(request: Request, mesh: Mesh | None, limit: int | None, bar: running.Pr
         for (job, automatic), ledger in zip(wholes, ledgers, strict=True):
             assert ledger.result is not None
             mend(ledger.result, functools.partial(_lane_at, job, lanes), automatic)
+            waiting = [other for other in waiting if other is not ledger]
+    for ledger in waiting:  # after Ctrl-C, a failed lane may still be owed its second attempt
+        ledger.reopen_failures()
     return running.collect(request._replace(jobs=firsts), ledgers)
 
 

@@ -84,6 +84,7 @@ def test_bad_input_is_named():
     for arguments, options, words in [
         ((SIGNALS, ATOMS.T), {}, "same width"),
         ((SIGNALS * np.nan, ATOMS), {}, "signals must be finite"),
+        ((np.ma.masked_less(SIGNALS, 0), ATOMS), {}, "signals has masked entries"),
         ((SIGNALS, ATOMS, 0), {}, "nonzeros must be at least 1"),
         ((SIGNALS, ATOMS), {"tol": -1}, "tol must not be negative"),
         ((SIGNALS, ATOMS), {"method": "omp"}, "Unknown method"),

@@ -42,6 +42,17 @@ def test_each_lane_of_a_sweep_is_proven(raw):
     assert (np.diff(runs.trace.passes) >= 0).all()
 
 
+def test_lanes_whose_second_attempt_is_interrupted_are_unfinished(raw, monkeypatch):
+    def interrupted(job):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(batch, "run_job", interrupted)
+    with pytest.warns(vrjax.ConvergenceWarning) as caught:
+        runs = vrjax.sweep(raw, l2=[1e-6, 1e-3, 1.0], tol=1e-5)
+    assert "Interrupted" in str(caught[0].message)
+    assert (runs.status == vrjax.Status.UNFINISHED).all()
+
+
 @pytest.mark.slow
 def test_a_named_method_gets_no_second_attempt(raw):
     with pytest.warns(vrjax.ConvergenceWarning, match="proximal_newton"):

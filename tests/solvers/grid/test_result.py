@@ -43,6 +43,20 @@ def test_a_lane_is_found_by_place_or_by_value_and_is_a_solve():
         runs().sel(learning_rate=0.5)
 
 
+@pytest.mark.parametrize(
+    "index, error, words",
+    [
+        ((0, 0, 0, 0), IndexError, "too many for the axes"),
+        ("saga", TypeError, "use sel"),
+        (np.ones((2, 3), bool), TypeError, "use to_frame"),
+        (slice(0), IndexError, "picks no lane"),
+    ],
+)
+def test_a_bad_index_is_named(index, error, words):
+    with pytest.raises(error, match=words):
+        runs()[index]
+
+
 def test_best_goes_by_the_median_and_warns_at_an_edge():
     best = runs().best("learning_rate")
     assert list(best.axes) == ["method", "seeds"] and np.all(best.settings["learning_rate"] == 0.3)

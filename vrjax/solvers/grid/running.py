@@ -86,6 +86,12 @@ class Ledger:
         work = np.maximum(self.result.passes[lanes] - before, 0) + 1e-9
         self.seconds[lanes] += latest.seconds / lanes.size * work / work.max()
 
+    def reopen_failures(self) -> None:
+        """Mark as unfinished each lane that stalled or used up its budget."""
+        if self.result is not None:
+            status = cast(np.ndarray, self.result.status)
+            status[np.isin(status, (Status.STALLED, Status.BUDGET))] = Status.UNFINISHED
+
     def forget(self, lanes: np.ndarray) -> None:
         """These lanes are about to start again."""
         self.seconds[lanes] = 0
