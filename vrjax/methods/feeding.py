@@ -51,10 +51,7 @@ def feed(
         needs: What the optimiser asks of the problem.
     """
     require(name, problem, needs)
-    sampled = (
-        batch_size is not None and check_count("batch_size", batch_size) < problem.num_examples
-    )
-    rows = row_sampler(problem, batch_size) if sampled else None
+    rows = row_sampler(problem, batch_size) if is_sampled(problem, batch_size) else None
 
     def init(params: Params, constants: object) -> optax.OptState:
         return make(constants, jnp.ones((), problem.dtype)).init(params)
@@ -113,6 +110,11 @@ def feed(
         prepare=prepare,
         needs_indices=False,
     ).transformation()
+
+
+def is_sampled(problem: SumProblem, batch_size: int | None) -> bool:
+    """Whether `feed` draws batches of that size, and does not take the exact gradient."""
+    return batch_size is not None and check_count("batch_size", batch_size) < problem.num_examples
 
 
 def has_line_search(optimiser: optax.GradientTransformation, problem: Problem) -> bool:

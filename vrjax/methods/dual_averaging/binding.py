@@ -1,6 +1,6 @@
 """The methods that need only gradients, as `solve` runs them on a problem.
 
-Each takes full gradients unless it is given a `batch_size`, and the problem's penalty.
+Each takes the problem's penalty, and full gradients unless `batch_size` is below the rows' number.
 """
 
 import functools
@@ -17,7 +17,7 @@ from vrjax._tree import like, ratio
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.dual_averaging import accelerated, conversion, ftrl, universal
 from vrjax.methods.dual_averaging.weights import Weights
-from vrjax.methods.feeding import feed
+from vrjax.methods.feeding import feed, is_sampled
 from vrjax.methods.pair import optax_pair
 from vrjax.methods.record import SUM
 from vrjax.methods.step_size import LearningRate, StepSize, step_size
@@ -94,7 +94,8 @@ def anytime_online_to_batch(
         return conversion.anytime_online_to_batch(learner or own, weights=weights)
 
     rate = None if learner is None else 1.0
-    shrink = None if batch_size is None else weights or "linear"
+    exact = functools.partial(_steepness, weights) if callable(weights) else None
+    shrink = (weights or "linear") if is_sampled(problem, batch_size) else exact
     return _online("anytime_online_to_batch", problem, make, rate, 4, shrink, batch_size, key)
 
 
@@ -110,13 +111,14 @@ def accelerated_dual_averaging(
     """On minibatches, the default `noise` makes the steps fall as those of `sgd` do."""
     given = 1.0 if smoothness is None else smoothness
     accelerated.accelerated_dual_averaging(given, noise=noise, strong_convexity=strong_convexity)
-    if batch_size is not None and strong_convexity is not None:
+    sampled = is_sampled(problem, batch_size)
+    if sampled and strong_convexity is not None:
         raise ValueError("strong_convexity needs exact gradients: leave out it or batch_size.")
 
     def make(constants: None, rate: Array) -> Transformation:
         level = noise
-        if noise is None and batch_size is not None:
-            level = (batch_size / problem.num_examples) ** 0.5 / rate
+        if noise is None and sampled:
+            level = _noisy_share(problem, batch_size) ** 0.5 / rate
         return accelerated.accelerated_dual_averaging(
             1 / rate, problem.penalty, noise=level, strong_convexity=strong_convexity
         )
@@ -159,9 +161,24 @@ def universal_dual_averaging(
 
 def _rate(problem: SumProblem, given: LearningRate, factor: int, size: int | None) -> StepSize:
     def default() -> Array:
-        return factor * (problem.smoothness() if size is None else problem.batch_smoothness(size))
+        if size is not None and is_sampled(problem, size):
+            return factor * problem.batch_smoothness(size)
+        return factor * problem.smoothness()
 
     return step_size(problem, given, default=default)
+
+
+def _noisy_share(problem: SumProblem, size: int | None) -> float:
+    """The passes that a step takes, if its gradient is sampled; and else zero."""
+    return size / problem.num_examples if size and is_sampled(problem, size) else 0
+
+
+def _steepness(weights: Callable[..., Scalar], t: Array) -> Array:
+    """`α_t² / (2 α_{1:t})`, or 1: what an accelerated step is divided by, to stay stable.
+
+    The sum is exact for linear weights, and too small, which is safe, for any that curve upwards.
+    """
+    return jnp.maximum(weights(t) ** 2 / (2 * (weights(t) + (t - 1) * weights(t / 2))), 1)
 
 
 def _online(
@@ -181,7 +198,7 @@ def _online(
     def falling(step: Array, count: Array) -> Array:
         t = count.astype(problem.dtype) + 2
         alpha = weights(t) if callable(weights) else t if weights == "linear" else 1
-        return step / (alpha * jnp.sqrt(1 + t * ((batch_size or 0) / problem.num_examples)))
+        return step / (alpha * jnp.sqrt(1 + t * _noisy_share(problem, batch_size)))
 
     def build(constants: None, step: Array) -> Transformation:
         return make(step if rate.base is None else functools.partial(falling, step))
