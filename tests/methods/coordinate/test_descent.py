@@ -108,3 +108,12 @@ def test_refuses_what_it_cannot_do():
     opt = vrjax.coordinate_descent(logistic_problem())
     with pytest.raises(ValueError, match="its own sampling"):
         opt.update(np.zeros(D), None, np.zeros(D))
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("loss", ["logistic", "squared"])
+def test_the_greatest_lower_bound_moves_on_from_a_coordinate_that_is_exact(loss):
+    problem = vrjax.glm(*data(), loss, l2=L2)
+    result = vrjax.solve(problem, "ascd", variant="l", max_passes=5000)
+    assert result.converged
+    np.testing.assert_allclose(result.params, vrjax.solve(problem).params, atol=5e-3)

@@ -127,11 +127,18 @@ def ascd(
     ) -> tuple[AscdState, Params]:
         w, data, penalty = stack(glm, params), tick.constants.data, steps.all_coordinates(whole)
         sizes = steps.step_for(learning_rate, tick, data.smoothness, jnp.max(data.smoothness))
-        ends = (
-            steps.signed_progress(selection, penalty, w, end, sizes)
-            for end in state.bounds.interval()
-        )
-        active = active_set(variant, *magnitude_bounds(*ends))
+
+        def bounds_on(rule: str) -> tuple[Array, Array]:
+            ends = state.bounds.interval()
+            return magnitude_bounds(
+                *(steps.signed_progress(rule, penalty, w, e, sizes) for e in ends)
+            )
+
+        lower, upper = bounds_on(selection)
+        if variant == "l":  # a move that is mere rounding would beat every bound of zero for good
+            rounding = 16 * jnp.finfo(w.dtype).eps * jnp.max(jnp.abs(w))
+            lower = jnp.where(bounds_on("gs-r")[0] > rounding**2, lower, 0)
+        active = active_set(variant, lower, upper)
         tickets = jnp.where(active, draws.bits(tick.seed, (count,)) | 1, 0)
         i = jnp.argmax(tickets).astype(jnp.int32)
 
