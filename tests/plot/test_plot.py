@@ -63,6 +63,18 @@ def test_the_excess_over_the_best_point_has_no_cliff():
     assert ax.lines[0].get_ydata().min() == 0.5**3 - 0.5**4
 
 
+def test_the_excess_is_never_measured_from_a_point_that_the_gap_rules_out():
+    low = runs(0.01)
+    trace = low.trace._replace(objective=low.trace.objective + 5)
+    high = dataclasses.replace(low, objective=low.objective + 5, trace=trace)
+    first, second = plot.convergence({"low": low, "high": high}, y="excess").lines
+    np.testing.assert_allclose(second.get_ydata(), first.get_ydata(), rtol=1e-6)
+
+
+def test_a_run_of_one_check_is_a_dot():
+    assert plot.convergence(runs(0.5, passes=PASSES[:1])).lines[0].get_marker() == "."
+
+
 def test_seeds_give_a_median_and_a_band_even_when_checked_at_different_passes():
     ax = plot.convergence(runs([0.1, 0.2, 0.5], passes=PASSES * np.array([[1], [1.5], [1]])))
     x, y = ax.lines[0].get_data()

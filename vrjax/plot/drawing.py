@@ -35,6 +35,8 @@ def band(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     else:
         grid = x[0]
     y = np.minimum(y, 1e100)
+    if np.ptp(grid) == 0:  # a line would not show
+        style = {"marker": "."} | style
     (line,) = ax.plot(grid, np.median(y, axis=0), **style)
     if len(y) > 1:
         ax.fill_between(grid, y.min(0), y.max(0), color=line.get_color(), alpha=0.2, linewidth=0)

@@ -80,9 +80,19 @@ def _excesses(
         # The best point's own excess is unknown, and is not zero.
         level = np.min(values - lowest, where=values > lowest, initial=np.inf)
         level = np.fmin(level, np.fmin.reduce(np.concatenate(gaps)))
-        for excess, column, own in zip(excesses, objectives, lanes, strict=True):
-            excess[own] = np.maximum(column[own] - lowest, level if np.isfinite(level) else 0)
+        for excess, column, own, result in zip(excesses, objectives, lanes, results, strict=True):
+            least = _least_possible(values, result)[own][..., None]
+            excess[own] = np.maximum(column[own] - least, level if np.isfinite(level) else 0)
     return excesses
+
+
+def _least_possible(values: np.ndarray, result: Result) -> np.ndarray:
+    """For each lane, the least value that its gap allows. A lower one is of another problem."""
+    objective, gap = (np.asarray(field, float) for field in (result.objective, result.gap))
+    with np.errstate(invalid="ignore"):
+        floor = np.nan_to_num(objective - gap, nan=-np.inf)
+    ordered = np.sort(values)
+    return np.asarray(ordered[np.minimum(np.searchsorted(ordered, floor), len(ordered) - 1)])
 
 
 def _strengths(result: Result) -> np.ndarray:
