@@ -91,6 +91,7 @@ def scsg_plan(
         target: The error is in the "objective", or is the squared "distance" to the solution.
         gamma: γ.
         theta: θ. The default meets the conditions of the corollary and of the theorem behind it.
+            With μ > 0 only the corollary's are checked, and Theorem 3.7 also needs θ well below 1.
 
     Example:
         >>> import vrjax

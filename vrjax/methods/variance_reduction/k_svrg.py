@@ -116,7 +116,7 @@ def k_svrg(
         k: The stages in a pass, at most n. The default is 10.
         variant: Φ is the rows that the stage drew ("v1"), q fresh ones ("v2"), or the next block
             of a random permutation ("k2").
-        q: For "v2". The default is n / k.
+        q: For "v2". The default is n / k. Its theorem needs at least a third of ℓ.
         learning_rate: η, or a schedule. With L_b the smoothness of b rows, the default is
             1 / (L_b + L_1 / b), and "theory" is the largest that the convex theorems allow.
         batch_size: The rows in each step, drawn with replacement.
