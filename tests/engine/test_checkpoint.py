@@ -177,6 +177,21 @@ def test_functions_are_told_apart_by_what_they_compute(tmp_path):
         run(1.0, 0.02)
 
 
+@pytest.mark.slow
+def test_on_other_devices_a_large_column_hides_no_change(tmp_path, float32):
+    X, y = support.data()
+    X = np.float32(X * np.r_[np.ones(support.D - 1), 1e6])
+    call = {"method": "proximal_newton", "checkpoint": tmp_path, "tol": 0, "max_passes": 20}
+    vrjax.solve(vrjax.glm(X, y, l2=1.0), **call)
+    with pytest.raises(ValueError, match="another problem"):
+        vrjax.solve(vrjax.shard(vrjax.glm(X, y, l2=0.01)), **call)
+
+    # The probes cannot see this change, which lowers the optimum far below the saved bound.
+    X[:, 0] = y
+    result = vrjax.solve(vrjax.shard(vrjax.glm(X, y, l2=1.0)), **call)
+    assert result.objective - result.gap <= vrjax.solve(vrjax.glm(X, y, l2=1.0)).objective
+
+
 def test_a_damaged_file_and_a_later_format_are_refused(tmp_path):
     vrjax.solve(PROBLEM, "svrg", checkpoint=tmp_path)
     path = tmp_path / "checkpoint.npz"

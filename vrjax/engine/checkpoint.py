@@ -21,7 +21,7 @@ from vrjax.engine.identity import difference, has_moved, identify
 from vrjax.engine.job import Job, start
 from vrjax.engine.loop import Run, budget_is_spent
 from vrjax.engine.metrics import measure
-from vrjax.engine.monitor import RUNNING
+from vrjax.engine.monitor import RUNNING, unproven
 from vrjax.engine.processes import agreed, spans_processes, stack_over_processes, to_host
 from vrjax.engine.storage import Folder, slot
 from vrjax.problems.base import Problem
@@ -126,11 +126,14 @@ class Checkpoint:
         return blanks
 
     def _restarted(self, saved: Run) -> Run:
-        """On other devices the batches differ, so the method begins again at the last point."""
+        """On other devices the batches differ, so the method begins again at the last point.
+
+        No hash has shown that the rows are the same, so nothing that was proven of them is kept.
+        """
         point = saved.monitor.last.params if int(saved.monitor.checks) else saved.params
         run = start(dataclasses.replace(self._job, params=point))
         state = run.state._replace(passes=run.state.passes + saved.state.passes)
-        return run._replace(state=state, overhead=saved.overhead, monitor=saved.monitor)
+        return run._replace(state=state, overhead=saved.overhead, monitor=unproven(saved.monitor))
 
     def _refusal(self, why: str) -> ValueError:
         return ValueError(

@@ -43,6 +43,7 @@ def identify(job: Job[Problem]) -> Identity:
     return {
         "problem": digest,
         "devices": _devices(job.problem),
+        "penalty": _digest(jax.tree.leaves(getattr(job.problem, "penalty", None))),
         "objective": _numbers(_objective_probe(job.problem)),
         "method": job.plan.name,
         "options": {jax.tree_util.keystr(path): _describe(value) for path, value in options},
@@ -62,7 +63,8 @@ def difference(saved: Identity, now: Identity, dtype: DType) -> str | None:
         return a.shape == b.shape and np.allclose(a, b, 256 * np.finfo(dtype).eps, 0, True)
 
     # Rows that are cut otherwise have another hash, and are known by their objective alone.
-    if not ((saved["problem"] == now["problem"] or has_moved(saved, now)) and close("objective")):
+    hashed = "penalty" if has_moved(saved, now) else "problem"
+    if not (saved.get(hashed, now[hashed]) == now[hashed] and close("objective")):
         return "another problem (its data, loss, penalty or dtype differ)"
     if saved["method"] != now["method"]:
         return f"another method, {saved['method']}"

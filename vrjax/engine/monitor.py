@@ -66,6 +66,19 @@ def new_monitor(check: Check) -> Monitor:
     return Monitor(count + RUNNING, count, blank, blank, progress, zero, trace, count + 1)
 
 
+def unproven(monitor: Monitor) -> Monitor:
+    """The monitor with its trace, but with no bound on the optimum, and no best point to beat."""
+
+    def void(check: Check) -> Check:
+        endless = jnp.full_like(check.certificate.gap, jnp.inf)
+        now = check.certificate._replace(objective=endless, gap=endless, error=endless)
+        return check._replace(certificate=now)
+
+    last, best = void(monitor.last), void(monitor.best)
+    progress = monitor.progress._replace(error=best.certificate.gap, objective=best.certificate.gap)
+    return monitor._replace(last=last, best=best, progress=progress)
+
+
 class Rules(NamedTuple):
     """What a check is judged by.
 
