@@ -13,7 +13,8 @@ from vrjax._tree import is_traced
 from vrjax._types import Key, NDArray, Numbers
 from vrjax.data.inputs import check_length
 from vrjax.problems.base import SumProblem
-from vrjax.problems.glm import GLM
+from vrjax.problems.glm import linear_model
+from vrjax.problems.spread.sharded import Sharded
 from vrjax.sampling import draws
 
 
@@ -25,9 +26,9 @@ def read_folds(problem: SumProblem, folds: int | Numbers, key: Key) -> tuple[NDA
         count = check_count("folds", folds, 2)
         if count > weighted.sum():
             raise ValueError(f"folds is {count}, but only {weighted.sum()} rows have any weight.")
-        classes = None
-        if isinstance(problem, GLM) and problem.loss.labels in ("binary", "classes"):
-            classes = problem.loss.split(problem.y)[0]
+        classes, model = None, linear_model(problem)
+        if model is not None and model.loss.labels in ("binary", "classes"):
+            classes = model.loss.split(model.y)[0]
         return _deal(problem.weights, classes, key, count), count
     refuse_traced(folds, "folds cannot be traced, since their number fixes the program's shape.")
     if hasattr(folds, "split") or _holds_splits(folds):
@@ -35,7 +36,10 @@ def read_folds(problem: SumProblem, folds: int | Numbers, key: Key) -> tuple[NDA
             "folds must be a count or a label for each row, not a splitter or its splits. For "
             "each split k, set labels[test] = k, and pass folds=labels."
         )
-    check_length("folds", np.asarray(folds), n)
+    folds, added = np.asarray(folds), problem.shares - 1 if isinstance(problem, Sharded) else 0
+    if folds.ndim == 1 and n - added <= len(folds) < n and not weighted[len(folds) :].any():
+        folds = folds.take(np.arange(n), mode="clip")  # for the rows that `shard` added
+    check_length("folds", folds, n)
     names, labels = np.unique(folds, return_inverse=True)
     if len(names) < 2 or not np.bincount(labels, weighted).all():
         raise ValueError("folds must name at least two folds, each with a row that has weight.")

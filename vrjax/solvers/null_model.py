@@ -23,7 +23,7 @@ from vrjax.methods.record import SUM, require
 from vrjax.penalties.penalty import penalised, scaled_strengths
 from vrjax.penalties.terms import Box, Simplex
 from vrjax.problems.base import SumProblem
-from vrjax.problems.glm import GLM
+from vrjax.problems.glm import linear_model
 
 Sum = TypeVar("Sum", bound=SumProblem)
 
@@ -87,9 +87,9 @@ def null_model(problem: SumProblem) -> Params:
 
 
 @jax.jit
-def _intercept_only(problem: SumProblem) -> Params:
-    zeros = optax.tree.zeros_like(problem.initial_params())
-    if not (isinstance(problem, GLM) and problem.fit_intercept):
+def _intercept_only(given: SumProblem) -> Params:
+    zeros, problem = optax.tree.zeros_like(given.initial_params()), linear_model(given)
+    if problem is None or not problem.fit_intercept:
         return zeros
     loss, shape = problem.loss, (problem.num_examples, *zeros.intercept.shape)
 
@@ -112,13 +112,14 @@ def _intercept_only(problem: SumProblem) -> Params:
     return zeros._replace(intercept=_bisect(lambda b: slope(b) >= 0, -reach, reach))
 
 
-def _gradient(problem: SumProblem, params: Params) -> Params:
+def _gradient(given: SumProblem, params: Params) -> Params:
     """The penalised part of the gradient at the null model, whose intercept has been rounded.
 
     Slopes with a mean of zero, and centred columns, keep a column's mean from magnifying that.
     """
-    if not (isinstance(problem, GLM) and problem.fit_intercept):
-        return penalised(problem.gradient(params))
+    problem = linear_model(given)
+    if problem is None or not problem.fit_intercept:
+        return penalised(given.gradient(params))
     X, slopes = problem.X, problem.slopes(params)
     if not problem.loss.differentiable:  # the rows on a corner share what the others leave
         margins = problem.margins(params)

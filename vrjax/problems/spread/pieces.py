@@ -128,6 +128,16 @@ class Pieces(SumProblem):
             return self.as_glm().certify(evaluation, dual)
         return dataclasses.replace(self.model, penalty=self.penalty).certify(evaluation, dual)
 
+    @automatic
+    @jax.jit
+    def margins(self, params: Params) -> Array:
+        """As for a `GLM`, if the pieces are such."""
+        return self.over_pieces(lambda piece, x: (None, piece.margins(x)), params)[1]
+
+    def mean(self, values: Array) -> Array:
+        """Likewise."""
+        return self.as_glm().mean(values)
+
     def curvature_product(self, direction: Params) -> Params:
         return self.over_pieces(lambda piece, v: (piece.curvature_product(v), None), direction)[0]
 
