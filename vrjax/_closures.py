@@ -24,17 +24,33 @@ def recipe(value: object, within: tuple[int, ...] = ()) -> Hashable:
     parts: object
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        own: Hashable = value.__code__, id(value.__globals__)
+        own: Hashable = _unplaced(value.__code__), id(value.__globals__)
         parts = cells, value.__defaults__, value.__kwdefaults__, vars(value)
     elif type(value) is functools.partial:
         own, parts = "partial", (value.func, value.args, value.keywords)
     elif isinstance(value, tuple | list | dict):
         own, parts = type(value), value.items() if isinstance(value, dict) else value
+    elif hasattr(value, "__dataclass_fields__") and hasattr(value, "__dict__"):
+        own, parts = "dataclass", (type(value), vars(value))
     else:
         raise ValueError(f"It holds a {type(value).__name__}.")
     if id(value) in within:
         raise ValueError("It holds itself.")
     return own, *(recipe(part, (*within, id(value))) for part in parts)
+
+
+def _unplaced(code: types.CodeType) -> types.CodeType:
+    """The code, wherever in its cell or file it stands."""
+    inner = (_unplaced(c) if isinstance(c, types.CodeType) else c for c in code.co_consts)
+    return code.replace(co_firstlineno=1, co_linetable=b"", co_consts=tuple(inner))
+
+
+def made_alike(one: object, other: object) -> bool:
+    """Whether two functions have recipes, and the same."""
+    try:
+        return recipe(one) == recipe(other)
+    except ValueError:
+        return False
 
 
 class Recent(Generic[Kept]):

@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -114,6 +116,60 @@ def test_losses_that_differ_only_in_their_derivatives_are_not_the_same():
         return Frozen(function, DATA)
 
     assert with_slope(1) != with_slope(2)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_rule_that_changes_under_the_same_function_is_noticed(kind):
+    def with_slope(slope):
+        if kind == "jvp":
+            KNOBS["rule"] = jax.custom_jvp(lambda w: w)
+            KNOBS["rule"].defjvps(lambda change, *_: slope * change)
+        else:
+            KNOBS["rule"] = jax.custom_vjp(lambda w: w)
+            KNOBS["rule"].defvjp(lambda w: (w, None), lambda _, pull: (slope * pull,))
+        return Frozen(function, DATA, np.int32(1))
+
+    def function(w, place):
+        return KNOBS["rule"](w)[place]
+
+    assert with_slope(1) == with_slope(1) != with_slope(2)
+    del KNOBS["rule"]
+
+
+CELLS = {
+    "glm": "problem = vrjax.glm(X, DATA, loss, l2=0.1, offset=DATA)",
+    "finite_sum": "problem = vrjax.finite_sum(noisy, DATA, 0.0, l2=0.1, key=0)",
+    "penalty": "problem = vrjax.glm(X, DATA, penalty=vrjax.penalties.custom(value, prox))",
+}
+FUNCTIONS = """
+def loss(a, b):
+    return jax.nn.softplus(scale[0] * (a - b))
+def noisy(a, b, key):
+    return loss(a, b + jax.random.normal(key))
+def value(w):
+    return scale[0] * sum(v**2 for v in w) / 2
+def prox(w, step):
+    return w / (1 + scale[0] * step)
+"""
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("kind", CELLS)
+def test_a_cell_that_defines_its_functions_again_compiles_nothing(kind, monkeypatch):
+    notebook = types.ModuleType("notebook")
+    monkeypatch.setitem(sys.modules, "notebook", notebook)
+    vars(notebook).update(jax=jax, vrjax=vrjax, X=np.eye(3), DATA=DATA)
+
+    def run(scale, above=""):
+        notebook.scale = np.array([scale])
+        exec(above + FUNCTIONS + CELLS[kind], vars(notebook))
+        return float(vrjax.solve(notebook.problem, "fista", tol=0, max_passes=10).objective)
+
+    first = run(1.0)
+    with no_compiling():
+        assert run(1.0, above="# a new line") == first
+    assert pickle.loads(pickle.dumps(notebook.problem)).num_examples == 3
+    assert run(2.0) != pytest.approx(first, rel=0.01)
 
 
 @pytest.mark.slow

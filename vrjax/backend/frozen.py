@@ -15,6 +15,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax._closures import made_alike
 from vrjax._tree import is_traced
 from vrjax._types import NDArray
 from vrjax.backend.meshes import without_mesh
@@ -28,7 +29,10 @@ _UNREADABLE = b""
 
 
 class Frozen(Generic[Output]):
-    """A function as it was when this was made. Two are equal if they compute the same.
+    """A function as it was when this was made.
+
+    Two are equal if they compute the same, with the same derivative, by the same code. So a cell of
+    a notebook may define its function again. The code counts, since other shapes go to it.
 
     Args:
         function: What to trace. Arguments of other shapes or dtypes than the examples go to it.
@@ -49,6 +53,7 @@ class Frozen(Generic[Output]):
             self._program, self.returns = self._trace()
         self.digest = digest(self._program)
         self._constants = [*map(_kept, self._program.consts)]
+        self._derivative = self._derivative_digest()
 
     def __call__(self, *arguments: object) -> Output:
         if _signature(arguments) != self._signature:
@@ -66,12 +71,16 @@ class Frozen(Generic[Output]):
         wanted = {f"{name!r};".encode() for name in primitives}
         return any(part in wanted for part in _parts(self._program.jaxpr))
 
-    # A custom derivative is no part of the digest, so the function itself is compared too.
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Frozen) or self.digest != other.digest:
             return False
+        if self._derivative != other._derivative:
+            return False
         # A module's `==` may compare its arrays, which JAX cannot do while it searches a cache.
-        return self.function is other.function or self.function == other.function
+        if self.function is other.function or self.function == other.function:
+            return True
+        known = self._derivative is not None and self._is_readable
+        return known and made_alike(self.function, other.function)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -84,6 +93,12 @@ class Frozen(Generic[Output]):
 
     def __repr__(self) -> str:
         return repr(self.function)
+
+    @functools.cached_property
+    def _is_readable(self) -> bool:
+        """Whether the digest covers all that the trace does."""
+        fixed = all(hasattr(constant, "__array__") for constant in self._constants)
+        return fixed and _UNREADABLE not in _parts(self._program.jaxpr)
 
     @functools.cached_property
     def _is_linear_model(self) -> bool:
@@ -99,13 +114,29 @@ class Frozen(Generic[Output]):
             trace = jax.make_jaxpr(lambda *given: self.function(*given), return_shape=True)
             return trace(*self._examples())
 
+    def _derivative_digest(self) -> str | None:
+        """The digest knows nothing of custom rules, such as `relu` has. None if they fail."""
+        if not self.uses("custom_jvp_call", "custom_vjp_call"):
+            return ""
+
+        def pulled_back(*leaves: jax.Array) -> object:
+            run = functools.partial(jax.core.eval_jaxpr, self._program.jaxpr, self._constants)
+            outputs, pull = jax.vjp(run, *leaves)
+            return pull(outputs)
+
+        try:
+            with without_mesh():
+                return digest(jax.make_jaxpr(pulled_back)(*jax.tree.leaves(self._examples())))
+        except Exception:  # whatever needs the derivative will raise this again
+            return None
+
     def _examples(self) -> tuple[object, ...]:
         structure, leaves = self._signature
         return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
 
 
 class FrozenValues(Frozen[Output]):
-    """The same, where no derivative is wanted. A function that is written anew is then equal."""
+    """The same, where no derivative is wanted. Any code that computes alike is then equal."""
 
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, FrozenValues) and self.digest == other.digest
@@ -113,10 +144,8 @@ class FrozenValues(Frozen[Output]):
 
     __hash__ = Frozen.__hash__
 
-    @functools.cached_property
-    def _is_readable(self) -> bool:
-        fixed = all(hasattr(constant, "__array__") for constant in self._constants)
-        return fixed and _UNREADABLE not in _parts(self._program.jaxpr)
+    def _derivative_digest(self) -> str:
+        return ""
 
 
 def _unpickled(kind: type[Frozen], function: Callable[..., object], *examples: object) -> object:
@@ -174,6 +203,8 @@ def _parts(value: object) -> Iterator[bytes]:
             name, params = step.primitive.name, step.params
             if name in ("custom_jvp_call", "custom_vjp_call"):
                 params = params.get("call_jaxpr", params)
+            if name.startswith("random_") and "impl" in params:  # a generator, made of functions
+                params = params | {"impl": params["impl"].name}
             if "callback" in name:
                 yield _UNREADABLE
             yield from _parts((name, [*map(named, step.invars)], params))

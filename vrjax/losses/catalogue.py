@@ -16,7 +16,7 @@ from vrjax._checks import check_choice, check_real, refuse_traced, refuse_unless
 from vrjax.backend import elementary
 from vrjax.backend.frozen import Frozen
 from vrjax.losses.classes import logistic, multinomial
-from vrjax.losses.loss import Loss, RowFunction, divergence, fenchel_young
+from vrjax.losses.loss import Loss, RowFunction, divergence, fenchel_young, shared
 
 LossLike = str | Loss | RowFunction | Callable[[], Loss]
 """A loss, its name, its factory, or a function of `(y, z)`."""
@@ -44,7 +44,7 @@ def squared() -> Loss:
     )
 
 
-@functools.cache
+@shared
 def summed(loss: Loss) -> Loss:
     """A loss of real labels, added up over a row of targets with a margin each."""
     value, mismatch = loss.value, loss.mismatch
@@ -53,7 +53,6 @@ def summed(loss: Loss) -> Loss:
         value=lambda y, z: jnp.sum(value(y, z), axis=-1),
         mismatch=mismatch and (lambda y, z, u: jnp.sum(mismatch(y, z, u), axis=-1)),
         labels="targets",
-        recipe=(summed, loss),
     )
 
 
@@ -264,7 +263,7 @@ def _frozen(function: RowFunction) -> Frozen:
     return Frozen(function, wide, wide)
 
 
-@functools.lru_cache(maxsize=64)
+@shared
 def _custom(function: RowFunction, smoothness: float | None, conjugate: RowFunction | None) -> Loss:
     value, slope = jnp.vectorize(function), jax.grad(function, argnums=1)
 
@@ -284,7 +283,6 @@ def _custom(function: RowFunction, smoothness: float | None, conjugate: RowFunct
         smoothness=smoothness,
         nonnegative=False,
         has_constant=True,
-        recipe=(_custom, function, smoothness, conjugate),
     )
 
 

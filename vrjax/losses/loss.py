@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from vrjax.backend import elementary
 
 RowFunction = Callable[[Array, Array], Array]
 Mismatch = Callable[[Array, Array, Array], Array]
+Arguments = TypeVarTuple("Arguments")
 Labels = TypeVar("Labels", Array, np.ndarray)
 
 
@@ -80,7 +81,23 @@ class Loss:
         return Loss, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
 
-@functools.lru_cache(maxsize=64)
+def shared(factory: Callable[[*Arguments], Loss]) -> Callable[[*Arguments], Loss]:
+    """Give equal arguments one loss, and so one program.
+
+    It is pickled by the latest, since a function that is defined again takes the name of the first.
+    """
+    cached: Callable[..., Loss] = functools.lru_cache(maxsize=64)(factory)
+
+    @functools.wraps(factory)
+    def build(*arguments: *Arguments) -> Loss:
+        loss = cached(*arguments)
+        object.__setattr__(loss, "recipe", (build, *arguments))
+        return loss
+
+    return build
+
+
+@shared
 def with_offset(loss: Loss) -> Loss:
     """The loss at `z + offset`, where `y` is the labels and the offset stacked on a last axis.
 
@@ -102,7 +119,6 @@ def with_offset(loss: Loss) -> Loss:
         mismatch=loss.mismatch and shifted(loss.mismatch),
         coupling=shifted(loss.coupling),
         unshifted=loss,
-        recipe=(with_offset, loss),
     )
     return made
 
