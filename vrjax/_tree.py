@@ -92,6 +92,16 @@ def _has_lanes_rule(size: int, batched: object, tree: object) -> tuple[jax.Array
     return jnp.array(True), False
 
 
+def branch(flag: jax.Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    """`yes()` if any lane's flag is set, and else `no()`.
+
+    Outside `jit` Python chooses, since `lax.cond` would compile its new functions at every call.
+    """
+    if is_traced(flag):
+        return jax.lax.cond(any_lane(flag), yes, no)
+    return yes() if flag else no()
+
+
 def only_if(wanted: jax.Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`where(wanted, work(), otherwise)`, which skips the work if no lane wants it."""
 
@@ -100,7 +110,7 @@ def only_if(wanted: jax.Array, work: Callable[[], Tree], otherwise: Tree) -> Tre
         # beforehand, even when the work is skipped.
         return optax.tree.where(_own_lane(wanted), stored(like(work(), otherwise)), otherwise)
 
-    return jax.lax.cond(any_lane(wanted), choose, lambda: otherwise)
+    return branch(wanted, choose, lambda: otherwise)
 
 
 def rarely(wanted: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
@@ -109,6 +119,8 @@ def rarely(wanted: jax.Array, change: Callable[[Tree], Tree], tree: Tree) -> Tre
     A reverse derivative does the work again. Or it would keep room in every turn for all that the
     work reads, such as the data. It keeps only what was `decided`.
     """
+    if not is_traced(wanted):
+        return like(change(tree), tree) if wanted else tree
     policy = jax.checkpoint_policies.save_only_these_names(_DECISION)
     return jax.checkpoint(lambda t: only_if(wanted, lambda: change(t), t), policy=policy)(tree)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from vrjax.backend.devices import home_of, tracing_for
 from vrjax.backend.host import collection_paused, interrupt_deferred, one_blas_thread
@@ -14,6 +15,8 @@ from vrjax.backend.releases import on_host
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Option = bool | int | str
+
+_ARRAYS = jax.Array, np.ndarray, np.generic
 
 
 class Tuning(NamedTuple):
@@ -79,6 +82,25 @@ class Program(Generic[Arguments, Output]):
             return self.plain.eval_shape(*arguments, **named)
         with tracing_for(home_of(arguments)), collection_paused():
             return self.plain.eval_shape(*arguments, **named)
+
+
+def at_once(method: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Compile a problem's method whole, for a call from outside `jit` that passes only arrays.
+
+    One operation at a time, a first call would compile dozens of programs, and every call its
+    loops. Options that can be given only by name are static. A user's subclass may read a global
+    that no trace would see change, so it is left alone.
+    """
+    whole = jax.jit(method, static_argnames=[*(method.__kwdefaults__ or ())])
+
+    @functools.wraps(method)
+    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Output:
+        given = arguments, [v for k, v in named.items() if k not in (method.__kwdefaults__ or ())]
+        ours = type(arguments[0]).__module__.startswith("vrjax.") and on_host(arguments, named)
+        arrays = ours and all(isinstance(a, _ARRAYS) for a in jax.tree.leaves(given))
+        return (whole if arrays else method)(*arguments, **named)
+
+    return call
 
 
 def shares_evenly(rows: int) -> bool:

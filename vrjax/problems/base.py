@@ -12,6 +12,7 @@ from jax import Array
 from vrjax._checks import known
 from vrjax._tree import like, ratio
 from vrjax._types import DType, Numbers, Params, Rows, Scalar, Tree
+from vrjax.backend.compiling import at_once
 from vrjax.backend.meshes import automatic
 from vrjax.backend.strictness import lenient
 from vrjax.backend.sums import locate
@@ -96,6 +97,7 @@ class Problem(Protocol):
         return params
 
     @automatic
+    @at_once
     def objective(self, params: Params) -> Array:
         """The value that is minimised."""
         return self.evaluate(params).objective
@@ -103,7 +105,7 @@ class Problem(Protocol):
     @automatic
     def gap(self, params: Params) -> Array:
         """A proven bound on `objective(params) - optimum`; inf where the problem has none."""
-        return self.certify(self.evaluate(self.as_params(params))).gap
+        return _gap(self, self.as_params(params))
 
     def params_shape(self) -> Params:
         """The structure, shapes and dtypes of the params."""
@@ -127,6 +129,11 @@ class Problem(Protocol):
         if isinstance(model, tuple) and hasattr(model, "_make"):
             return model._make(params) if len(cast(tuple, params)) == len(model) else params
         return params
+
+
+@at_once
+def _gap(problem: Problem, params: Params) -> Array:
+    return problem.certify(problem.evaluate(params)).gap
 
 
 class SumProblem(Problem):
@@ -184,6 +191,7 @@ class SumProblem(Problem):
         raise NotImplementedError
 
     @automatic
+    @at_once
     def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         """The mean gradient of the loss term, over the given rows or all of them."""
         rows = self if indices is None else self.take(jnp.asarray(indices))
@@ -197,6 +205,8 @@ class SumProblem(Problem):
         """Multiply by the matrix whose largest eigenvalue is `smoothness`."""
         raise NotImplementedError
 
+    @lenient
+    @at_once
     def smoothness(self, *, rows: int | None = None) -> Array:
         """L, the Lipschitz constant of the whole loss term's gradient, by power iteration.
 
@@ -225,6 +235,7 @@ class SumProblem(Problem):
         return single / batch_size + (1 - 1 / batch_size) * whole
 
     @automatic
+    @at_once
     def objective(self, params: Params) -> Array:
         return self.loss_value(params) + self.penalty.value(self._named(params))
 
@@ -235,6 +246,7 @@ class SumProblem(Problem):
         """`prox(params - step * gradient)`."""
         return self.penalty.prox(optax.tree.add_scale(params, -step, gradient), step)
 
+    @at_once
     def gradient_mapping(self, evaluation: Evaluation, step: Scalar) -> Params:
         """The gradient's counterpart under a penalty, zero exactly at a stationary point.
 

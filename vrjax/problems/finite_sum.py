@@ -13,6 +13,7 @@ from jax import Array
 from vrjax._checks import as_array, check_finite, check_real, on_device
 from vrjax._tree import entries, is_traced, like
 from vrjax._types import Examples, Key, NDArray, Numbers, Params, Rows, Scalar
+from vrjax.backend.compiling import at_once
 from vrjax.backend.frozen import Frozen
 from vrjax.backend.meshes import automatic, untyped
 from vrjax.backend.products import exactly
@@ -72,6 +73,7 @@ class FiniteSum(SumProblem):
         return dataclasses.replace(self, data=data, weights=weights)
 
     @automatic
+    @at_once
     def loss_value(self, params: Params) -> Array:
         with jax.default_matmul_precision("highest"):
             losses = jax.vmap(self.loss_fn, (None, 0))(params, self.data)
@@ -97,10 +99,12 @@ class FiniteSum(SumProblem):
         return like(exactly(total), self.start)
 
     @automatic
+    @at_once
     def gradient(self, params: Params, indices: Rows | None = None) -> Params:
         rows = self if indices is None else self.take(jnp.asarray(indices))
         return jax.grad(rows.loss_value)(params)
 
+    @at_once
     def evaluate(self, params: Params) -> Evaluation:
         loss, gradient = jax.value_and_grad(self.loss_value)(params)
         return Evaluation(params, loss + self.penalty.value(params), gradient)
@@ -109,6 +113,7 @@ class FiniteSum(SumProblem):
         return stationarity.certify_sum(self, self._probes(), self.start, evaluation)
 
     @lenient
+    @at_once
     def example_smoothness(self) -> Array:
         if self.smoothness_bound is not None:
             return self.weights * self.smoothness_bound

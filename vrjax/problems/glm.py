@@ -9,6 +9,7 @@ from jax import Array
 
 from vrjax._tree import entries, per_row
 from vrjax._types import Matrix, Numbers, Params, Scalar
+from vrjax.backend.compiling import at_once
 from vrjax.backend.meshes import automatic
 from vrjax.backend.strictness import lenient
 from vrjax.backend.sums import blocked_sum
@@ -108,6 +109,7 @@ class GLM(SumProblem):
         return dataclasses.replace(self, X=self.X.take(indices), y=y, weights=weights)
 
     @automatic
+    @at_once
     def loss_value(self, params: Params) -> Array:
         return self.mean(self.loss.value(self.y, self.margins(params)))
 
@@ -118,6 +120,7 @@ class GLM(SumProblem):
         slopes = cast(Array, slopes)
         return self.pack(self.X.rmatvec(self.weighted(slopes)), self.mean(slopes))
 
+    @at_once
     def evaluate(self, params: Params) -> Evaluation:
         return self.evaluate_from(params, self.margins(params))
 
@@ -161,6 +164,7 @@ class GLM(SumProblem):
         return jnp.where(jnp.any(estimate > 0), estimate, 1)
 
     @lenient
+    @at_once
     def example_smoothness(self) -> Array:
         squares = self.X.row_squares(self.dtype) + self.fit_intercept
         return _weighted(self.weights, self.curvature_bounds() * squares)

@@ -7,6 +7,7 @@ from sklearn.datasets import load_wine
 from sklearn.linear_model import orthogonal_mp
 
 import vrjax
+from tests.support import no_compiling
 from vrjax.methods.pursuit import coding
 
 RNG = np.random.default_rng(0)
@@ -78,6 +79,13 @@ def test_the_gradient_equals_finite_differences(method):
     by_signals, by_atoms = jax.jit(jax.grad(loss, (0, 1)))(SIGNALS, ATOMS)
     change = float(loss(SIGNALS + ds, ATOMS + da) - loss(SIGNALS - ds, ATOMS - da)) / 2
     assert np.vdot(by_signals, ds) + np.vdot(by_atoms, da) == pytest.approx(change, rel=1e-5)
+
+
+def test_every_type_of_tol_shares_a_program():
+    expected = vrjax.sparse_code(SIGNALS, ATOMS, tol=1.0)
+    with no_compiling():
+        for tol in (1, np.float32(1), np.float64(1)):
+            np.testing.assert_array_equal(vrjax.sparse_code(SIGNALS, ATOMS, tol=tol), expected)
 
 
 def test_bad_input_is_named():

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import any_lane
+from vrjax._tree import any_lane, branch
 from vrjax._types import Key, Params
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.tracking import ORACLES, Known, Tracked, Tracker, magnitude_bounds
@@ -116,10 +116,8 @@ def ascd(
         margins = steps.refreshed(glm, state.bounds.margins, params, tick)
         bounds, first = state.bounds._replace(margins=margins), any_lane(tick.stage == 0)
         if initial_gradient:
-            informed = tracker.informed
-            bounds = jax.lax.cond(
-                first, lambda b: informed(margins, tick.constants), lambda b: b, bounds
-            )
+            old = bounds
+            bounds = branch(first, lambda: tracker.informed(margins, tick.constants), lambda: old)
         return AscdState(bounds, state.active_set, first & initial_gradient), params
 
     def step(

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._checks import check_choice
-from vrjax._tree import any_lane, ratio
+from vrjax._tree import branch, ratio
 from vrjax._types import Params
 from vrjax.methods.record import SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Tick
@@ -71,8 +70,8 @@ def step_for(learning_rate: LearningRate, tick: Tick, smoothness: Array, largest
 
 def refreshed(glm: GLM, margins: Array, params: Params, tick: Tick) -> Array:
     """The margins to start a stage with."""
-    due = any_lane(tick.stage % _REFRESH == _REFRESH - 1)
-    return jax.lax.cond(due, lambda: glm.margins(params), lambda: margins)
+    due = tick.stage % _REFRESH == _REFRESH - 1
+    return branch(due, lambda: glm.margins(params), lambda: margins)
 
 
 def all_coordinates(problem: Parts) -> Separable:

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vrjax._tree import any_lane, like, only_if, per_row, ratio, stored
+from vrjax._tree import branch, like, only_if, per_row, ratio, stored
 from vrjax._types import Key, Params
 from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
@@ -214,8 +214,8 @@ def newton_method(
         params = problem.restore(params)
         # Zeros need no product. XLA would take seconds to test a million of them while compiling.
         start = stored(Layout(problem).join(params))
-        margins = jax.lax.cond(
-            any_lane(jnp.any(start != 0)),
+        margins = branch(
+            jnp.any(start != 0),
             lambda: problem.margins(params),
             lambda: jnp.zeros_like(jax.eval_shape(problem.margins, params)),
         )

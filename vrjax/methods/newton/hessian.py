@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import any_lane, entries, only_if, ratio, stored
+from vrjax._tree import branch, entries, only_if, ratio, stored
 from vrjax.backend.products import exact_dot, gram_matrix
 from vrjax.backend.sums import locate
 from vrjax.data.sparse import Sparse
@@ -192,9 +192,9 @@ def gram(
         hessian = product([factor.astype(dtype) for factor in factors]).astype(problem.dtype)
         return hessian * (1 + 4 * jnp.finfo(dtype).eps * jnp.eye(len(hessian), dtype=problem.dtype))
 
-    if dtype == problem.dtype:
+    if precise is None or dtype == problem.dtype:
         return taken_in(dtype)
-    return jax.lax.cond(any_lane(precise), lambda: taken_in(problem.dtype), lambda: taken_in(dtype))
+    return branch(precise, lambda: taken_in(problem.dtype), lambda: taken_in(dtype))
 
 
 def _parts(columns: int) -> list[slice]:

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import any_lane
+from vrjax._tree import branch
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.conjugate import (
     Quadratic,
@@ -76,7 +76,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
             )
             if columns is problem and _ENTRIES_PER_PARAM * x.size > problem.size:
                 plain = partial(conjugate_gradients, quadratic, accuracy, inner_steps)
-                found, products = jax.lax.cond(any_lane(own.exist()), projected, plain)
+                found, products = branch(own.exist(), projected, plain)
             else:
                 found, products = projected()
             passes = products.astype(x.dtype) * (columns.size / problem.size)
@@ -96,7 +96,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
         if narrowed is None:
             target, passes = on_all()
         else:
-            target, passes = jax.lax.cond(any_lane(~narrowed.fits), on_all, on_some)
+            target, passes = branch(~narrowed.fits, on_all, on_some)
         return Proposal(target, model, passes)
 
     return newton_method(

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_count
-from vrjax._tree import any_lane, per_row, ratio
+from vrjax._tree import branch, per_row, ratio
 from vrjax._types import Key
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.descent import NEEDS, Corners, Layout, Proposal, as_glm, newton_method
@@ -146,9 +146,7 @@ def proximal_newton(
         weight = jnp.where((tick.count == 0) | (tick.count == patience), 1, weight)
         wanted = weight > 0.45
         weight = jnp.where(wanted, weight, 0)
-        fresh = jax.lax.cond(
-            any_lane(wanted), lambda: sampled(at, curvature, batches, tick), lambda: old.hessian
-        )
+        fresh = branch(wanted, lambda: sampled(at, curvature, batches, tick), lambda: old.hessian)
         new = old._replace(
             hessian=old.hessian + weight * (fresh - old.hessian),
             curvature=old.curvature + weight * (curvature - old.curvature),

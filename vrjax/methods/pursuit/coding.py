@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from vrjax._checks import as_array, check_choice, check_count, check_finite, check_real, known, warn
-from vrjax._tree import any_lane, ratio
+from vrjax._tree import any_lane, is_traced, ratio
 from vrjax._types import Matrix, Numbers, Scalar
 from vrjax.backend.products import exact_dot
 from vrjax.backend.strictness import lenient
@@ -84,7 +84,8 @@ def sparse_code(
         raise ValueError("Plain matching pursuit may never reach tol: give nonzeros as well.")
     if method == "orthogonal":
         steps = min(steps, count, width)
-    codes, missed = _code_all(given, dictionary, 0.0 if tol is None else tol, steps, method)
+    goal = tol if is_traced(tol) else float(tol or 0)  # so that all its types share a program
+    codes, missed = _code_all(given, dictionary, goal, steps, method)
     if tol is not None and nonzeros is None and (short := known(missed)) is not None and short:
         warn(
             f"{short} of {math.prod(given.shape[:-1])} signals cannot reach tol: the atoms "

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import warn
-from vrjax._tree import any_lane, like, rarely
+from vrjax._tree import branch, like, rarely
 from vrjax._types import Key, Params, Rows, Scalar, Tree
 from vrjax.backend.meshes import automatically
 from vrjax.methods.pair import State, optax_pair
@@ -322,7 +322,7 @@ class Stages(Generic[State, Point]):
 
         if evaluation is not None and self.recover is None:  # cheap beside the pass just taken
             return choose()
-        return jax.lax.cond(any_lane(refused), choose, lambda: now)
+        return branch(refused, choose, lambda: now)
 
     def _indices(self, state: StagedState[State]) -> Array:
         if self.pick is not None:

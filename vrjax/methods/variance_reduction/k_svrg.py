@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count
-from vrjax._tree import any_lane, like, mix, per_row
+from vrjax._tree import branch, like, mix, per_row
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.options import Sampling, check_flag, strong_convexity_of
 from vrjax.methods.record import require
@@ -250,8 +250,7 @@ def k_svrg_estimator(
 
     def start(state: KSvrgState, x: Params, full: None, tick: Tick) -> tuple[KSvrgState, Params]:
         # Lanes of a vmap begin together, so a common flag is right for each of them.
-        later = any_lane(tick.stage > 0)
-        return jax.lax.cond(later, lambda: like(renew(state, tick), state), lambda: state), x
+        return branch(tick.stage > 0, lambda: like(renew(state, tick), state), lambda: state), x
 
     def step(
         state: KSvrgState, x: Params, batch: Minibatch, tick: Tick

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
-from vrjax._tree import any_lane, like, per_row
+from vrjax._tree import branch, like, per_row
 from vrjax._types import Params
 from vrjax.backend.kernels import rows_per_chunk
 from vrjax.problems.base import SumProblem
@@ -81,7 +81,7 @@ class Pool(NamedTuple):
             others = others.astype(jnp.int32)
             return optax.tree.add(change, self._change(problem, others, evicted, point, True))
 
-        total = jax.lax.cond(any_lane(evicted > 0), evict, lambda: change) if may_fill else change
+        total = branch(evicted > 0, evict, lambda: change) if may_fill else change
         pool = Pool(
             jax.tree.map(lambda points, new: points.at[slot].set(new), self.points, point),
             self.slots.at[indices].set(slot.astype(self.slots.dtype), mode="drop"),

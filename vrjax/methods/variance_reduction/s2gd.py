@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from vrjax._checks import check_choice, check_count, check_real
-from vrjax._tree import any_lane
+from vrjax._tree import branch
 from vrjax._types import Key, Params, Scalar
 from vrjax.methods.anchor import anchored
 from vrjax.methods.lazy.columns import choose_lazy
@@ -199,7 +199,7 @@ def s2gd_plus(
     ) -> tuple[S2gdPlusState, Params]:
         opening = tick.stage == 0
         if full is None:  # with no guard's evaluation to share, take one only if it is needed
-            full = jax.lax.cond(any_lane(~opening), problem.evaluate, lambda x: state.snapshot, x)
+            full = branch(~opening, lambda: problem.evaluate(x), lambda: state.snapshot)
         return S2gdPlusState(optax.tree.where(opening, state.snapshot, full), opening), x
 
     def step_of(state: S2gdPlusState, tick: Tick) -> Array:
