@@ -1,5 +1,6 @@
 """Penalised least squares."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,8 @@ from sklearn.utils.metadata_routing import UNUSED
 from vrjax._checks import check_real
 from vrjax.engine.plan import MethodLike
 from vrjax.sklearn.base import MAX_ITER, TOL, LinearEstimator, Seed, Table, check_ratio
-from vrjax.sklearn.solving import Task
+from vrjax.sklearn.design import Checked
+from vrjax.sklearn.solving import Fit, Task
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearEstimator):
@@ -185,3 +187,19 @@ class Ridge(_Regressor):
 
     def _strengths(self, alpha: float, total_weight: float) -> tuple[float, float]:
         return 0.0, alpha / total_weight
+
+    def _solve(self, X: Checked, tasks: Sequence[Task], *, constant: float | None = None) -> Fit:
+        """Dense targets of one strength share a factorisation, once they are of one size."""
+        first, count = tasks[0], len(tasks)
+        alike = count > 1 and first.l2 > 0 and all(task.l2 == first.l2 for task in tasks)
+        plain = isinstance(X, np.ndarray) and self.method == "auto" and not self.positive
+        if not (alike and plain):
+            return super()._solve(X, tasks, constant=constant)
+        Y = np.where(first.weights > 0, [task.y for task in tasks], 0).T
+        means = np.average(Y, 0, first.weights) * self.fit_intercept
+        sizes = np.sqrt(np.average((Y - means) ** 2, 0, first.weights))
+        sizes = np.ldexp(1.0, np.frexp(sizes)[1])  # which changes no digit
+        fit = super()._solve(X, [first._replace(y=(Y - means) / sizes)], constant=constant)
+        parts = (fit.coef[0] * sizes).T, fit.intercept[0] * sizes + means
+        coef, intercept = (part.astype(X.dtype) for part in parts)
+        return Fit(coef, intercept, fit.gap * sizes**2, *(np.repeat(a, count) for a in fit[3:]))

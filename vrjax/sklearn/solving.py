@@ -33,6 +33,9 @@ Start: TypeAlias = tuple[np.ndarray, np.ndarray | float]
 _POLISH = 6
 """The passes of three Newton steps."""
 
+_LEAP = 1e8
+"""Only a factorisation divides the gap by this much in one step."""
+
 _SOLVED = 1e-13
 """After an exact Newton step on least squares, a relative gap this small is rounding alone."""
 
@@ -176,9 +179,11 @@ class Solver:
         direct = newton and squares and few
         options: Options = {"batch_size": problem.num_examples} if direct else {}
         found = run_job(job.by(job.plan.name, **options) if direct else job, progress=self.progress)
-        if direct and float(found.gap) <= _SOLVED * float(found.objective):
-            return found
         ridge, spent = squares and not np.asarray(problem.l1).any(), float(found.passes)
+        last = np.asarray(found.trace.gap)[-2:]
+        exact = direct or (ridge and last[0] > _LEAP * last[-1])
+        if exact and last[-1] <= _SOLVED * float(found.objective):
+            return found
         again = (ridge and found.method == "newton_cg") or not problem.penalty.separable
         more = _POLISH if newton else spent * again
         if not (found.converged and 0 < 2 * more <= float(job.limits.max_passes) - spent):

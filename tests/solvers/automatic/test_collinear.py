@@ -9,6 +9,7 @@ import sklearn.svm
 import vrjax
 from vrjax.engine.job import make_job
 from vrjax.engine.rounds import run_job
+from vrjax.methods.newton import direct
 from vrjax.solvers.automatic import collinear
 from vrjax.solvers.automatic.driver import run_automatic
 
@@ -26,9 +27,15 @@ def squares(X, y, coef, intercept, l1=0.0, l2=0.0):
     return np.mean(residual**2) / 2 + l1 * np.abs(coef).sum() + l2 / 2 * coef @ coef
 
 
+@pytest.fixture
+def unfactorised(monkeypatch):
+    """As if the ridge were too large for `newton_cg` to factorise."""
+    monkeypatch.setattr(direct, "_LONGEST", 0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1300, 1200), (100, 4200)])
-def test_a_default_float32_ridge_reaches_the_optimum_of_an_svd(float32, shape):
+def test_a_default_float32_ridge_reaches_the_optimum_of_an_svd(float32, unfactorised, shape):
     X, y = spectra(*shape)
     problem = vrjax.glm(X, y, l2=1e-2, fit_intercept=True)
     result = vrjax.solve(problem)
@@ -83,11 +90,11 @@ def test_a_falling_strength_respects_free_and_excluded_features(monkeypatch):
     X, y = spectra(40, 200)
     l1 = np.r_[0, np.inf, np.full(198, 0.01)]
     problem = vrjax.glm(X, np.argsort(y) % 3, "multinomial", l1=l1, l2=1e-3, fit_intercept=True)
-    direct = vrjax.solve(problem, "proximal_newton", tol=1e-10)
+    whole = vrjax.solve(problem, "proximal_newton", tol=1e-10)
     monkeypatch.setattr(collinear, "LARGEST_HESSIAN", 400)
     found = collinear.way_round(problem)(run_job, None)(problem, None, 1e-10, 1000)
     assert found.status == vrjax.Status.CONVERGED
-    np.testing.assert_allclose(found.params.coef, direct.params.coef, atol=1e-3)
+    np.testing.assert_allclose(found.params.coef, whole.params.coef, atol=1e-3)
 
 
 def test_a_large_sparse_matrix_is_not_made_dense():
@@ -97,7 +104,7 @@ def test_a_large_sparse_matrix_is_not_made_dense():
 
 
 @pytest.mark.slow
-def test_after_a_failed_trial_a_wide_ridge_forms_only_the_small_hessian(float32):
+def test_after_a_failed_trial_a_wide_ridge_forms_only_the_small_hessian(float32, unfactorised):
     X, y = spectra(60, 900)
     problem, runs = vrjax.glm(X, y, l2=1e-6, fit_intercept=True), []
 

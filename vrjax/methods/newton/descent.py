@@ -184,6 +184,8 @@ def _guess_length(problem: GLM, at: Evaluation, end: Array, slope: Array, ridge:
     length = ratio(-slope, bend, 2)
     if problem.num_classes is None:  # else `curvature` is only the Hessian's diagonal
         length = jnp.where(length > 1, 1 - ratio(slope + bend, last, -1), length)
+    if loss.quadratic:  # an exact step must not be spoilt by these sums' rounding
+        length = jnp.where(jnp.abs(length - 1) < 0.01, 1, length)
     return jnp.nan_to_num(length, nan=1)
 
 

@@ -121,11 +121,10 @@ def _whole_gram(
     problem: GLM, shares: Array, at: tuple[Array, Array], centre: Array, precise: Array | None
 ) -> Array:
     """The `gram` of all the rows, a block at a time, so that no dense copy of them is made."""
-    n, p = len(shares), num_params(problem)
-    blocks = -(-n // max(_BLOCK // p, _FEWEST_ROWS))
+    n = len(shares)
+    blocks, height = blocks_of(n, num_params(problem))
     if blocks <= 2:
         return gram(problem, slice(None), shares, at, centre, precise)
-    height = -(-n // blocks)
 
     def of_block(number: Array) -> Array:
         rows = number * height + jnp.arange(height, dtype=jnp.int32)
@@ -133,6 +132,12 @@ def _whole_gram(
         return gram(problem, rows, jnp.where(rows < n, own, 0), theirs, centre, precise)
 
     return _added_up(problem, of_block, blocks)
+
+
+def blocks_of(rows: int, columns: int) -> tuple[int, int]:
+    """How many blocks a Gram matrix of that many rows is summed over, and the rows in each."""
+    count = -(-rows // max(_BLOCK // columns, _FEWEST_ROWS))
+    return count, -(-rows // count)
 
 
 def _added_up(problem: GLM, part: Callable[[Array], Array], count: Array | int) -> Array:
@@ -197,7 +202,7 @@ def gram(
     return branch(precise, lambda: taken_in(problem.dtype), lambda: taken_in(dtype))
 
 
-def _parts(columns: int) -> list[slice]:
+def strips_of(columns: int) -> list[slice]:
     """Up to four strips, so that most of a Gram matrix's mirror image need not be worked out."""
     width = columns if columns < 256 else -(-columns // 64) * 16
     return [slice(first, first + width) for first in range(0, columns, width)]
@@ -207,7 +212,7 @@ def _strips(
     problem: GLM, rows: Array | slice, factors: Array, centre: Array, dtype: DTypeLike
 ) -> list[Array]:
     """The centred rows times their factors, in strips of columns."""
-    X, parts = problem.X, _parts(problem.num_features)
+    X, parts = problem.X, strips_of(problem.num_features)
     if isinstance(X, Sparse):
         X, rows = X if isinstance(rows, slice) else stored(X.take(rows)), slice(None)
         if not problem.fit_intercept:
@@ -225,7 +230,7 @@ def _product_over_classes(factors: list[Array]) -> Array:
     """Two classes have the curvature -p_k p_l, and one with itself has p_k (1 - p_k)."""
     X, across, within = factors
     d, classes = X.shape[1], across.shape[1] // X.shape[1]
-    others = gram_matrix([across[:, part] for part in _parts(d * classes)])
+    others = gram_matrix([across[:, part] for part in strips_of(d * classes)])
     own = exact_dot(X.T, within).reshape(d, d, classes)
     own = (own.transpose(0, 2, 1) + own.transpose(1, 2, 0)) / 2  # symmetric, despite rounding
     same = jnp.eye(classes, dtype=bool)[:, None]

@@ -1,4 +1,4 @@
-"""Newton's method with conjugate gradients, which never forms the Hessian."""
+"""Newton's method with conjugate gradients, which needs only products with the Hessian."""
 
 import dataclasses
 from functools import partial
@@ -12,6 +12,7 @@ from jax import Array
 from vrjax._checks import check_count
 from vrjax._tree import branch
 from vrjax.data.inputs import Design
+from vrjax.methods.newton import direct
 from vrjax.methods.newton.conjugate import (
     Quadratic,
     conjugate_gradients,
@@ -44,6 +45,9 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
     do not. While few columns of a wide matrix are in use, the products read a working set of them,
     and count in proportion.
 
+    Dense ridge regression with at most 4,096 rows or columns is finished by one factorisation,
+    which all its outputs share, once the products have cost as much. Its Gram matrix is a pass.
+
     See Byrd, Chin, Nocedal and Oztoprak, "A Family of Second-Order Methods for Convex
     ℓ1-Regularized Optimization".
 
@@ -62,7 +66,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
     given, problem = problem, as_glm(problem)
     layout = Layout(problem)
 
-    def propose(
+    def by_products(
         model: None, at: Evaluation, curvature: Array, corners: Corners, tick: Tick
     ) -> Proposal[None]:
         x, gradient = layout.join(at.params), layout.gradient(at)
@@ -99,8 +103,12 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
             target, passes = branch(~narrowed.fits, on_all, on_some)
         return Proposal(target, model, passes)
 
-    return newton_method(
-        "newton_cg", given, model=lambda at: None, propose=propose, bulk="products"
+    method = partial(newton_method, "newton_cg", given, bulk="products")
+    if direct.price(problem) is None:
+        return method(model=lambda at: None, propose=by_products)
+    return method(
+        model=lambda at: jnp.asarray(direct.CREDIT, problem.dtype),
+        propose=partial(direct.propose, problem, by_products),
     )
 
 

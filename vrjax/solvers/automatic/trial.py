@@ -13,6 +13,7 @@ from vrjax._types import Key, Params, Scalar
 from vrjax.data.sparse import Sparse
 from vrjax.engine.job import Given, Job
 from vrjax.engine.result import Result, Status
+from vrjax.methods.newton import direct
 from vrjax.methods.newton.hessian import num_params
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
@@ -20,6 +21,9 @@ from vrjax.solvers.automatic.attempt import Found, Run, Solve, plain_solver
 
 _LEAST_PASSES = 200
 """No trial is shorter, since one that fails is followed by a second compilation."""
+
+_FEWEST_SHARED = 128
+"""With fewer params, a Hessian of all the outputs together costs little."""
 
 
 def with_trial(run: Run, job: Job[GLM], passes: float, *, alone: bool = False) -> Result:
@@ -77,9 +81,18 @@ def _trial_passes(job: Job[Problem]) -> float:
         # Least squares needs one Hessian and a few factors of it, unless that is singular.
         hessians /= 8 if problem.loss.quadratic and problem.num_examples > p else 1
         dear = hessians >= max(4e8, 130 * one_pass)
+        dear |= p >= _FEWEST_SHARED and _shares_a_factor(problem)
     half = float(limits.max_passes) / 2
     wanted = dear and limits.tol > 0 and half >= _LEAST_PASSES
     return float(np.clip(hessians / one_pass, _LEAST_PASSES, half)) if wanted else 0
+
+
+def _shares_a_factor(problem: GLM) -> bool:
+    """Whether it is a ridge with several outputs, which `newton_cg` solves from one factor."""
+    if problem.num_classes is None or direct.price(problem) is None:
+        return False
+    plain = problem.penalty.term is None and not np.asarray(problem.l1).any()
+    return plain and bool(np.asarray(problem.l2) > 0)
 
 
 def within(job: Job[Given], passes: Scalar) -> Job[Given]:
