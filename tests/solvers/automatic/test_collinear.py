@@ -114,7 +114,9 @@ def test_after_a_failed_trial_a_wide_ridge_forms_only_the_small_hessian(float32,
 
     result = run_automatic(run, make_job(problem, "auto", {}))
     exact = sklearn.linear_model.Ridge(60e-6, solver="svd").fit(X, y)
-    assert result.converged and runs == [("newton_cg", 900), ("proximal_newton", 60)]
+    # Rounding decides whether the trial stalls, and is then run again in float64.
+    assert result.converged and set(runs[:-1]) == {("newton_cg", 900)}
+    assert runs[-1] == ("proximal_newton", 60)
     np.testing.assert_allclose(result.params.coef, exact.coef_, atol=1e-5)
 
 
