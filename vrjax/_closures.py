@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import sys
 import types
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
@@ -51,6 +52,13 @@ def made_alike(one: object, other: object) -> bool:
         return recipe(one) == recipe(other)
     except ValueError:
         return False
+
+
+def latest(function: Callable[..., object]) -> Callable[..., object]:
+    """The function that now has this one's name, which a pickle needs, if that is made alike."""
+    module = sys.modules.get(getattr(function, "__module__", ""))
+    named = getattr(module, getattr(function, "__qualname__", ""), function)
+    return named if made_alike(named, function) else function
 
 
 class Recent(Generic[Kept]):

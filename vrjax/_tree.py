@@ -92,6 +92,26 @@ def _has_lanes_rule(size: int, batched: object, tree: object) -> tuple[jax.Array
     return jnp.array(True), False
 
 
+def in_turn(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Have `vmap` take a function's lanes one by one, so that they need no more memory than one.
+
+    JAX's own `sequential_vmap` fails under `jacfwd`, where only the tangents have lanes.
+    """
+    custom = jax.custom_batching.custom_vmap(function)
+
+    @custom.def_vmap
+    def rule(size: int, batched: object, *arguments: object) -> tuple[jax.Array, bool]:
+        def lane(number: jax.Array) -> jax.Array:
+            own = jax.tree.map(lambda a, has: a[number] if has else a, [*arguments], batched)
+            return function(*own)
+
+        if not any(jax.tree.leaves(batched)):
+            return function(*arguments), False
+        return jax.lax.map(lane, jnp.arange(size)), True
+
+    return custom
+
+
 def branch(flag: jax.Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
     """`yes()` if any lane's flag is set, and else `no()`.
 

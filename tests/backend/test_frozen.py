@@ -172,6 +172,15 @@ def test_a_cell_that_defines_its_functions_again_compiles_nothing(kind, monkeypa
     assert run(2.0) != pytest.approx(first, rel=0.01)
 
 
+def test_a_problem_out_of_a_cached_program_is_pickled_by_the_latest_definition(monkeypatch):
+    notebook, same = types.ModuleType("notebook"), jax.jit(lambda problem: problem)
+    monkeypatch.setitem(sys.modules, "notebook", notebook)
+    for _ in range(2):
+        exec("def loss(w, x): return (w - x) ** 2", vars(notebook))
+        problem = same(vrjax.finite_sum(notebook.loss, DATA, 0.0))
+        assert pickle.loads(pickle.dumps(problem)).objective(2.0) == pytest.approx(2 / 3)
+
+
 @pytest.mark.slow
 def test_an_inline_metric_compiles_once():
     def sweep():

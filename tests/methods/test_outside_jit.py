@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 import vrjax
-from tests.support import D, data, logistic_problem, loop, no_compiling
+from tests.support import D, data, logistic_gradient, logistic_problem, loop, no_compiling
 
 X, Y = data()
 
@@ -58,3 +58,18 @@ def test_a_method_is_stepped_by_a_python_loop(name):
     with no_compiling():
         found = run()
     np.testing.assert_allclose(found, loop(opt, problem.initial_params(), 12)[0][-1], atol=1e-12)
+
+
+def test_what_cannot_be_traced_is_still_taken():
+    problem, w = logistic_problem(), np.ones(D)
+    np.testing.assert_allclose(problem.gradient(w, Y > 0), logistic_gradient(w, Y > 0))
+    assert problem.smoothness(rows=np.array(5)) == pytest.approx(float(problem.smoothness(rows=5)))
+
+
+def test_a_loss_may_close_over_a_value_that_is_being_differentiated():
+    def objective(scale):
+        problem = vrjax.finite_sum(lambda w, row: scale * _loss(w, row), (X, Y), np.zeros(D))
+        return problem.objective(np.zeros(D))
+
+    with jax.checking_leaks():
+        assert jax.grad(objective)(3.0) == pytest.approx(np.log(2))

@@ -10,7 +10,7 @@ import numpy as np
 
 from vrjax.backend.devices import home_of, tracing_for
 from vrjax.backend.host import collection_paused, interrupt_deferred, one_blas_thread
-from vrjax.backend.releases import on_host
+from vrjax.backend.releases import is_transforming, on_host
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -85,20 +85,26 @@ class Program(Generic[Arguments, Output]):
 
 
 def at_once(method: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """Compile a problem's method whole, for a call from outside `jit` that passes only arrays.
+    """Compile a problem's method whole, for a call that passes arrays and is not being traced.
 
     One operation at a time, a first call would compile dozens of programs, and every call its
     loops. Options that can be given only by name are static. A user's subclass may read a global
     that no trace would see change, so it is left alone.
     """
-    whole = jax.jit(method, static_argnames=[*(method.__kwdefaults__ or ())])
+    options = [*(method.__kwdefaults__ or ())]
+    whole = jax.jit(method, static_argnames=options)
+
+    def suits(problem: object = None, /, *rest: object, **named: object) -> bool:
+        if not type(problem).__module__.startswith("vrjax.") or is_transforming():
+            return False
+        fixed = [named.pop(name, None) for name in options]
+        leaves = jax.tree.leaves((problem, rest, named))  # a mask would set a shape
+        arrays = all(isinstance(leaf, _ARRAYS) and leaf.dtype != bool for leaf in leaves)
+        return arrays and all(isinstance(value, int | None) for value in fixed)
 
     @functools.wraps(method)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Output:
-        given = arguments, [v for k, v in named.items() if k not in (method.__kwdefaults__ or ())]
-        ours = type(arguments[0]).__module__.startswith("vrjax.") and on_host(arguments, named)
-        arrays = ours and all(isinstance(a, _ARRAYS) for a in jax.tree.leaves(given))
-        return (whole if arrays else method)(*arguments, **named)
+        return (whole if suits(*arguments, **named) else method)(*arguments, **named)
 
     return call
 

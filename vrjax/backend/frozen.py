@@ -15,7 +15,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax._closures import made_alike
+from vrjax._closures import latest, made_alike
 from vrjax._tree import is_traced
 from vrjax._types import NDArray
 from vrjax.backend.meshes import without_mesh
@@ -86,7 +86,7 @@ class Frozen(Generic[Output]):
         return hash(self.digest)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
-        return _unpickled, (type(self), self.function, *self._examples())
+        return _unpickled, (type(self), latest(self.function), *self._examples())
 
     def __deepcopy__(self, memo: object) -> "Frozen[Output]":
         return self

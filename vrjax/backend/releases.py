@@ -34,9 +34,14 @@ with jax.core.eval_context():
     _EAGER = _trace_state()
 
 
+def is_transforming() -> bool:
+    """Tell whether `jit`, `vmap`, `grad` or the like is at work."""
+    return _trace_state() != _EAGER
+
+
 def is_staging() -> bool:
     """Tell whether an outer `jit` or loop is recording, even if it passed us no traced value."""
-    return _trace_state() != _EAGER and is_traced(jax.device_put(np.int32(0)))
+    return is_transforming() and is_traced(jax.device_put(np.int32(0)))
 
 
 def on_host(*trees: object) -> bool:
@@ -46,4 +51,4 @@ def on_host(*trees: object) -> bool:
 
 def may_be_captured(arguments: object) -> bool:
     """Tell whether a transformation is at work whose values, if any, hide in a user's closure."""
-    return _trace_state() != _EAGER and not is_traced(arguments)
+    return is_transforming() and not is_traced(arguments)

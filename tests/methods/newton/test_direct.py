@@ -68,13 +68,27 @@ def test_a_correlated_ridge_with_many_columns_converges_under_jit():
 
 
 @slow
-@pytest.mark.parametrize("shape", [(1250, 1150), (110, 4100)])
+@pytest.mark.parametrize("shape", [(1250, 1160), (110, 4100)])
 def test_auto_proves_a_float32_ridge_of_spectra(float32, shape):
     X, y = spectra(*shape)
     result = vrjax.solve(vrjax.glm(X, y, l2=1e-2, fit_intercept=True))
     exact = ridge(X, y, 1e-2)
     best = squares(X, y, exact.coef_, exact.intercept_, l2=1e-2)
     assert result.converged and squares(X, y, *result.params, l2=1e-2) <= best * (1 + 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("shape", [(12, 3), (3, 12)])
+def test_the_step_has_the_jacobian_of_the_normal_equations(shape):
+    X, y = correlated(*shape)
+
+    def step(y):
+        problem = vrjax.glm(X, y, l2=0.1)
+        opt, w = vrjax.newton_cg(problem), problem.initial_params()
+        return opt.update(None, opt.init(w), w)[0]
+
+    expected = np.linalg.solve(X.T @ X + 0.1 * len(X) * np.eye(shape[1]), X.T)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(step))(y), expected, atol=1e-8)
 
 
 @slow

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._tree import only_if, per_row
+from vrjax._tree import in_turn, only_if, per_row
 from vrjax.backend.products import exact_dot, gram_matrix
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
@@ -106,16 +106,13 @@ def _gram(X: Array, roots: Array, centre: Array) -> Array:
     return jax.lax.fori_loop(0, count, add, jnp.zeros((short, short), centre.dtype))
 
 
-# Lanes take their turns, and so need no more memory than one.
-
-
-@jax.custom_batching.sequential_vmap
+@in_turn
 def _tall(gram: Array, l2: Array, gradient: Array) -> Array:
     """Newton's step, less its sign."""
     return _solver(gram, l2)(gradient)
 
 
-@jax.custom_batching.sequential_vmap
+@in_turn
 def _wide(gram: Array, l2: Array, X: Design, roots: Array, centre: Array, b: Array) -> Array:
     """The coefficients. A second round mends the first one's rounding."""
     solve = _solver(gram, l2)
