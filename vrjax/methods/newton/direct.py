@@ -4,7 +4,6 @@ With A the centred rows times the roots of their shares, the Hessian is `AᵀA +
 A wide A has the smaller system `(A Aᵀ + l2) α = b`, for the centred targets b, and `w = Aᵀ α`.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -17,6 +16,7 @@ from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.descent import Corners, Layout, Proposal
 from vrjax.methods.newton.hessian import blocks_of, strips_of
+from vrjax.methods.newton.quadratic import factorised
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation
 from vrjax.problems.glm import GLM
@@ -47,7 +47,7 @@ def propose(
 ) -> Proposal[Array]:
     """Factorise if the passes `spent` since the last time have cost as much, or else use products.
 
-    Neither way can be known beforehand to be the quicker, and this takes at most twice the better.
+    Neither way can be known beforehand to be the quicker.
     """
     tall, cost = _is_tall(problem), price(problem)
     assert cost is not None
@@ -130,6 +130,4 @@ def _wide(gram: Array, l2: Array, X: Design, roots: Array, centre: Array, b: Arr
 def _solver(gram: Array, l2: Array) -> Callable[[Array], Array]:
     """What divides by `gram + l2`, with the diagonal raised by at least its rounding."""
     ridge = jnp.maximum(l2, 4 * jnp.finfo(gram.dtype).eps * jnp.diag(gram))
-    matrix = gram + jnp.diag(jnp.where(ridge > 0, ridge, 1))
-    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK's own order
-    return functools.partial(jax.scipy.linalg.cho_solve, (factor, True))
+    return factorised(gram + jnp.diag(jnp.where(ridge > 0, ridge, 1)))

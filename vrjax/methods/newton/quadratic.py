@@ -141,8 +141,13 @@ def _solve_block(hessian: Array, ridge: Array, free: Array, residual: Array) -> 
 
 def _solve(hessian: Array, ridge: Array, free: Array, residual: Array) -> Array:
     block = jnp.where(free[:, None] & free, hessian, 0) + jnp.diag(jnp.where(free, ridge, 1))
-    factor = jax.lax.linalg.cholesky(block.T, symmetrize_input=False)  # LAPACK's own order
-    return jax.scipy.linalg.cho_solve((factor, True), residual)
+    return factorised(block)(residual)
+
+
+def factorised(matrix: Array) -> Callable[[Array], Array]:
+    """What divides by a positive definite matrix. It gives NaN for any other."""
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK's own order
+    return functools.partial(jax.scipy.linalg.cho_solve, (factor, True))
 
 
 def _projected_search(

@@ -132,7 +132,7 @@ class Pieces(SumProblem):
     @jax.jit
     def margins(self, params: Params) -> Array:
         """As for a `GLM`, if the pieces are such."""
-        return self.over_pieces(lambda piece, x: (None, piece.margins(x)), params)[1]
+        return self.as_glm().margins(params)
 
     def mean(self, values: Array) -> Array:
         """Likewise."""
