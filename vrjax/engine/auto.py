@@ -7,6 +7,7 @@ import numpy as np
 from vrjax._tree import is_traced
 from vrjax.methods.newton.descent import NEEDS, as_glm
 from vrjax.methods.newton.hessian import num_params
+from vrjax.methods.record import SEPARABLE
 from vrjax.methods.registry import methods
 from vrjax.problems.base import Problem
 from vrjax.problems.glm import GLM
@@ -25,9 +26,12 @@ _OTHERWISE = (
 
 
 def choose(problem: Problem, options: Collection[str] = ()) -> str:
-    """Name the method to run. With options, sharded or streamed rows get a minibatch method."""
-    if not (options and isinstance(problem, Pieces)) and all(
-        need.met_by(problem) for need in NEEDS
+    """Name the method to run.
+
+    On groups, and on sharded or streamed rows, options are taken to be a minibatch method's.
+    """
+    if all(need.met_by(problem) for need in NEEDS) and not (
+        options and (isinstance(problem, Pieces) or not SEPARABLE.met_by(problem))
     ):
         p = num_params(problem)
         # Beyond a thousand params, a factorisation must cost no more than a few passes.

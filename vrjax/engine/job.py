@@ -97,7 +97,7 @@ class Job(Generic[Kind]):
         problem, length = self.problem, self.stage_length
         if length == FULL_GRADIENT_STAGE:
             return Tuning(long_turns=problem.size >= SHORT_PASS)
-        if length == 1 and isinstance(problem, GLM) and problem.penalty.separable:
+        if length == 1 and isinstance(problem, GLM) and (self.bulk or problem.penalty.separable):
             return newton_tuning(problem, self.bulk)
         # XLA prices a gather by the array that it reads, and would share out a few rows' worth.
         short = length is None or problem.size < SHORT_PASS * length

@@ -10,6 +10,7 @@ import optax
 
 from vrjax._checks import refuse_unless, suggestion
 from vrjax._types import Numbers
+from vrjax.penalties.terms import Groups
 from vrjax.problems.base import Problem, SumProblem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import Pieces
@@ -28,6 +29,10 @@ SUM = Need("a glm or finite_sum problem", lambda p: isinstance(p, SumProblem))
 LINEAR = Need("a glm problem", lambda p: isinstance(p, GLM))
 SMOOTH = Need("a differentiable loss", lambda p: not isinstance(p, GLM) or p.loss.differentiable)
 SEPARABLE = Need("a separable penalty", lambda p: p.penalty.separable)
+BLOCKWISE = Need(
+    "a separable or group penalty",
+    lambda p: p.penalty.separable or isinstance(p.penalty.term, Groups),
+)
 
 
 def may_hold(test: Callable[..., Numbers], *values: Numbers) -> bool:

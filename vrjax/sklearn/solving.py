@@ -97,7 +97,7 @@ class Solver:
     def solve(self, X: Checked, tasks: Sequence[Task]) -> Fit:
         """Solve each task. The coefficients take the dtype of X."""
         live = np.any([task.weights > 0 for task in tasks], axis=0)
-        newton = self.method == "auto" and tasks[0].loss != "hinge" and not tasks[0].shared
+        newton = self.method == "auto" and tasks[0].loss != "hinge"
         with float64_on_host():
             data = design(X, live, self.constant, newton=newton)
             fits = [self._solve_one(data, X.shape[1], task) for task in tasks]

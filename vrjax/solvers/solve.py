@@ -68,7 +68,7 @@ def solve(
     """
     automatic = is_auto(method)
     if automatic and checkpoint is not None and saved_method(checkpoint) == "dasvrda":
-        method = "dasvrda"  # earlier releases chose it for every sharded or streamed problem
+        method = "dasvrda"  # earlier releases chose it for groups, and sharded or streamed rows
     warn_if_built_on_another(problem, method)
     job = make_job(problem, method, options, params, tol, max_passes, key, check_every, metrics)
     captured = checkpoint is None and may_be_captured(job)

@@ -8,7 +8,7 @@ import sklearn.linear_model
 import sklearn.preprocessing
 
 import vrjax
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 from vrjax.methods.newton.quadratic import minimise_quadratic
 
 

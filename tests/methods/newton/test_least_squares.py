@@ -6,7 +6,7 @@ import sklearn.linear_model
 
 import vrjax
 from vrjax.methods.newton import hessian
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 from vrjax.methods.newton.quadratic import minimise_quadratic
 
 

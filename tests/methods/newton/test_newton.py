@@ -28,7 +28,7 @@ from vrjax.methods.newton.conjugate import (
     conjugate_gradients,
     projected_conjugate_gradients,
 )
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 from vrjax.methods.newton.hessian import gram, systematic_sample
 from vrjax.methods.newton.quadratic import minimise_quadratic
 from vrjax.sampling import draws

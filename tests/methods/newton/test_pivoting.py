@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vrjax
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 from vrjax.methods.newton.pivoting import pivoted
 
 _pivoted = jax.jit(pivoted)

@@ -12,7 +12,7 @@ from vrjax._types import Key, Params
 from vrjax.backend.meshes import overwritten
 from vrjax.methods.coordinate import steps
 from vrjax.methods.coordinate.blocks import Blocks, block_progress, block_step, prepare_blocks
-from vrjax.methods.record import SMOOTH, Need, require
+from vrjax.methods.record import BLOCKWISE, SMOOTH, require
 from vrjax.methods.stages import Draw, Stages, Tick
 from vrjax.methods.step_size import LearningRate
 from vrjax.penalties.terms import Groups
@@ -24,14 +24,7 @@ from vrjax.sampling import draws
 from vrjax.sampling.importance import Lottery, lottery
 from vrjax.sampling.rows import Minibatch
 
-NEEDS = (
-    steps.COLUMNS,
-    SMOOTH,
-    Need(
-        "a separable or group penalty",
-        lambda p: p.penalty.separable or isinstance(p.penalty.term, Groups),
-    ),
-)
+NEEDS = (steps.COLUMNS, SMOOTH, BLOCKWISE)
 
 _STEEPEST_STAGE = 10
 

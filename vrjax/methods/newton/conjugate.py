@@ -1,6 +1,7 @@
-"""Minimise a quadratic known only by its products, plus an l1 penalty and bounds."""
+"""Minimise a quadratic known only by its products, plus l1 and group norms, and bounds."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ from jax import Array
 
 from vrjax._krylov import ConjugateGradients, Iterate
 from vrjax._tree import like, ratio, stored
-from vrjax.methods.newton.descent import Corners
+from vrjax.backend.products import exact_dot
+from vrjax.methods.newton.corners import Cones, Kinks, Reshaped
 from vrjax.methods.newton.preconditioning import Precondition
 
 _ADMITTED = 0.15
@@ -48,11 +50,14 @@ class _Search(NamedTuple):
 
 
 def _unfinished(
-    model: Quadratic, accuracy: float, limit: int, first: Array
+    model: Quadratic, accuracy: float, limit: int, first: Array, floor: Array | None = None
 ) -> Callable[[_Search | Iterate], Array]:
     def test(search: _Search | Iterate) -> Array:
         goal = jnp.where(model.exact & (search.products < _FEW), _FURTHER * accuracy, accuracy)
-        return (search.products < limit) & (search.size > goal**2 * first)
+        least = goal**2 * first
+        if floor is not None:
+            least = jnp.where(search.products > 0, jnp.maximum(least, floor), least)
+        return (search.products < limit) & (search.size > least)
 
     return test
 
@@ -66,7 +71,7 @@ def conjugate_gradients(model: Quadratic, accuracy: float, limit: int) -> tuple[
 
 
 def projected_conjugate_gradients(
-    model: Quadratic, corners: Corners, accuracy: float, limit: int
+    model: Quadratic, corners: Kinks, accuracy: float, limit: int
 ) -> tuple[Array, Array]:
     """Shrink the residual by the factor `accuracy`. Return the point, and the products taken.
 
@@ -82,11 +87,16 @@ def projected_conjugate_gradients(
         x = search.x
         residual, held = corners.residual(x, search.gradient), corners.holds(x)
         pull = residual**2 * model.inverse
-        admitted = held & (pull > _ADMITTED**2 * jnp.max(jnp.where(held, pull, 0)))
+        joint = corners.pooled(x, pull)
+        admitted = held & (pull > 0) & (joint > _ADMITTED**2 * jnp.max(jnp.where(held, joint, 0)))
         balance = jnp.sum(jnp.where(admitted, pull, jnp.where(held, 0, -pull)))
         free = ~held | (admitted & ((balance > 0) | (search.products == 0)))
         residual = jnp.where(free, residual, 0)
-        smoothed = model.precondition(residual, free)
+        if isinstance(corners, Cones):
+            reshaped = corners.reshaping(x, residual, model.inverse, free)
+            smoothed = model.precondition(residual, free, reshaped)
+        else:
+            smoothed = model.precondition(residual, free)
         size = jnp.sum(residual * smoothed)
         momentum = jnp.maximum(ratio(size - jnp.sum(search.residual * smoothed), search.size), 0)
         direction = jnp.where(held, 0, momentum * search.direction) - smoothed
@@ -94,13 +104,10 @@ def projected_conjugate_gradients(
 
     def step(search: _Search) -> _Search:
         x, length = search.x, search.length
-        lower, upper = corners.face(jnp.where(x == 0, -search.residual, x))
-        move = jnp.clip(length * search.direction, lower - x, upper - x)
+        move, room, wall, curve = corners.stride(x, search.residual, length * search.direction)
         image = model.product(move)
-        slope, bend = jnp.sum(search.residual * move), jnp.sum(move * image)
+        slope, bend = jnp.sum(search.residual * move), jnp.sum(move * image) + curve
         best = jnp.where(slope < 0, jnp.where(bend > 0, -slope / bend, 1), 0)
-        wall = jnp.where(move < 0, lower, upper)
-        room = ratio(wall - x, move, jnp.inf)
         first = jnp.min(room)
         # A move that ends on a corner is taken whole if that nearly pays, so that zeros are zeros.
         t = jnp.where((first <= 1) & (best > 0.6), first, jnp.minimum(best, first))
@@ -116,5 +123,23 @@ def projected_conjugate_gradients(
 
     zeros, zero = jnp.zeros_like(model.start), jnp.zeros((), model.start.dtype)
     first = aim(_Search(model.start, model.gradient, zeros, zeros, zero, zero + 1, jnp.int32(0)))
-    last = jax.lax.while_loop(_unfinished(model, accuracy, limit, first.size), step, first)
+    floor = None
+    if isinstance(corners, Cones):  # their slopes are taken afresh from x, with all its rounding
+        slopes = jnp.where(model.start == 0, 0, 3 * jnp.finfo(zero.dtype).eps * model.gradient)
+        floor = jnp.sum(slopes**2 * model.inverse)
+    last = jax.lax.while_loop(_unfinished(model, accuracy, limit, first.size, floor), step, first)
     return last.x, last.products
+
+
+def by_matrix(
+    hessian: Array, gradient: Array, start: Array, cones: Cones, accuracy: float
+) -> Array:
+    """The projected form's point, for a Hessian that is at hand."""
+    inverse = ratio(1, jnp.diag(hessian))
+
+    def precondition(residual: Array, free: Array, reshaped: Reshaped | None = None) -> Array:
+        assert reshaped is not None
+        return reshaped[0] * residual + reshaped[1](residual)
+
+    model = Quadratic(start, gradient, partial(exact_dot, hessian), inverse, precondition)
+    return projected_conjugate_gradients(model, cones, accuracy, 300)[0]

@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 
 from vrjax._tree import branch, like, only_if, per_row, ratio, stored
 from vrjax._types import Key, Params
-from vrjax.methods.record import LINEAR, SEPARABLE, SMOOTH, Need
+from vrjax.methods.newton.corners import Cones, Corners, Kinks
+from vrjax.methods.record import BLOCKWISE, LINEAR, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
 from vrjax.methods.stages.state import Bulk
 from vrjax.penalties.penalty import coefficients
-from vrjax.penalties.terms import Box
+from vrjax.penalties.terms import Box, Groups
 from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.certificates.duality import rounding_noise
 from vrjax.problems.glm import GLM, linear_model
@@ -28,7 +29,7 @@ def as_glm(problem: Problem) -> GLM:
 
 
 _LINEAR_ANYWHERE = Need(LINEAR.words, lambda problem: linear_model(problem) is not None)
-NEEDS = (_LINEAR_ANYWHERE, SMOOTH, SEPARABLE)
+NEEDS = (_LINEAR_ANYWHERE, SMOOTH, BLOCKWISE)
 
 Model = TypeVar("Model")
 """What a method keeps of its quadratic model from one step to the next."""
@@ -57,45 +58,21 @@ class Layout(NamedTuple):
         )
         return self.join(self.problem.pack(coef, self.problem.intercept(zeros) + intercept))
 
-    def corners(self) -> "Corners":
+    def corners(self) -> Kinks:
         term = self.problem.penalty.term
         lower, upper = (term.lower, term.upper) if isinstance(term, Box) else (-jnp.inf, jnp.inf)
         l1 = self.spread(self.problem.l1, 0)
-        return Corners(l1, self.spread(lower, -jnp.inf), self.spread(upper, jnp.inf))
+        corners = Corners(l1, self.spread(lower, -jnp.inf), self.spread(upper, jnp.inf))
+        if not isinstance(term, Groups):
+            return corners
+        count, more = len(term.strengths), (0, int(self.problem.fit_intercept))
+        labels = jnp.pad(term.labels, more, constant_values=count)  # a free group of its own
+        return Cones.labelled(corners, jnp.pad(term.strengths, more)[labels], labels, count + 1)
 
     def gradient(self, evaluation: Evaluation) -> Array:
         """The gradient of the loss and the l2 term."""
         ridge = self.spread(self.problem.l2, 0)
         return self.join(evaluation.gradient) + ridge * self.join(evaluation.params)
-
-
-class Corners(NamedTuple):
-    """The part of a separable penalty that is not smooth: `l1 |x|`, and `lower <= x <= upper`."""
-
-    l1: Array
-    lower: Array
-    upper: Array
-
-    def exist(self) -> Array:
-        """Whether any entry has one."""
-        return jnp.any((self.l1 > 0) | (self.lower > -jnp.inf) | (self.upper < jnp.inf))
-
-    def holds(self, x: Array) -> Array:
-        """Which entries sit on a corner."""
-        return ((x == 0) & (self.l1 > 0)) | (x <= self.lower) | (x >= self.upper)
-
-    def residual(self, x: Array, gradient: Array) -> Array:
-        """The subgradient of least norm, given the smooth part's gradient."""
-        up = gradient + jnp.where(x >= 0, self.l1, -self.l1)
-        down = gradient + jnp.where(x > 0, self.l1, -self.l1)
-        rising = jnp.where(x < self.upper, jnp.minimum(up, 0), 0)
-        return rising + jnp.where(x > self.lower, jnp.maximum(down, 0), 0)
-
-    def face(self, side: Array) -> tuple[Array, Array]:
-        """The bounds within which the penalty is linear, on the given side of zero."""
-        lower = jnp.where((self.l1 > 0) & (side > 0), jnp.maximum(self.lower, 0), self.lower)
-        upper = jnp.where((self.l1 > 0) & (side < 0), jnp.minimum(self.upper, 0), self.upper)
-        return lower, upper
 
 
 class NewtonState(NamedTuple, Generic[Model]):
@@ -121,8 +98,8 @@ class Proposal(NamedTuple, Generic[Model]):
     passes: Array
 
 
-def eased_corners(problem: GLM, at: Evaluation, curvature: Array) -> Corners:
-    """The penalty's corners, each l1 strength lowered by the rounding in its entry of the gradient.
+def eased_corners(problem: GLM, at: Evaluation, curvature: Array) -> Kinks:
+    """The penalty's corners, each strength lowered by the rounding in its entries of the gradient.
 
     A gap scales all the slopes down until no column's correlation exceeds its strength, so one
     large column's rounding would be paid for by the whole model. At a point that aims just inside,
@@ -132,12 +109,13 @@ def eased_corners(problem: GLM, at: Evaluation, curvature: Array) -> Corners:
     bend = jnp.sum(problem.weighted(curvature)) / (problem.num_classes or 1)
     # The gap allows for `noise.column` once. The rest covers the sum's and the params' real errors.
     error = 2 * noise.column + 0.1 * bend * noise.margin
-    corners, doubt = layout.corners(), layout.spread(error * jnp.sqrt(problem.column_squares), 0)
-    return corners._replace(l1=jnp.fmax(corners.l1 - doubt, 0.1 * corners.l1))
+    return layout.corners().weakened(
+        0.1, layout.spread(error * jnp.sqrt(problem.column_squares), 0)
+    )
 
 
 def line_search(
-    problem: GLM, at: Evaluation, target: Array, corners: Corners
+    problem: GLM, at: Evaluation, target: Array, corners: Kinks
 ) -> tuple[Evaluation, Array]:
     """Move towards a target, and say what share of the way.
 
@@ -149,10 +127,10 @@ def line_search(
     x, gradient, start = layout.join(at.params), layout.gradient(at), at.margins
     assert start is not None and at.slopes is not None
     move, end = target - x, problem.margins(layout.split(target))
-    slope = jnp.sum(gradient * move + corners.l1 * (jnp.abs(target) - jnp.abs(x)))
+    slope = jnp.sum(gradient * move + corners.tolls(x, target))
     best = _guess_length(problem, at, end, slope, jnp.sum(ridge * move**2))
     # A step that ends on a corner is taken exactly, so that zeros are zeros.
-    lands = jnp.any((move != 0) & (corners.holds(target) | (corners.l1 * x * target < 0)))
+    lands = jnp.any((move != 0) & corners.met(x, target))
     longest = jnp.where(lands | (problem.penalty.term is not None), 1, 4)
     guess = jnp.where(lands & (best > 0.6), 1, jnp.clip(best, 0.1, longest))
     slack = 3 * rounding_noise(problem, at).value
@@ -194,7 +172,7 @@ def newton_method(
     given: Problem,
     *,
     model: Callable[[Evaluation], Model],
-    propose: Callable[[Model, Evaluation, Array, Corners, Tick], Proposal[Model]],
+    propose: Callable[[Model, Evaluation, Array, Kinks, Tick], Proposal[Model]],
     bulk: Bulk,
     prepare: Callable[[], object] | None = None,
     key: Key = None,

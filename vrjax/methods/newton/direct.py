@@ -14,7 +14,8 @@ from vrjax._tree import in_turn, only_if, per_row
 from vrjax.backend.products import exact_dot, gram_matrix
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
-from vrjax.methods.newton.descent import Corners, Layout, Proposal
+from vrjax.methods.newton.corners import Corners, Kinks
+from vrjax.methods.newton.descent import Layout, Proposal
 from vrjax.methods.newton.hessian import blocks_of, strips_of
 from vrjax.methods.newton.quadratic import factorised
 from vrjax.methods.stages import Tick
@@ -31,18 +32,19 @@ _LONGEST = 4096
 def price(problem: GLM) -> float | None:
     """About how many products with the Hessian take as long; None if the problem does not suit."""
     short, long = sorted(problem.X.shape)
-    if not (problem.loss.quadratic and isinstance(problem.X, Dense) and short <= _LONGEST):
+    squares = problem.loss.quadratic and isinstance(problem.X, Dense)
+    if not (squares and problem.penalty.separable and short <= _LONGEST):
         return None
     return short * (1 + short / long) / 15 / (0.7 + 0.3 * (problem.num_classes or 1))
 
 
 def propose(
     problem: GLM,
-    by_products: Callable[[None, Evaluation, Array, Corners, Tick], Proposal[None]],
+    by_products: Callable[[None, Evaluation, Array, Kinks, Tick], Proposal[None]],
     spent: Array,
     at: Evaluation,
     curvature: Array,
-    corners: Corners,
+    corners: Kinks,
     tick: Tick,
 ) -> Proposal[Array]:
     """Factorise if the passes `spent` since the last time have cost as much, or else use products.
@@ -50,7 +52,7 @@ def propose(
     Neither way can be known beforehand to be the quicker.
     """
     tall, cost = _is_tall(problem), price(problem)
-    assert cost is not None
+    assert cost is not None and isinstance(corners, Corners)
     due = (spent >= cost) & ~corners.exist() & ((problem.l2 > 0) | tall)
     found = Proposal(Layout(problem).join(at.params), None, jnp.full_like(spent, 1 if tall else 3))
     found = only_if(due, lambda: found._replace(target=_minimiser(problem, at)), found)

@@ -31,6 +31,11 @@ def num_params(problem: Problem) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem.params_shape()))
 
 
+def outputs_alike(problem: GLM) -> int:
+    """How many times over the Hessian holds one Gram matrix: in least squares, once an output."""
+    return (problem.loss.quadratic and problem.num_classes) or 1
+
+
 class Frame(NamedTuple):
     """What is known of the data beforehand.
 
@@ -122,7 +127,7 @@ def _whole_gram(
 ) -> Array:
     """The `gram` of all the rows, a block at a time, so that no dense copy of them is made."""
     n = len(shares)
-    blocks, height = blocks_of(n, num_params(problem))
+    blocks, height = blocks_of(n, num_params(problem) // outputs_alike(problem))
     if blocks <= 2:
         return gram(problem, slice(None), shares, at, centre, precise)
 
@@ -182,10 +187,13 @@ def gram(
     product is taken in float32 unless `precise`, which may be traced, is true or None.
     """
     margins, curvature = at
-    large = len(shares) * (problem.num_features * (problem.num_classes or 1)) ** 2 > 1e7
+    alike = outputs_alike(problem)
+    coupled = problem.num_classes is not None and not problem.loss.quadratic
+    large = len(shares) * (problem.num_features * (problem.num_classes or 1) // alike) ** 2 > 1e7
     dtype = np.dtype(np.float32) if large and precise is not None else problem.dtype
-    if problem.num_classes is None:
-        factors = _strips(problem, rows, jnp.sqrt(shares * curvature), centre, dtype)
+    if not coupled:
+        bends = curvature if problem.num_classes is None else 1
+        factors = _strips(problem, rows, jnp.sqrt(shares * bends), centre, dtype)
     else:
         X = jnp.hstack(_strips(problem, rows, jnp.sqrt(shares), centre, problem.dtype))
         by_class = problem.loss.coupling(entries(problem.y, rows), margins), curvature
@@ -193,9 +201,10 @@ def gram(
         factors = [factor.astype(dtype) for factor in (X, *spread)]
 
     def taken_in(dtype: DTypeLike) -> Array:
-        product = gram_matrix if problem.num_classes is None else _product_over_classes
+        product = _product_over_classes if coupled else gram_matrix
         hessian = product([factor.astype(dtype) for factor in factors]).astype(problem.dtype)
-        return hessian * (1 + 4 * jnp.finfo(dtype).eps * jnp.eye(len(hessian), dtype=problem.dtype))
+        hessian *= 1 + 4 * jnp.finfo(dtype).eps * jnp.eye(len(hessian), dtype=problem.dtype)
+        return hessian if alike == 1 else jnp.kron(hessian, jnp.eye(alike, dtype=problem.dtype))
 
     if precise is None or dtype == problem.dtype:
         return taken_in(dtype)

@@ -4,7 +4,6 @@ import dataclasses
 from functools import partial
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -18,7 +17,8 @@ from vrjax.methods.newton.conjugate import (
     conjugate_gradients,
     projected_conjugate_gradients,
 )
-from vrjax.methods.newton.descent import NEEDS, Corners, Layout, Proposal, as_glm, newton_method
+from vrjax.methods.newton.corners import Corners, Kinks
+from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
 from vrjax.methods.newton.preconditioning import preconditioner
 from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
@@ -43,7 +43,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
     Hessian's diagonal together with the columns' means, so neither their scales nor their offsets
     matter. Each product with the Hessian counts as a pass; the preconditioner's sums, once a step,
     do not. While few columns of a wide matrix are in use, the products read a working set of them,
-    and count in proportion.
+    and count in proportion. A group's norm adds its own curvature wherever the group is not zero.
 
     Dense ridge regression with at most 4,096 rows or columns is finished by one factorisation,
     which all its outputs share, once the products have cost as much. Its Gram matrix is a pass.
@@ -52,7 +52,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
     ℓ1-Regularized Optimization".
 
     Args:
-        problem: A `glm` with a separable penalty: in memory, sharded or on disk.
+        problem: A `glm` with a separable or group penalty: in memory, sharded or on disk.
         inner_steps: The most conjugate-gradient steps in one Newton step.
 
     Example:
@@ -67,18 +67,19 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
     layout = Layout(problem)
 
     def by_products(
-        model: None, at: Evaluation, curvature: Array, corners: Corners, tick: Tick
+        model: None, at: Evaluation, curvature: Array, corners: Kinks, tick: Tick
     ) -> Proposal[None]:
         x, gradient = layout.join(at.params), layout.gradient(at)
         narrowed = working_set(problem, x, gradient, corners)
 
         def minimise(columns: GLM, entries: Array | slice, accuracy: float) -> tuple[Array, Array]:
-            start, slope, own = jax.tree.map(lambda array: array[entries], (x, gradient, corners))
+            start, slope, own = x[entries], gradient[entries], corners.of(entries)
             quadratic = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
             projected = partial(
                 projected_conjugate_gradients, quadratic, own, accuracy, inner_steps
             )
-            if columns is problem and _ENTRIES_PER_PARAM * x.size > problem.size:
+            short = columns is problem and _ENTRIES_PER_PARAM * x.size > problem.size
+            if short and isinstance(own, Corners):
                 plain = partial(conjugate_gradients, quadratic, accuracy, inner_steps)
                 found, products = branch(own.exist(), projected, plain)
             else:

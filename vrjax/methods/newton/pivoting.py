@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax._tree import like, ratio, stored
 from vrjax._types import Scalar
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 
 
 class _Tableau(NamedTuple):

@@ -1,7 +1,6 @@
 """A rough inverse of a GLM's Hessian, for which the columns' scales and means do not matter."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,12 +8,19 @@ from jax import Array
 from vrjax._tree import only_if, per_row, ratio
 from vrjax.backend.sums import blocked_sum
 from vrjax.data.dense import Dense
+from vrjax.methods.newton.corners import Reshaped
 from vrjax.methods.newton.descent import Layout
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import sum_over_pieces
 
-Precondition: TypeAlias = Callable[[Array, Array], Array]
-"""`(residual, free) ->` roughly the inverse of the Hessian's free block, times the residual."""
+
+class Precondition(Protocol):
+    """Multiplies by roughly the inverse of the Hessian's free block.
+
+    `reshaped`, if given, stands in for the inverse of its diagonal.
+    """
+
+    def __call__(self, residual: Array, free: Array, reshaped: Reshaped | None = None) -> Array: ...
 
 
 def preconditioner(problem: GLM, curvature: Array, free: Array) -> tuple[Array, Precondition]:
@@ -57,14 +63,20 @@ def _inverse(problem: GLM, inverses: Array, centre: Array, mass: Array) -> Preco
     """Invert `diagonal + mass m mᵀ` for the means m, the intercept's diagonal being zero."""
     means = per_row(centre, inverses)
 
-    def precondition(residual: Array, free: Array) -> Array:
-        inverse = jnp.where(free, inverses, 0)
+    def precondition(residual: Array, free: Array, reshaped: Reshaped | None = None) -> Array:
+        inverse, radial = reshaped or (jnp.where(free, inverses, 0), None)
         if problem.fit_intercept:
-            coef = inverse[:-1] * (residual[:-1] - means * residual[-1])
+            centred = residual[:-1] - means * residual[-1]
+            coef = inverse[:-1] * centred
+            if radial is not None:
+                coef += radial(jnp.concatenate([centred, residual[-1:]]))[:-1]
             intercept = residual[-1] / mass - jnp.sum(means * coef, axis=0)
             return jnp.concatenate([coef, intercept[None]])
-        along = jnp.sum(inverse * means * residual, axis=0)
-        share = along / (1 / mass + jnp.sum(inverse * means**2, axis=0))
-        return inverse * (residual - means * share)
+        whole = 1 / mass + jnp.sum(inverse * means**2, axis=0)
+        centred = residual - means * (jnp.sum(inverse * means * residual, axis=0) / whole)
+        if radial is None:
+            return inverse * centred
+        more = radial(centred)  # and its own share of the means, which keeps this symmetric
+        return more + inverse * (centred - means * (jnp.sum(means * more, axis=0) / whole))
 
     return precondition

@@ -11,11 +11,14 @@ from vrjax._checks import check_count
 from vrjax._tree import branch, per_row, ratio
 from vrjax._types import Key
 from vrjax.backend.products import exact_dot
-from vrjax.methods.newton.descent import NEEDS, Corners, Layout, Proposal, as_glm, newton_method
+from vrjax.methods.newton.conjugate import by_matrix
+from vrjax.methods.newton.corners import Corners, Kinks
+from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
 from vrjax.methods.newton.hessian import (
     Frame,
     frame,
     num_params,
+    outputs_alike,
     sampled_hessian,
     with_missed_columns,
 )
@@ -72,13 +75,14 @@ def proximal_newton(
     Large Hessians are formed in float32 for the first 16 steps, or 3 for least squares on all the
     rows, and in the problem's dtype after. The default sample then grows too: fourfold, and twofold
     every four steps, up to 32 times. Such a large one replaces the average.
+    Under a group penalty, the model is minimised as in `newton_cg`, by products with H.
 
     See Lee, Sun and Saunders, "Proximal Newton-Type Methods for Minimizing Composite Functions",
     and Na, Dereziński and Mahoney, "Hessian Averaging in Stochastic Newton Methods Achieves
     Superlinear Convergence".
 
     Args:
-        problem: A `glm` with a separable penalty: in memory, sharded or on disk.
+        problem: A `glm` with a separable or group penalty: in memory, sharded or on disk.
         batch_size: The rows in each sample; n or more gives the exact Hessian. The default is a
             few times the number of params, or all the rows if that is cheap. The squared loss
             needs its exact Hessian only once, so it takes all the rows more readily. Asked for
@@ -155,7 +159,7 @@ def proximal_newton(
         return new, drift, wanted * batches.astype(problem.dtype) * (size / n)
 
     def propose(
-        old: Estimate, at: Evaluation, curvature: Array, corners: Corners, tick: Tick
+        old: Estimate, at: Evaluation, curvature: Array, corners: Kinks, tick: Tick
     ) -> Proposal[Estimate]:
         known: Frame = tick.constants
         x, gradient = layout.join(at.params), layout.gradient(at)
@@ -163,7 +167,7 @@ def proximal_newton(
             x = x.at[-1].add(exact_dot(known.centre, x[:-1]))
             gradient = gradient.at[:-1].add(-per_row(known.centre, x) * gradient[-1])
         shape, x, gradient = x.shape, x.ravel(), gradient.ravel()
-        corners = jax.tree.map(jnp.ravel, corners)
+        corners = corners.raveled()
 
         new, drift, passes = averaged(old, at, curvature, tick)
         hessian = kept = new.hessian
@@ -175,7 +179,10 @@ def proximal_newton(
             hessian = _damped(
                 kept, noise, corners.residual(x, gradient), gained, deviance(problem, at)
             )
-        found, _ = minimise_quadratic(hessian, gradient, x, corners, accuracy=accuracy)
+        if isinstance(corners, Corners):
+            found, _ = minimise_quadratic(hessian, gradient, x, corners, accuracy=accuracy)
+        else:
+            found = by_matrix(hessian, gradient, x, corners, 1e-4 if exact else 0.03)
         target = found.reshape(shape)
         start, move = layout.join(at.params), target - x.reshape(shape)
         if problem.fit_intercept:
@@ -197,7 +204,7 @@ def _sample_size(problem: GLM) -> int:
     """The default `batch_size`."""
     n, p = problem.num_examples, num_params(problem)
     # A Hessian that never changes is formed once. Up to this price, later steps repay it.
-    if problem.loss.quadratic and n * p**2 <= 600 * problem.size:
+    if problem.loss.quadratic and n * (p // outputs_alike(problem)) ** 2 <= 600 * problem.size:
         return n
     # On large data, a sample may take half the time of a pass.
     size = max(2048, 3 * p, min(60 * problem.size // p**2, n // 8, 16 * p))

@@ -13,7 +13,7 @@ from vrjax._tree import any_lane, entries, like, only_if, ratio, stored
 from vrjax.backend.devices import by_platform
 from vrjax.backend.meshes import overwritten
 from vrjax.backend.products import exact_dot
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 from vrjax.methods.newton.pivoting import pivoted
 from vrjax.penalties.terms import soft_threshold
 from vrjax.screening.working_set import marked

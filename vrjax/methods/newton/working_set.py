@@ -9,13 +9,14 @@ from jax import Array
 from vrjax._tree import ratio
 from vrjax.data.dense import Dense
 from vrjax.data.sparse import Block, Sparse
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Kinks
+from vrjax.methods.newton.descent import Layout
 from vrjax.problems.glm import GLM
 from vrjax.screening.working_set import Subset, cut_dense, cut_sparse, top_ranked
 
 _FEWEST_COLUMNS = 1024
 _NEAR = 0.8
-"""A zero is about to move if its gradient is this share of its l1 strength."""
+"""A zero is about to move if its gradient is this share of its strength."""
 _UNSETTLED = 0.1
 """A full set is kept while one of its columns is pulled with this share of the hardest pull."""
 
@@ -34,7 +35,7 @@ class Narrowing(NamedTuple):
     accuracy: float
 
 
-def working_set(problem: GLM, x: Array, gradient: Array, corners: Corners) -> Narrowing | None:
+def working_set(problem: GLM, x: Array, gradient: Array, corners: Kinks) -> Narrowing | None:
     """The working set at x; None if the problem is too narrow for one, or is in pieces."""
     X, d = problem.X, problem.num_features
     if d < _FEWEST_COLUMNS or not isinstance(X, Dense | Sparse):
@@ -45,9 +46,10 @@ def working_set(problem: GLM, x: Array, gradient: Array, corners: Corners) -> Na
 
     used = by_column(~corners.holds(x))
     if isinstance(X, Dense):
-        pull = by_column(jnp.abs(corners.residual(x, gradient)))
-        return _dense(X, used, ratio(pull, jnp.sqrt(problem.column_squares)))
-    near = corners._replace(l1=_NEAR * corners.l1).residual(x, gradient) != 0
+        sizes = Layout(problem).spread(problem.column_squares, 0)
+        pull = corners.pooled(x, ratio(corners.residual(x, gradient) ** 2, sizes))
+        return _dense(X, used, jnp.sqrt(by_column(pull)))
+    near = corners.weakened(_NEAR).residual(x, gradient) != 0
     return None if X.transpose is None else _sparse(X, X.transpose, used | by_column(near))
 
 

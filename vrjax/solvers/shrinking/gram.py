@@ -23,7 +23,7 @@ from vrjax.data.dense import Dense
 from vrjax.data.memory import aligned_empty
 from vrjax.engine.job import Job, newton_tuning
 from vrjax.engine.result import Result, Status, Trace
-from vrjax.methods.newton.descent import Corners
+from vrjax.methods.newton.corners import Corners
 from vrjax.methods.newton.quadratic import coordinate_sweeps, minimise_quadratic
 from vrjax.penalties.penalty import LinearModel, Penalty, coefficients
 from vrjax.problems.base import SumProblem
