@@ -1,6 +1,7 @@
 """Problems of the kinds that the race's own data sets do not cover."""
 
 import numpy as np
+import scipy.signal
 import scipy.sparse
 import sklearn.preprocessing
 
@@ -26,6 +27,23 @@ FURTHER = {
 }
 """Many classes, few rows, and problems so well conditioned that a plain method needs few passes."""
 
+GROUPED = {
+    "wide-groups": ("wide-groups", "squared", 0.1, 0.0, 10),
+    "tall-groups": ("tall-groups", "squared", 0.02, 0.0, 5),
+    "tall-groups-logistic": ("tall-groups-labels", "logistic", 3e-3, 0.0, 5),
+    "wide-tasks": ("wide-tasks", "squared", 0.3, 0.0, 1),
+    "tall-tasks": ("tall-tasks", "squared", 0.05, 0.0, 1),
+}
+"""Group and multi-task lassos. The last entry is the features in a group."""
+
+_SMOOTH = {
+    "wide-groups": (500, 5000, 10),
+    "tall-groups": (20_000, 200, 5),
+    "wide-tasks": (500, 3000, 1),
+    "tall-tasks": (5000, 200, 1),
+}
+"""The rows, the columns, and how many neighbours matter together. Those are correlated by 0.9."""
+
 _SPARSE = {
     "text": (10_000, 30_000, 60),
     "text-classes": (10_000, 30_000, 60),
@@ -43,8 +61,10 @@ _INDEPENDENT = {
 
 
 def load(name, seed=0):
-    """A matrix, and labels of -1 and 1, or of 0 to 9."""
+    """A matrix, and labels of -1 and 1, or of 0 to 9; or for `GROUPED`, mostly real targets."""
     rng = np.random.default_rng(seed)
+    if name.removesuffix("-labels") in _SMOOTH:
+        return _grouped(name, rng)
     if name in _SPARSE:
         n, d, length = _SPARSE[name]
         chances = np.ones(d) if name == "even-sparse" else 1 / np.arange(10, d + 10)
@@ -70,3 +90,12 @@ def load(name, seed=0):
         rng.normal(size=X.shape[1]) * (rng.random(X.shape[1]) < 0.1 + 20 / X.shape[1]) / sizes
     )
     return X, np.sign(3 * (signal - signal.mean()) / signal.std() + rng.logistic(size=X.shape[0]))
+
+
+def _grouped(name, rng):
+    n, d, size = _SMOOTH[name.removesuffix("-labels")]
+    X = scipy.signal.lfilter([np.sqrt(0.19)], [1, -0.9], rng.normal(size=(n, d)))
+    used = np.repeat(rng.permutation(d // size) < 40 // size, size)
+    signal = X[:, used] @ rng.normal(size=(40, 10) if name.endswith("tasks") else 40)
+    y = 2 * signal / signal.std() + rng.normal(size=signal.shape)
+    return X, np.sign(y) if name.endswith("labels") else y

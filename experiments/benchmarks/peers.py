@@ -16,13 +16,14 @@ _ITERATIONS = 100_000
 
 
 class Case(NamedTuple):
-    """An entry of optima.json."""
+    """An entry of optima.json. With `group`, l1 is on the norms of that many features at a time."""
 
     data: str
     loss: str
     l1: float
     l2: float
     optimum: float
+    group: int = 0
 
 
 Fit = Callable[[Case, Any, np.ndarray, float], np.ndarray]
@@ -50,6 +51,21 @@ def logistic_strength(alpha: float, l1_ratio: float = 0.0) -> dict[str, Any]:
 
 def peers(case: Case) -> dict[str, Fit]:
     """Those installed that can solve the case. The ones that tend to be quick come first."""
+    found = _for_groups(case) if case.group else _for_entries(case)
+    return {name: fit for name, fit in found.items() if name.split()[0] not in missing()}
+
+
+def _for_groups(case: Case) -> dict[str, Fit]:
+    if case.loss == "logistic":
+        solvers = "GroupProxNewton", "GroupBCD"
+        return {f"skglm {name}": functools.partial(_logistic_groups, name) for name in solvers}
+    if case.group > 1:
+        return {f"{p} GroupLasso": functools.partial(_group_lasso, p) for p in ("skglm", "celer")}
+    packages = "sklearn.linear_model", "skglm"  # celer's raises an AttributeError
+    return {f"{p.split('.')[0]} MultiTaskLasso": functools.partial(_tasks, p) for p in packages}
+
+
+def _for_entries(case: Case) -> dict[str, Fit]:
     found: dict[str, Fit] = {}
     if case.loss != "multinomial" and case.l1:
         found["skglm ProxNewton" if case.loss == "logistic" else "skglm AndersonCD"] = _skglm
@@ -69,7 +85,7 @@ def peers(case: Case) -> dict[str, Fit]:
         solvers += ["liblinear"] * (case.loss == "logistic" and not (case.l1 and case.l2))
         for solver in (*solvers, "saga"):
             found[f"sklearn {solver}"] = functools.partial(_logistic, solver)
-    return {name: fit for name, fit in found.items() if name.split()[0] not in missing()}
+    return found
 
 
 def _logistic(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
@@ -141,3 +157,25 @@ def _glum(case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
         max_iter=1000,
     )
     return model.fit(X, (y > 0).astype(float) if logistic else y).coef_
+
+
+def _group_lasso(package: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    make = importlib.import_module(package).GroupLasso
+    return make(case.group, case.l1, tol=tol, fit_intercept=False).fit(X, y).coef_
+
+
+def _tasks(package: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    make = importlib.import_module(package).MultiTaskLasso
+    return make(case.l1, tol=tol, fit_intercept=False).fit(X, y).coef_.T
+
+
+def _logistic_groups(solver: str, case: Case, X: Any, y: np.ndarray, tol: float) -> np.ndarray:
+    import skglm
+
+    members, starts = skglm.utils.data.grp_converter(case.group, X.shape[1])
+    model = skglm.GeneralizedLinearEstimator(
+        skglm.datafits.LogisticGroup(starts, members),
+        skglm.penalties.WeightedGroupL2(case.l1, np.ones(len(starts) - 1), starts, members),
+        getattr(skglm.solvers, solver)(tol=tol, fit_intercept=False),
+    )
+    return model.fit(X, y).coef_

@@ -49,9 +49,18 @@ def objective(case: Case, X: Any, y: np.ndarray, coef: np.ndarray) -> float:
         z = X @ coef
         losses = scipy.special.logsumexp(z, axis=1) - z[np.arange(len(y)), y]
     else:
-        z = X @ np.ravel(coef)
+        z = X @ np.reshape(coef, (-1, *y.shape[1:]))
         losses = np.logaddexp(0, -y * z) if case.loss == "logistic" else (z - y) ** 2 / 2
-    return losses.mean() + case.l1 * np.abs(coef).sum() + case.l2 / 2 * np.sum(coef**2)
+    groups = np.reshape(coef, (X.shape[1] // case.group if case.group else np.size(coef), -1))
+    norms = np.linalg.norm(groups, axis=1)
+    return losses.sum() / len(y) + case.l1 * norms.sum() + case.l2 / 2 * np.sum(coef**2)
+
+
+def _posed(case: Case, X: Any, y: np.ndarray) -> Any:
+    if not case.group:
+        return vrjax.glm(X, y, case.loss, l1=case.l1, l2=case.l2)
+    penalty = vrjax.penalties.group_lasso(case.l1, np.arange(X.shape[1]) // case.group)
+    return vrjax.glm(X, y, case.loss, l2=case.l2, penalty=penalty)
 
 
 def _clock(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -91,10 +100,7 @@ def _time_vrjax(
     jax.config.update("jax_enable_x64", True)
 
     def solve(tol: float) -> vrjax.Result:
-        result = vrjax.solve(
-            vrjax.glm(X, y, loss=case.loss, l1=case.l1, l2=case.l2), method, tol=tol
-        )
-        return jax.block_until_ready(result)
+        return jax.block_until_ready(vrjax.solve(_posed(case, X, y), method, tol=tol))
 
     cold, _ = _clock(lambda: solve(0.1))
     found = _ladder(lambda *given: np.asarray(solve(given[-1]).params), case, X, y, tick)
@@ -141,7 +147,7 @@ def in_process(task: Callable[..., Any], limit: float) -> Any:
 def _lower_bound(case: Case, X: Any, y: np.ndarray, tick: Any) -> float:
     """A proven bound on the optimum, far nearer to it than the race's accuracy."""
     jax.config.update("jax_enable_x64", True)
-    result = vrjax.solve(vrjax.glm(X, y, case.loss, l1=case.l1, l2=case.l2), tol=1e-9)
+    result = vrjax.solve(_posed(case, X, y), tol=1e-9)
     return float(result.objective - result.gap)
 
 
@@ -160,6 +166,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--peers", nargs="*", default=[""], help="keep those that contain this")
     parser.add_argument("--generated", type=int, metavar="SEED", help="race on generated data")
     parser.add_argument("--further", action="store_true", help="generate the further kinds")
+    parser.add_argument("--groups", action="store_true", help="generate group lassos")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--backend", default="cpu", help="cpu, cuda or tpu, for vrjax")
     parser.add_argument("--patience", type=float, default=3.0, help="seconds that any fit may take")
@@ -167,7 +174,8 @@ def main(argv: list[str] | None = None) -> None:
     load = functools.partial(common.load, folder=None if args.quick else args.data)
     if args.generated is not None:
         kinds = generated.FURTHER if args.further else generated.CASES
-        cases = {name: Case(*fields, np.nan) for name, fields in kinds.items()}
+        kinds = generated.GROUPED if args.groups else kinds
+        cases = {name: Case(*fields[:4], np.nan, *fields[4:]) for name, fields in kinds.items()}
         load = functools.partial(generated.load, seed=args.generated)
     elif args.quick or args.data is None:
         cases = stand_in()
