@@ -48,10 +48,12 @@ def test_update_and_solve_lower(name):
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("kind", ["sparse", "sharded"])
+@pytest.mark.parametrize("kind", ["sparse", "sharded", "groups"])
 def test_auto_lowers(kind):
     X, y = support.data()
-    problem = vrjax.glm(scipy.sparse.csr_array(X), y, "logistic", l1=0.01, fit_intercept=True)
+    groups = vrjax.penalties.group_lasso(0.01, np.arange(6) // 2) if kind == "groups" else None
+    X = scipy.sparse.csr_array(X)
+    problem = vrjax.glm(X, y, "logistic", l1=0.01, penalty=groups, fit_intercept=True)
     problem = vrjax.shard(problem) if kind == "sharded" else problem
     text = lowered(lambda problem: vrjax.solve(problem).params, problem)
     assert ("all_reduce" in text) == (kind == "sharded")

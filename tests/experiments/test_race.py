@@ -20,6 +20,15 @@ def test_the_ladder_takes_the_loosest_tolerance_that_is_accurate(monkeypatch):
     assert race._ladder(lambda *_: np.array([0.1]), *given) is None
 
 
+@pytest.mark.parametrize("group, outputs", [(0, ()), (3, ()), (1, (2,))])
+def test_the_judge_and_vrjax_are_given_one_objective(group, outputs):
+    rng = np.random.default_rng(0)
+    X, y, coef = (rng.normal(size=shape) for shape in ((9, 6), (9, *outputs), (6, *outputs)))
+    case = Case("", "squared", 0.3, 0.1, np.nan, group)
+    ours = float(race._posed(case, X, y).objective(coef))
+    assert race.objective(case, X, y, coef) == pytest.approx(ours, rel=1e-12)
+
+
 def test_a_missing_peer_or_data_set_is_skipped_and_named(tmp_path, monkeypatch, capsys):
     case = Case("fashion", "logistic", 0.0, 1e-6, 0.2)
     (tmp_path / "optima.json").write_text(json.dumps({"fashion-l2": case._asdict()}))

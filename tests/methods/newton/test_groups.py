@@ -82,6 +82,20 @@ def test_scattered_and_unpenalised_groups_survive_the_cut_to_a_working_set(layou
     np.testing.assert_allclose(result.params, other.params, atol=1e-4)
 
 
+@slow
+@pytest.mark.parametrize("method", ["proximal_newton", "newton_cg"])
+def test_sharded_rows_and_rows_on_disk_find_the_same_groups(method, tmp_path):
+    X, y = wide(0, (2,), n=203, d=24)
+    np.save(tmp_path / "X.npy", X)
+    penalty = vrjax.penalties.group_lasso(0.3, np.arange(24))
+    peer = sklearn.linear_model.MultiTaskLasso(0.3, tol=1e-13, max_iter=10**5).fit(X, y)
+    for rows in X, np.load(tmp_path / "X.npy", mmap_mode="r"):
+        problem = vrjax.glm(rows, y, penalty=penalty, fit_intercept=True)
+        result = vrjax.solve(vrjax.shard(problem) if rows is X else problem, method, tol=1e-10)
+        assert result.converged
+        np.testing.assert_allclose(result.params.coef, peer.coef_.T, atol=1e-5)
+
+
 def test_lanes_of_strengths_converge_on_raw_float32_columns():
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(200, 12)) + 2) * np.geomspace(0.01, 100, 12)
