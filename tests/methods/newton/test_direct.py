@@ -48,6 +48,25 @@ def test_one_step_is_the_answer_of_a_singular_value_decomposition(shape, outputs
     np.testing.assert_allclose(problem.margins(result.params), peer.predict(X), atol=1e-7)
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+def test_products_with_the_gram_matrix_are_the_hessians(intercept):
+    X, y = correlated(30, 5, (3,))
+    problem = vrjax.glm(X, y, fit_intercept=intercept, sample_weight=np.arange(30) % 3)
+    A = np.column_stack([X, np.ones(30)]) if intercept else X
+    move = np.random.default_rng(1).normal(size=(A.shape[1], 3))
+    expected = A.T @ ((np.arange(30) % 3)[:, None] * (A @ move)) / 30
+    np.testing.assert_allclose(direct.gram_product(problem)(move), expected, rtol=1e-10)
+
+
+@slow
+def test_a_tall_lasso_with_many_outputs_reads_its_correlated_rows_a_few_times():
+    X, y = correlated(2000, 40, (8,))
+    result = vrjax.solve(vrjax.glm(X, y, l1=0.01, fit_intercept=True), "newton_cg", tol=1e-10)
+    peer = sklearn.linear_model.Lasso(0.01, precompute=True, tol=1e-13, max_iter=10**6).fit(X, y)
+    assert result.converged and result.passes < 40
+    np.testing.assert_allclose(result.params.coef, peer.coef_.T, atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", [(37, 5), (5, 37)])
 def test_blocks_that_overlap_count_each_row_once(shape, monkeypatch):
     monkeypatch.setattr(hessian, "_BLOCK", 1)

@@ -1,4 +1,4 @@
-"""Dense ridge regression by one factorisation, along the matrix's shorter side.
+"""Dense least squares by the Gram matrix of the shorter side; a ridge, by one factorisation.
 
 With A the centred rows times the roots of their shares, the Hessian is `AᵀA + l2` for every output.
 A wide A has the smaller system `(A Aᵀ + l2) α = b`, for the centred targets b, and `w = Aᵀ α`.
@@ -32,10 +32,28 @@ _LONGEST = 4096
 def price(problem: GLM) -> float | None:
     """About how many products with the Hessian take as long; None if the problem does not suit."""
     short, long = sorted(problem.X.shape)
-    squares = problem.loss.quadratic and isinstance(problem.X, Dense)
-    if not (squares and problem.penalty.separable and short <= _LONGEST):
+    if not (problem.loss.quadratic and isinstance(problem.X, Dense) and short <= _LONGEST):
         return None
     return short * (1 + short / long) / 15 / (0.7 + 0.3 * (problem.num_classes or 1))
+
+
+def gram_repays(problem: GLM) -> bool:
+    """Whether so many outputs share a Gram matrix that one step's products repay it."""
+    cost, (n, d) = price(problem), problem.X.shape
+    return problem.num_classes is not None and cost is not None and cost <= CREDIT and n >= 4 * d
+
+
+def gram_product(problem: GLM) -> Callable[[Array], Array]:
+    """Form a tall problem's Gram matrix. Return what multiplies by the loss's Hessian."""
+    # The means are kept apart even with no intercept, lest their rounding swamp the spread.
+    d, (_, mass, centre, gram) = problem.num_features, _moments(problem, centred=True)
+
+    def product(move: Array) -> Array:
+        shift = mass * (exact_dot(centre, move[:d]) + jnp.sum(move[d:], axis=0))
+        image = exact_dot(gram, move[:d]) + per_row(centre, move) * shift
+        return jnp.concatenate([image, shift[None]]) if problem.fit_intercept else image
+
+    return product
 
 
 def propose(
@@ -69,13 +87,10 @@ def _is_tall(problem: GLM) -> bool:
 def _minimiser(problem: GLM, at: Evaluation) -> Array:
     """The optimum under the l2 penalty alone, as in `Layout`; or on failure, the point itself."""
     assert at.margins is not None and at.slopes is not None
-    X, layout, shares = problem.X, Layout(problem), problem.weights / problem.num_examples
+    X, layout = problem.X, Layout(problem)
+    roots, mass, centre, gram = _moments(problem, centred=problem.fit_intercept)
     d, x, gradient = X.shape[1], layout.join(at.params), layout.gradient(at)
-    roots, mass, w = jnp.sqrt(shares), jnp.sum(shares), x[:d]
-    centre, pull = jnp.zeros(d, problem.dtype), jnp.zeros_like(w[0])
-    if problem.fit_intercept:
-        centre, pull = X.rmatvec(shares) / mass, gradient[d]
-    gram = _gram(X.to_dense(), roots, centre)
+    w, pull = x[:d], gradient[d] if problem.fit_intercept else jnp.zeros_like(x[0])
     if _is_tall(problem):
         new = w - _tall(gram, problem.l2, gradient[:d] - per_row(centre, w) * pull)
     else:
@@ -85,6 +100,14 @@ def _minimiser(problem: GLM, at: Evaluation) -> Array:
     if problem.fit_intercept:
         new = jnp.concatenate([new, (x[d] - pull / mass - exact_dot(centre, new - w))[None]])
     return jnp.where(jnp.isfinite(new).all(), new, x)
+
+
+def _moments(problem: GLM, *, centred: bool) -> tuple[Array, Array, Array, Array]:
+    """The roots of the rows' shares, the shares' sum, the centre, and the Gram matrix about it."""
+    X, shares = problem.X, problem.weights / problem.num_examples
+    roots, mass = jnp.sqrt(shares), jnp.sum(shares)
+    centre = X.rmatvec(shares) / mass if centred else jnp.zeros(X.shape[1], problem.dtype)
+    return roots, mass, centre, _gram(X.to_dense(), roots, centre)
 
 
 def _gram(X: Array, roots: Array, centre: Array) -> Array:

@@ -27,7 +27,7 @@ from vrjax.problems.base import Evaluation, Problem
 from vrjax.problems.glm import GLM
 from vrjax.problems.spread.pieces import sum_over_pieces
 
-_ACCURACY = 0.25
+_ACCURACY, _ACCURACY_BY_GRAM = 0.25, 1e-4
 """Conjugate gradients stop when the residual has shrunk by this factor."""
 
 _ENTRIES_PER_PARAM = 60
@@ -47,6 +47,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
 
     Dense ridge regression with at most 4,096 rows or columns is finished by one factorisation,
     which all its outputs share, once the products have cost as much. Its Gram matrix is a pass.
+    Tall, dense least squares with many outputs takes its products with that matrix, not the rows.
 
     See Byrd, Chin, Nocedal and Oztoprak, "A Family of Second-Order Methods for Convex
     ℓ1-Regularized Optimization".
@@ -98,14 +99,17 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
             columns = dataclasses.replace(problem, X=design, column_squares=squares)
             return minimise(columns, entries, narrowed.accuracy)
 
-        if narrowed is None:
+        if direct.gram_repays(problem):
+            target, products = minimise(problem, slice(None), _ACCURACY_BY_GRAM)
+            passes = 1 + products * (problem.num_features / problem.num_examples)
+        elif narrowed is None:
             target, passes = on_all()
         else:
             target, passes = branch(~narrowed.fits, on_all, on_some)
         return Proposal(target, model, passes)
 
     method = partial(newton_method, "newton_cg", given, bulk="products")
-    if direct.price(problem) is None:
+    if direct.price(problem) is None or not problem.penalty.separable:
         return method(model=lambda at: None, propose=by_products)
     return method(
         model=lambda at: jnp.asarray(direct.CREDIT, problem.dtype),
@@ -123,13 +127,17 @@ def _quadratic(
         assert at.margins is not None
         coupling = problem.loss.coupling(problem.y, at.margins)
 
-    def product(move: Array) -> Array:
+    def by_rows(move: Array) -> Array:
         def of_piece(piece: GLM, own: tuple[Array | None, Array]) -> Array:
             change = _curve(*own, piece.margins(layout.split(move)))
             return layout.join(piece.combine(change))
 
-        return sum_over_pieces(problem, of_piece, (coupling, curvature)) + ridge * move
+        return sum_over_pieces(problem, of_piece, (coupling, curvature))
 
+    def product(move: Array) -> Array:
+        return of_loss(move) + ridge * move
+
+    of_loss = direct.gram_product(problem) if direct.gram_repays(problem) else by_rows
     inverse, precondition = preconditioner(problem, curvature, free)
     return Quadratic(x, gradient, product, inverse, precondition, problem.loss.quadratic)
 
