@@ -65,7 +65,9 @@ def _dense(X: Dense, used: Array, pull: Array) -> Narrowing:
     # Correlated columns crowd into an early step. While those in use are far from settled, another
     # step on them will drop most, for far less than one on all the columns.
     unsettled = jnp.max(jnp.where(used, pull, 0)) >= _UNSETTLED * jnp.max(pull)
-    return Narrowing(jnp.sum(used) <= jnp.where(unsettled, size, 0.9 * size), gather, 0.03)
+    # Otherwise the hardest pulled must get in, and a part of a group may not be able to move.
+    needed = used | (~unsettled & (pull == jnp.max(pull)))
+    return Narrowing(jnp.sum(needed) <= jnp.where(unsettled, size, 0.9 * size), gather, 0.03)
 
 
 def _sparse(X: Sparse, transpose: Block, wanted: Array) -> Narrowing:
