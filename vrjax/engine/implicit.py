@@ -198,13 +198,15 @@ def _preconditioner(model: GLM, curvature: Array, moves: Array) -> Operator:
     The residual is judged through it. With the diagonal alone, large means would hide all else.
     """
     least = jnp.finfo(model.dtype).eps * per_row(model.curvature_bounds(), curvature)
-    unseen = Layout(model).spread(model.column_squares + model.l2, 1) == 0
+    layout = Layout(model)
+    unseen = layout.spread(model.column_squares + model.l2, 1) == 0
     free = moves.reshape(unseen.shape)
-    _, precondition = preconditioner(model, jnp.maximum(curvature, least), free)
+    precondition = preconditioner(model, jnp.maximum(curvature, least), free)
 
     def apply(residual: Array) -> Array:
         residual = residual.reshape(free.shape)
-        return jnp.where(unseen, residual, precondition(residual, free)).ravel()
+        move = precondition(layout.centred(residual, precondition.centre), free)
+        return jnp.where(unseen, residual, layout.uncentred(move, precondition.centre)).ravel()
 
     return apply
 

@@ -15,7 +15,7 @@ from tests.convex import Instance
 from vrjax.engine.auto import choose
 from vrjax.methods.newton.corners import Cones, Corners
 from vrjax.methods.newton.hessian import gram
-from vrjax.methods.newton.preconditioning import _inverse
+from vrjax.methods.newton.preconditioning import Preconditioner
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 slow = pytest.mark.slow
@@ -139,8 +139,7 @@ def test_the_preconditioner_inverts_a_diagonal_plus_the_norms_hessian():
     np.testing.assert_allclose((across * v + radial(v)).ravel(), np.linalg.solve(matrix, v.ravel()))
 
     # With the columns' means it is no longer exact, but conjugate gradients need it symmetric.
-    problem = vrjax.glm(np.eye(6), np.ones((6, 2)))
-    whole = _inverse(problem, 1 / diagonal, 3 + rng.random(6), 1.0)
+    whole = Preconditioner(1 / diagonal, 3 + rng.random(6), 1.0)
     found = jax.jacfwd(lambda r: whole(r, free, reshaped))(v).reshape(12, 12)
     np.testing.assert_allclose(found, found.T, atol=1e-12)
     assert np.linalg.eigvalsh(found).min() > 0
@@ -161,3 +160,22 @@ def test_the_outputs_of_least_squares_share_one_gram_matrix():
     found = gram(problem, slice(None), problem.weights / 30, at, centre, None)
     exact = jax.hessian(lambda p: problem.objective((p[:-1], p[-1])))(jnp.zeros((7, 3)))
     np.testing.assert_allclose(found, exact.reshape(21, 21), atol=1e-12)
+
+
+@slow
+@pytest.mark.parametrize("size", [50, 300])
+def test_a_group_too_large_for_the_working_set_still_leaves_zero(size):
+    X, y = wide(0, n=100)
+    pulls = np.linalg.norm((X.T @ (y - y.mean()) / 100).reshape(-1, size), axis=1)
+    for share in 0.95, 0.7, 0.5, 0.3:
+        penalty = vrjax.penalties.group_lasso(share * pulls.max(), np.arange(1200) // size)
+        result = vrjax.solve(vrjax.glm(X, y, penalty=penalty, fit_intercept=True), "newton_cg")
+        assert result.converged and result.params.coef.any()
+
+
+@slow
+def test_auto_resumes_the_screened_run_of_a_release_that_chose_dasvrda(tmp_path):
+    problem = Instance("group", size=0.05).problem()
+    vrjax.solve(problem, "dasvrda", tol=0, max_passes=6, screening=True, checkpoint=tmp_path)
+    result = vrjax.solve(problem, screening=True, checkpoint=tmp_path)
+    assert result.method == "dasvrda" and result.converged

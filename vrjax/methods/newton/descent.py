@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from vrjax._tree import branch, like, only_if, per_row, ratio, stored
 from vrjax._types import Key, Params
+from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.corners import Cones, Corners, Kinks
 from vrjax.methods.record import BLOCKWISE, LINEAR, SMOOTH, Need
 from vrjax.methods.stages import Stages, Tick
@@ -68,6 +69,19 @@ class Layout(NamedTuple):
         count, more = len(term.strengths), (0, int(self.problem.fit_intercept))
         labels = jnp.pad(term.labels, more, constant_values=count)  # a free group of its own
         return Cones.labelled(corners, jnp.pad(term.strengths, more)[labels], labels, count + 1)
+
+    def centred(self, gradient: Array, centre: Array) -> Array:
+        """A gradient, as it is once the columns are centred and any intercept makes up for that."""
+        if not self.problem.fit_intercept:
+            return gradient
+        return gradient - per_row(jnp.append(centre, 0), gradient) * gradient[-1]
+
+    def uncentred(self, end: Array, centre: Array, start: Array | None = None) -> Array:
+        """Where a move to `end` on the centred columns, from `start` or zero, ends on the real."""
+        if not self.problem.fit_intercept:
+            return end
+        move = end if start is None else end - start
+        return jnp.concatenate([end[:-1], end[-1:] - exact_dot(centre, move[:-1])])
 
     def gradient(self, evaluation: Evaluation) -> Array:
         """The gradient of the loss and the l2 term."""

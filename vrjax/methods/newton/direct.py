@@ -16,7 +16,7 @@ from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
 from vrjax.methods.newton.corners import Corners, Kinks
 from vrjax.methods.newton.descent import Layout, Proposal
-from vrjax.methods.newton.hessian import blocks_of, strips_of
+from vrjax.methods.newton.hessian import blocks_of, constants_floor, strips_of
 from vrjax.methods.newton.quadratic import factorised
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation
@@ -92,7 +92,9 @@ def _minimiser(problem: GLM, at: Evaluation) -> Array:
     d, x, gradient = X.shape[1], layout.join(at.params), layout.gradient(at)
     w, pull = x[:d], gradient[d] if problem.fit_intercept else jnp.zeros_like(x[0])
     if _is_tall(problem):
-        new = w - _tall(gram, problem.l2, gradient[:d] - per_row(centre, w) * pull)
+        if problem.fit_intercept:
+            gram += jnp.diag(constants_floor(jnp.diag(gram), centre, mass))
+        new = w - _tall(gram, problem.l2, layout.centred(gradient, centre)[:d])
     else:
         targets, roots = at.margins - at.slopes, per_row(roots, at.slopes)
         targets -= problem.mean(targets) / mass if problem.fit_intercept else 0

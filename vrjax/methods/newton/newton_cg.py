@@ -75,7 +75,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
 
         def minimise(columns: GLM, entries: Array | slice, accuracy: float) -> tuple[Array, Array]:
             start, slope, own = x[entries], gradient[entries], corners.of(entries)
-            quadratic = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
+            quadratic, centre = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
             projected = partial(
                 projected_conjugate_gradients, quadratic, own, accuracy, inner_steps
             )
@@ -85,6 +85,7 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
                 found, products = branch(own.exist(), projected, plain)
             else:
                 found, products = projected()
+            found = layout.uncentred(found, centre, start)
             passes = products.astype(x.dtype) * (columns.size / problem.size)
             return x.at[entries].set(found), passes
 
@@ -119,8 +120,12 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
 
 def _quadratic(
     problem: GLM, at: Evaluation, curvature: Array, x: Array, gradient: Array, free: Array
-) -> Quadratic:
-    """The second-order model of the loss and the l2 term."""
+) -> tuple[Quadratic, Array]:
+    """The second-order model of the loss and the l2 term, and the columns' means.
+
+    With an intercept, the model is that of the centred columns. A move that a corner cuts short
+    would otherwise leave the intercept making up for the whole of it.
+    """
     layout = Layout(problem)
     ridge, coupling = layout.spread(problem.l2, 0), None
     if problem.num_classes is not None:
@@ -135,11 +140,12 @@ def _quadratic(
         return sum_over_pieces(problem, of_piece, (coupling, curvature))
 
     def product(move: Array) -> Array:
-        return of_loss(move) + ridge * move
+        return layout.centred(of_loss(layout.uncentred(move, centre)), centre) + ridge * move
 
     of_loss = direct.gram_product(problem) if direct.gram_repays(problem) else by_rows
-    inverse, precondition = preconditioner(problem, curvature, free)
-    return Quadratic(x, gradient, product, inverse, precondition, problem.loss.quadratic)
+    inverse, centre, _ = precondition = preconditioner(problem, curvature, free)
+    gradient = layout.centred(gradient, centre)
+    return Quadratic(x, gradient, product, inverse, precondition, problem.loss.quadratic), centre
 
 
 def _curve(p: Array | None, curvature: Array, change: Array) -> Array:

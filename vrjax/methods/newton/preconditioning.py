@@ -1,6 +1,6 @@
 """A rough inverse of a GLM's Hessian, for which the columns' scales and means do not matter."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,14 +23,42 @@ class Precondition(Protocol):
     def __call__(self, residual: Array, free: Array, reshaped: Reshaped | None = None) -> Array: ...
 
 
-def preconditioner(problem: GLM, curvature: Array, free: Array) -> tuple[Array, Precondition]:
-    """One over the centred Hessian's diagonal, and the function. Arrays are as in `Layout`."""
+class Preconditioner(NamedTuple):
+    """Inverts `diagonal + mass m mᵀ`, for the columns' means m. Arrays are as in `Layout`.
+
+    With an intercept it is for the centred columns, whose Hessian has no such term.
+
+    Attributes:
+        inverse: One over the centred Hessian's diagonal, but zero for the intercept.
+        centre: The means.
+    """
+
+    inverse: Array
+    centre: Array
+    mass: Array
+
+    def __call__(self, residual: Array, free: Array, reshaped: Reshaped | None = None) -> Array:
+        inverse, radial = reshaped or (jnp.where(free, self.inverse, 0), None)
+        if len(residual) > len(self.centre):
+            scaled = inverse * residual if radial is None else inverse * residual + radial(residual)
+            return jnp.concatenate([scaled[:-1], residual[-1:] / self.mass])
+        means = per_row(self.centre, inverse)
+        whole = 1 / self.mass + jnp.sum(inverse * means**2, axis=0)
+        centred = residual - means * (jnp.sum(inverse * means * residual, axis=0) / whole)
+        if radial is None:
+            return inverse * centred
+        more = radial(centred)  # and its own share of the means, which keeps this symmetric
+        return more + inverse * (centred - means * (jnp.sum(means * more, axis=0) / whole))
+
+
+def preconditioner(problem: GLM, curvature: Array, free: Array) -> Preconditioner:
+    """The one for those curvatures of the rows."""
     # With more free variables than rows, most eigenvalues equal l2, and scaling would part them.
     clustered = (jnp.sum(free) > curvature.size) & (problem.l2 > 0)
     damping = jnp.where(clustered, 100, 1)
     spread, centre, mass = _moments(problem, curvature, clustered)
     inverse = ratio(1, Layout(problem).spread(spread + damping * problem.l2, 0))
-    return inverse, _inverse(problem, inverse, centre, mass)
+    return Preconditioner(inverse, centre, mass)
 
 
 def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, Array, Array]:
@@ -57,26 +85,3 @@ def _moments(problem: GLM, curvature: Array, clustered: Array) -> tuple[Array, A
         centre,
         mass,
     )
-
-
-def _inverse(problem: GLM, inverses: Array, centre: Array, mass: Array) -> Precondition:
-    """Invert `diagonal + mass m mᵀ` for the means m, the intercept's diagonal being zero."""
-    means = per_row(centre, inverses)
-
-    def precondition(residual: Array, free: Array, reshaped: Reshaped | None = None) -> Array:
-        inverse, radial = reshaped or (jnp.where(free, inverses, 0), None)
-        if problem.fit_intercept:
-            centred = residual[:-1] - means * residual[-1]
-            coef = inverse[:-1] * centred
-            if radial is not None:
-                coef += radial(jnp.concatenate([centred, residual[-1:]]))[:-1]
-            intercept = residual[-1] / mass - jnp.sum(means * coef, axis=0)
-            return jnp.concatenate([coef, intercept[None]])
-        whole = 1 / mass + jnp.sum(inverse * means**2, axis=0)
-        centred = residual - means * (jnp.sum(inverse * means * residual, axis=0) / whole)
-        if radial is None:
-            return inverse * centred
-        more = radial(centred)  # and its own share of the means, which keeps this symmetric
-        return more + inverse * (centred - means * (jnp.sum(means * more, axis=0) / whole))
-
-    return precondition

@@ -20,6 +20,7 @@ from vrjax.methods.newton.hessian import (
     num_params,
     outputs_alike,
     sampled_hessian,
+    with_constant_columns,
     with_missed_columns,
 )
 from vrjax.methods.newton.quadratic import minimise_quadratic
@@ -125,6 +126,8 @@ def proximal_newton(
         )
         if size < n and problem.num_classes is None:
             hessian = with_missed_columns(problem, hessian, curvature, tick.constants.centre)
+        if problem.fit_intercept:
+            hessian = with_constant_columns(hessian, tick.constants.centre)
         if problem.fit_intercept and problem.loss.labels in ("classes", "probabilities"):
             # A shift of all the intercepts changes nothing, so it may be given any curvature.
             last = slice(-(problem.num_classes or 1), None)
@@ -162,12 +165,9 @@ def proximal_newton(
         old: Estimate, at: Evaluation, curvature: Array, corners: Kinks, tick: Tick
     ) -> Proposal[Estimate]:
         known: Frame = tick.constants
-        x, gradient = layout.join(at.params), layout.gradient(at)
-        if problem.fit_intercept:
-            x = x.at[-1].add(exact_dot(known.centre, x[:-1]))
-            gradient = gradient.at[:-1].add(-per_row(known.centre, x) * gradient[-1])
-        shape, x, gradient = x.shape, x.ravel(), gradient.ravel()
-        corners = corners.raveled()
+        start, corners = layout.join(at.params), corners.raveled()
+        x = layout.uncentred(start, -known.centre).ravel()
+        gradient = layout.centred(layout.gradient(at), known.centre).ravel()
 
         new, drift, passes = averaged(old, at, curvature, tick)
         hessian = kept = new.hessian
@@ -183,8 +183,7 @@ def proximal_newton(
             found, _ = minimise_quadratic(hessian, gradient, x, corners, accuracy=accuracy)
         else:
             found = by_matrix(hessian, gradient, x, corners, 1e-4 if exact else 0.03)
-        target = found.reshape(shape)
-        start, move = layout.join(at.params), target - x.reshape(shape)
+        target, move = found.reshape(start.shape), (found - x).reshape(start.shape)
         if problem.fit_intercept:
             target = target.at[-1].set(start[-1] + move[-1] - exact_dot(known.centre, move[:-1]))
         return Proposal(target, new._replace(hessian=kept, point=x, gradient=gradient), passes)
