@@ -243,7 +243,8 @@ def _report(results: dict[str, Any]) -> None:
         "ratio",
     )
     common.print_table(header, rows)
-    print(f"Geometric mean of the ratios: {np.exp(np.mean(np.log([row[-1] for row in rows]))):.3g}")
+    if ratios := [row[-1] for row in rows if np.isfinite(row[-1])]:  # where some peer finished
+        print(f"Geometric mean of {len(ratios)} ratios: {np.exp(np.mean(np.log(ratios))):.3g}")
     installed = importlib.metadata.packages_distributions()
     packages = [installed[p][0] for p in ("jax", *PACKAGES) if p in installed]
     print(", ".join(f"{package} {importlib.metadata.version(package)}" for package in packages))
