@@ -185,7 +185,8 @@ def _progress(monitor: Monitor, check: Check, rules: Rules) -> tuple[Array, Arra
     idle = ((waited >= 5) & (check.passes > 1.5 * mark.passes + 20)) | (content & (waited >= 3))
     # A run that rests far above the rounding is held by its step size, and not by the dtype.
     rounding = now.error <= 1e10 * jnp.maximum(now.resolution, eps)
-    return improved, ~improved & idle & flat & rounding
+    # A brisk method descends, so it is above its mark only if rounding had put that too low.
+    return improved, ~improved & idle & (rules.brisk or flat) & rounding
 
 
 def _record(monitor: Monitor, entry: Trace, running: Array) -> tuple[Trace, Array]:
