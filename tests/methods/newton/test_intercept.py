@@ -56,3 +56,37 @@ def test_the_columns_means_cost_a_lasso_by_products_no_passes():
         peer = sklearn.linear_model.Lasso(0.02, tol=1e-12, max_iter=10**5).fit(X, y)
         np.testing.assert_allclose(shifted.params.coef, peer.coef_, atol=1e-5)
         assert shifted.converged and shifted.passes <= 1.25 * plain.passes
+
+
+@slow
+def test_a_penalised_constant_column_sheds_a_warm_starts_coefficient():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4)).astype("float32")
+    X[:, 0] = 40.7
+    problem = vrjax.glm(X, X[:, 1] + np.cos(X[:, 2]), l1=1e-3, fit_intercept=True)
+    result = vrjax.solve(problem, params=jax.tree.map(np.ones_like, problem.initial_params()))
+    assert result.converged and result.params.coef[0] == 0 and result.passes < 20
+
+
+@slow
+def test_products_leave_an_unpenalised_constant_column_alone():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 12)).astype("float32")
+    y = np.float32(X @ rng.normal(size=(12, 6)) + rng.normal(size=(400, 6)))
+    X[:, 0] = 3.7
+    problem = vrjax.glm(X, y, penalty=vrjax.penalties.nonnegative(), fit_intercept=True)
+    result = vrjax.solve(problem, "newton_cg")
+    peer = sklearn.linear_model.LinearRegression(positive=True).fit(X[:, 1:], y)
+    assert result.converged and not result.params.coef[0].any()
+    np.testing.assert_allclose(result.params.coef[1:], peer.coef_.T, atol=1e-3)
+
+
+@slow
+def test_an_objective_that_rounding_once_put_too_low_does_not_keep_a_run_going():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(1000, 20))
+        y = np.float32(X[:, :8] @ rng.normal(size=(8, 6)) / 2 + rng.normal(size=(1000, 6)) / 2)
+        l1 = np.float32(1e-3 * (np.arange(20) > 3))
+        problem = vrjax.glm(np.float32(X + 100), y, l1=l1, fit_intercept=True)
+        assert vrjax.solve(problem, "newton_cg").passes < 60

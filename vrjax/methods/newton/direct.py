@@ -14,9 +14,10 @@ from vrjax._tree import in_turn, only_if, per_row
 from vrjax.backend.products import exact_dot, gram_matrix
 from vrjax.data.dense import Dense
 from vrjax.data.inputs import Design
+from vrjax.methods.newton.constants import idle_columns
 from vrjax.methods.newton.corners import Corners, Kinks
 from vrjax.methods.newton.descent import Layout, Proposal
-from vrjax.methods.newton.hessian import blocks_of, constants_floor, strips_of
+from vrjax.methods.newton.hessian import blocks_of, strips_of
 from vrjax.methods.newton.quadratic import factorised
 from vrjax.methods.stages import Tick
 from vrjax.problems.base import Evaluation
@@ -93,7 +94,7 @@ def _minimiser(problem: GLM, at: Evaluation) -> Array:
     w, pull = x[:d], gradient[d] if problem.fit_intercept else jnp.zeros_like(x[0])
     if _is_tall(problem):
         if problem.fit_intercept:
-            gram += jnp.diag(constants_floor(jnp.diag(gram), centre, mass))
+            gram += jnp.diag(jnp.where(idle_columns(problem), mass * centre**2, 0))
         new = w - _tall(gram, problem.l2, layout.centred(gradient, centre)[:d])
     else:
         targets, roots = at.margins - at.slopes, per_row(roots, at.slopes)

@@ -22,9 +22,6 @@ from vrjax.sampling import draws
 _BLOCK, _FEWEST_ROWS = 1 << 20, 2048
 """A whole Hessian is summed over blocks of that many entries, or of that many rows if more."""
 
-_MEANS_ERROR = 1e4
-"""In units of rounding. Equal terms err alike, so a constant's mean can be thousands off."""
-
 _SUSPECT, _SHORT = 1e-3, 0.5
 """A diagonal entry is suspect below this share of the usual, and short below this of the true."""
 
@@ -123,26 +120,6 @@ def with_missed_columns(problem: GLM, hessian: Array, curvature: Array, centre: 
     suspect = (seen < _SUSPECT * usual) & (usual > problem.l2)
     missed = only_if(jnp.any(suspect), shortfall, jnp.zeros_like(seen))
     return hessian + jnp.diag(jnp.pad(missed, (0, len(hessian) - d)))
-
-
-def constants_floor(diagonal: Array, centre: Array, mass: Array) -> Array:
-    """What to add to a centred diagonal wherever it may be only the error in the column's mean.
-
-    A step would divide one error by another there. `mass` is the intercept's curvature.
-    """
-    eps, whole = jnp.finfo(centre.dtype).eps, centre**2 * mass
-    return jnp.where(diagonal < (_MEANS_ERROR * eps) ** 2 * whole, eps**0.5 * whole, 0)
-
-
-def with_constant_columns(hessian: Array, centre: Array) -> Array:
-    """Give that floor to the columns that are also, once centred, a multiple of the intercept's."""
-    rows = len(centre) + 1
-    outputs = len(hessian) // rows
-    diagonal = jnp.diag(hessian).reshape(rows, outputs)
-    cross = jnp.diagonal(hessian[:, -outputs:].reshape(rows, outputs, outputs), axis1=1, axis2=2)
-    floor = constants_floor(diagonal, jnp.append(centre, 0)[:, None], cross[-1])
-    parallel = cross * ratio(cross, cross[-1]) >= 0.98 * diagonal
-    return hessian + jnp.diag(jnp.where(parallel, floor, 0).ravel())
 
 
 def _whole_gram(

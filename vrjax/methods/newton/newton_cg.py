@@ -17,9 +17,10 @@ from vrjax.methods.newton.conjugate import (
     conjugate_gradients,
     projected_conjugate_gradients,
 )
+from vrjax.methods.newton.constants import idle_columns
 from vrjax.methods.newton.corners import Corners, Kinks
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
-from vrjax.methods.newton.preconditioning import preconditioner
+from vrjax.methods.newton.preconditioning import Preconditioner, preconditioner
 from vrjax.methods.newton.working_set import working_set
 from vrjax.methods.record import require
 from vrjax.methods.stages import Tick
@@ -72,10 +73,12 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
     ) -> Proposal[None]:
         x, gradient = layout.join(at.params), layout.gradient(at)
         narrowed = working_set(problem, x, gradient, corners)
+        idle = layout.spread(idle_columns(problem), 0) > 0
 
         def minimise(columns: GLM, entries: Array | slice, accuracy: float) -> tuple[Array, Array]:
             start, slope, own = x[entries], gradient[entries], corners.of(entries)
-            quadratic, centre = _quadratic(columns, at, curvature, start, slope, ~own.holds(start))
+            masks = ~own.holds(start), idle[entries]
+            quadratic, centre = _quadratic(columns, at, curvature, start, slope, *masks)
             projected = partial(
                 projected_conjugate_gradients, quadratic, own, accuracy, inner_steps
             )
@@ -119,7 +122,13 @@ def newton_cg(problem: Problem, *, inner_steps: int = 100) -> optax.GradientTran
 
 
 def _quadratic(
-    problem: GLM, at: Evaluation, curvature: Array, x: Array, gradient: Array, free: Array
+    problem: GLM,
+    at: Evaluation,
+    curvature: Array,
+    x: Array,
+    gradient: Array,
+    free: Array,
+    idle: Array,
 ) -> tuple[Quadratic, Array]:
     """The second-order model of the loss and the l2 term, and the columns' means.
 
@@ -143,7 +152,9 @@ def _quadratic(
         return layout.centred(of_loss(layout.uncentred(move, centre)), centre) + ridge * move
 
     of_loss = direct.gram_product(problem) if direct.gram_repays(problem) else by_rows
-    inverse, centre, _ = precondition = preconditioner(problem, curvature, free)
+    inverse, centre, mass = preconditioner(problem, curvature, free)
+    inverse = jnp.where(idle, 0, inverse)
+    precondition = Preconditioner(inverse, centre, mass)
     gradient = layout.centred(gradient, centre)
     return Quadratic(x, gradient, product, inverse, precondition, problem.loss.quadratic), centre
 

@@ -12,6 +12,7 @@ from vrjax._tree import branch, per_row, ratio
 from vrjax._types import Key
 from vrjax.backend.products import exact_dot
 from vrjax.methods.newton.conjugate import by_matrix
+from vrjax.methods.newton.constants import with_idle_columns
 from vrjax.methods.newton.corners import Corners, Kinks
 from vrjax.methods.newton.descent import NEEDS, Layout, Proposal, as_glm, newton_method
 from vrjax.methods.newton.hessian import (
@@ -20,7 +21,6 @@ from vrjax.methods.newton.hessian import (
     num_params,
     outputs_alike,
     sampled_hessian,
-    with_constant_columns,
     with_missed_columns,
 )
 from vrjax.methods.newton.quadratic import minimise_quadratic
@@ -127,7 +127,7 @@ def proximal_newton(
         if size < n and problem.num_classes is None:
             hessian = with_missed_columns(problem, hessian, curvature, tick.constants.centre)
         if problem.fit_intercept:
-            hessian = with_constant_columns(hessian, tick.constants.centre)
+            hessian = with_idle_columns(problem, hessian, tick.constants.centre)
         if problem.fit_intercept and problem.loss.labels in ("classes", "probabilities"):
             # A shift of all the intercepts changes nothing, so it may be given any curvature.
             last = slice(-(problem.num_classes or 1), None)
