@@ -3,18 +3,20 @@ import pytest
 import scipy.sparse
 
 import vrjax
-from vrjax.methods.newton.preconditioning import _inverse
+from vrjax.methods.newton.descent import Layout
+from vrjax.methods.newton.preconditioning import Preconditioner
 
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_it_inverts_a_diagonal_plus_the_means(fit_intercept):
-    problem = vrjax.glm(np.eye(3), np.ones(3), fit_intercept=fit_intercept)
+    layout = Layout(vrjax.glm(np.eye(3), np.ones(3), fit_intercept=fit_intercept))
     diagonal, means, mass = np.array([1.0, 2.0, 4.0]), np.array([3.0, -1.0, 0.5]), 0.7
     row = np.append(means, [1.0] * fit_intercept)
     matrix = np.diag(np.append(diagonal, [0.0] * fit_intercept)) + mass * np.outer(row, row)
     inverses = np.append(1 / diagonal, [1.0] * fit_intercept)
     residual = np.arange(1.0, len(row) + 1)
-    found = _inverse(problem, inverses, means, mass)(residual, np.ones(len(row), bool))
+    centred, free = layout.centred(residual, means), np.ones(len(row), bool)
+    found = layout.uncentred(Preconditioner(inverses, means, mass)(centred, free), means)
     np.testing.assert_allclose(found, np.linalg.solve(matrix, residual), rtol=1e-12)
 
 
