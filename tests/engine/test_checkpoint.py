@@ -271,3 +271,11 @@ def test_metrics_may_come_change_and_go_and_no_past_value_is_made_up(tmp_path):
         known = ~np.isnan(resumed[name])
         assert not known[0] and known[-3:].all()
         np.testing.assert_allclose(resumed[name][known], whole[name][known], rtol=1e-12)
+
+
+def test_looking_for_a_saved_method_leaves_nothing_behind(tmp_path):
+    fsspec = pytest.importorskip("fsspec")
+    for folder in tmp_path, "memory://looked-at":
+        assert checkpoint.saved_method(folder) is None
+        files, path = fsspec.core.url_to_fs(str(folder))
+        assert not files.ls(path)

@@ -23,8 +23,11 @@ from vrjax.engine.loop import Run, budget_is_spent
 from vrjax.engine.metrics import measure
 from vrjax.engine.monitor import RUNNING, unproven
 from vrjax.engine.processes import agreed, spans_processes, stack_over_processes, to_host
-from vrjax.engine.storage import Folder, inside, slot
+from vrjax.engine.storage import Folder, slot
 from vrjax.problems.base import Problem
+
+ROUND = "round-{}"
+"""The subfolder in which a screened run keeps a round."""
 
 FORMAT = 1
 FILE = "checkpoint.npz"
@@ -142,15 +145,10 @@ class Checkpoint:
         )
 
 
-def of_round(folder: Folder, number: int) -> str:
-    """Where a screened run keeps that round."""
-    return inside(folder, f"round-{number}")
-
-
 def saved_method(folder: Folder) -> str | None:
     """The name of the method whose run a folder holds; None if none can be read there."""
     with contextlib.suppress(Exception):  # `Checkpoint` says what is wrong
-        if file := slot(folder, FILE).read() or slot(of_round(folder, 0), FILE).read():
+        if file := slot(folder, FILE).read() or slot(folder, f"{ROUND.format(0)}/{FILE}").read():
             with file, np.lib.npyio.NpzFile(file) as archive:
                 return json.loads(archive["header"].item())["identity"]["method"]
     return None

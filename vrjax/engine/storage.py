@@ -21,7 +21,10 @@ class Slot(Protocol):
 
 
 def slot(folder: Folder, name: str) -> Slot:
-    """The place for a file of that name, in a folder that is made if need be."""
+    """The place for a file of that name, in a folder that is made if need be.
+
+    The name may lead into a subfolder, which is not made.
+    """
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path or URL of a folder, not {folder!r}.")
     text = str(folder) if "://" in str(folder) else os.fspath(folder)
@@ -39,7 +42,7 @@ class _Local:
     def __init__(self, folder: str, name: str) -> None:
         self._path = pathlib.Path(folder).expanduser() / name
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
+            pathlib.Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise ValueError(f"checkpoint must be a folder, but {folder} names a file.") from None
 
@@ -72,7 +75,7 @@ class _Remote:
             ) from error
         except ValueError as error:
             raise ValueError(f"checkpoint {url} is no URL that fsspec knows: {error}") from None
-        folder = self._path.rpartition("/")[0]
+        folder = self._path.removesuffix(f"/{name}")
         if self._files.isfile(folder):
             raise ValueError(f"checkpoint must be a folder, but {url} names a file.")
         self._files.makedirs(folder, exist_ok=True)

@@ -15,11 +15,12 @@ from vrjax._types import NDArray, Params
 from vrjax.backend.compiling import Program
 from vrjax.data.dense import Dense
 from vrjax.data.sparse import Sparse
-from vrjax.engine.checkpoint import Folder, of_round
+from vrjax.engine.checkpoint import ROUND, Folder
 from vrjax.engine.job import Job
 from vrjax.engine.metrics import measure
 from vrjax.engine.result import Result, Status, Trace
 from vrjax.engine.rounds import run_job
+from vrjax.engine.storage import inside
 from vrjax.penalties.penalty import coefficients
 from vrjax.penalties.terms import Simplex
 from vrjax.problems.glm import GLM
@@ -170,7 +171,7 @@ class Search:
         part = dataclasses.replace(
             job, problem=smaller.problem, params=smaller.params, key=key, limits=limits, metrics={}
         )
-        folder = self.checkpoint and of_round(self.checkpoint, task.number)
+        folder = self.checkpoint and inside(self.checkpoint, ROUND.format(task.number))
         part = self.suited(part)
         result = run_job(part, progress=self.progress, checkpoint=folder, sequel=task.number > 0)
         extras = {name: np.asarray(column)[-1] for name, column in result.trace.extras.items()}
